@@ -1,0 +1,106 @@
+"""Turns what callers pass into arrays and integers, or says what is wrong with it."""
+
+import numbers
+import operator
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MAX_LMAX = 32768
+
+# The default, and the smallest allowed, by bits of precision.
+_EPSILON = {64: (1e-7, 1e-13), 32: (1e-5, 1e-6)}
+_LARGEST_EPSILON = 1e-2
+
+
+def integer(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} is traced; expected a Python integer. Mark it static under jit.")
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} is {value!r}; expected an integer.") from None
+    if number < least or (most is not None and number > most):
+        allowed = f"at least {least}" if most is None else f"{least} to {most}"
+        raise ValueError(f"{name} is {number}; expected {allowed}.")
+    return number
+
+
+def band_limits(lmax: Any, mmax: Any, prefix: str = "") -> tuple[int, int]:
+    lmax = integer(lmax, f"{prefix}lmax", most=MAX_LMAX)
+    return lmax, lmax if mmax is None else integer(mmax, f"{prefix}mmax", most=lmax)
+
+
+def accuracy(epsilon: Any, dtype: Any) -> float:
+    bits = jnp.finfo(dtype).bits
+    default, smallest = _EPSILON[bits]
+    if epsilon is None:
+        return default
+    if not isinstance(epsilon, numbers.Real):
+        raise TypeError(f"epsilon is {epsilon!r}; expected a Python float, static under jit.")
+    if not smallest <= float(epsilon) <= _LARGEST_EPSILON:
+        hint = " For less, enable jax_enable_x64 and pass double precision." if bits == 32 else ""
+        raise ValueError(
+            f"epsilon is {epsilon}; expected {smallest} to {_LARGEST_EPSILON} for "
+            f"{np.dtype(dtype)} input.{hint}"
+        )
+    return float(epsilon)
+
+
+def is_concrete(*arrays: Any) -> bool:
+    return not any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def array(value: Any, name: str) -> Array:
+    if isinstance(value, Array):
+        return value
+    if isinstance(value, list | tuple) and not is_concrete(*jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    try:
+        host = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; expected rows of equal length.") from error
+    if host.dtype.kind not in "biufc":
+        raise TypeError(f"{name} is a {type(value).__name__} of {host.dtype}; expected numbers.")
+    host = host.astype(host.dtype.newbyteorder("="), copy=False)
+    rounded = host.dtype.kind in "fc" and jax.dtypes.canonicalize_dtype(host.dtype) != host.dtype
+    if rounded and not isinstance(value, float | complex):
+        warnings.warn(
+            f"{name} is {host.dtype}, and is rounded to single precision because jax_enable_x64 "
+            "is off. Call jax.config.update('jax_enable_x64', True) to keep it.",
+            stacklevel=4,
+        )
+    return jnp.asarray(host)
+
+
+def _typed_array(value: Any, name: str, dtypes: tuple[str, str]) -> Array:
+    result = array(value, name)
+    if result.dtype.name not in dtypes:
+        raise TypeError(f"{name} has dtype {result.dtype}; expected {' or '.join(dtypes)}.")
+    if result.ndim == 0:
+        raise ValueError(f"{name} is a scalar; expected an array of at least one axis.")
+    return result
+
+
+def complex_array(value: Any, name: str) -> Array:
+    return _typed_array(value, name, ("complex64", "complex128"))
+
+
+def real_array(value: Any, name: str) -> Array:
+    return _typed_array(value, name, ("float32", "float64"))
+
+
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        given = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The batch shapes of {given} do not broadcast; expected equal sizes or 1 on each axis."
+        ) from None

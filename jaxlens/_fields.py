@@ -1,0 +1,77 @@
+"""Between the public shapes of coefficients and maps, and those of the primitives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxlens import _checks
+from jaxlens._layout import Layout
+from jaxlens._primitives import Transform
+from jaxlens.grids import RingGrid
+
+
+def checked_grid(grid: Any) -> RingGrid:
+    if not isinstance(grid, RingGrid):
+        raise TypeError(
+            f"grid is a {type(grid).__name__}; expected a RingGrid, such as "
+            "jaxlens.grids.healpix(nside)."
+        )
+    return grid
+
+
+def _checked_spin(spin: Any, layout: Layout) -> int:
+    spin = _checks.integer(spin, "spin")
+    if spin > layout.lmax:
+        raise ValueError(f"spin is {spin}; expected at most lmax, which is {layout.lmax}.")
+    return spin
+
+
+def from_coefficients(alm: Any, spin: Any, mmax: Any, name: str = "alm") -> tuple[Array, Transform]:
+    """Checks the input of a forward transform."""
+    alm = _checks.complex_array(alm, name)
+    layout = Layout.of_size(alm.shape[-1], mmax, name)
+    spin = _checked_spin(spin, layout)
+    if spin > 0 and (alm.ndim < 2 or alm.shape[-2] not in (1, 2)):
+        raise ValueError(
+            f"{name} has shape {alm.shape}; for spin {spin} expected (..., 2, nalm) for the "
+            "gradient and curl modes, or (..., 1, nalm) for the gradient alone."
+        )
+    return alm, Transform(layout, spin, gradient_only=spin > 0 and alm.shape[-2] == 1)
+
+
+def to_coefficients(lmax: Any, spin: Any, mmax: Any, gradient_only: bool = False) -> Transform:
+    """Checks the request to an adjoint transform."""
+    layout = Layout.checked(lmax, mmax)
+    spin = _checked_spin(spin, layout)
+    if gradient_only and spin == 0:
+        raise ValueError("gradient_only is set for spin 0, which has no curl; expected spin > 0.")
+    return Transform(layout, spin, bool(gradient_only))
+
+
+def checked_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array:
+    maps = _checks.real_array(maps, name)
+    expected = (points,) if spin == 0 else (2, points)
+    if maps.shape[-len(expected) :] != expected:
+        raise ValueError(
+            f"{name} has shape {maps.shape}; for spin {spin} and {points} points expected "
+            f"(..., {', '.join(map(str, expected))})."
+        )
+    return maps
+
+
+def batch_of(field: Array, spin: int) -> tuple[int, ...]:
+    return field.shape[: -1 if spin == 0 else -2]
+
+
+# Under jit the added and removed axes cost no copy, even in an eager call.
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def apply(
+    half: Callable[..., Array], transform: Transform, field: Array, *geometry: Array
+) -> Array:
+    """Applies one half of a pair to a field in its public shape, where a scalar has no row axis."""
+    if transform.spin > 0:
+        return half(transform, field, *geometry)
+    return half(transform, field[..., None, :], *geometry).squeeze(-2)

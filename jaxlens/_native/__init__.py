@@ -1,0 +1,78 @@
+"""Loads the compiled kernels for this CPU, and holds their process-wide settings."""
+
+import importlib
+import math
+import operator
+import os
+from pathlib import Path
+
+_MOST_THREADS = 4096
+
+supported_instruction_sets: list[str] = importlib.import_module(
+    f"{__name__}._baseline"
+).supported_instruction_sets()
+
+
+def _choose_instruction_set() -> str:
+    name = os.environ.get("JAXLENS_INSTRUCTION_SET") or supported_instruction_sets[0]
+    if name not in supported_instruction_sets:
+        raise ValueError(
+            f"JAXLENS_INSTRUCTION_SET is {name!r}, but this CPU runs only "
+            f"{', '.join(supported_instruction_sets)}. Choose one of those, or unset it."
+        )
+    return name
+
+
+def _usable_cpus() -> int:
+    """The CPUs in this process's affinity mask, or its container's quota if that is less."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cpus = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cpus, math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):  # no cgroup, or the quota is "max"
+        return cpus
+
+
+def _initial_thread_count() -> int:
+    text = os.environ.get("JAXLENS_NUM_THREADS", "").strip()
+    if not text:
+        return _usable_cpus()
+    if not text.isdecimal() or not 1 <= int(text) <= _MOST_THREADS:
+        raise ValueError(
+            f"JAXLENS_NUM_THREADS is {text!r}; expected an integer from 1 to {_MOST_THREADS}."
+        )
+    return int(text)
+
+
+_instruction_set = _choose_instruction_set()
+kernels = importlib.import_module(f"{__name__}._{_instruction_set}")
+kernels.set_thread_count(_initial_thread_count())
+
+
+def instruction_set() -> str:
+    """The kernels in use: "avx512", "avx2" or "baseline".
+
+    The best one is chosen at import, unless `JAXLENS_INSTRUCTION_SET` names another.
+    """
+    return _instruction_set
+
+
+def num_threads() -> int:
+    """The number of threads that a kernel uses."""
+    return kernels.thread_count()
+
+
+def set_num_threads(count: int) -> None:
+    """Sets the number of threads for all later kernel calls, also in code already compiled.
+
+    It starts as `JAXLENS_NUM_THREADS`, or else as the number of CPUs that the process may use.
+    """
+    if not 1 <= operator.index(count) <= _MOST_THREADS:
+        raise ValueError(f"The thread count is {count}; expected 1 to {_MOST_THREADS}.")
+    kernels.set_thread_count(count)
+
+
+def release_scratch() -> None:
+    """Frees the scratch memory (at most 1.5 GiB) that the kernels keep between calls."""
+    kernels.release_scratch()

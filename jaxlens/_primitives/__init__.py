@@ -1,0 +1,9 @@
+"""The JAX primitives. Only this package knows JAX's extension interfaces.
+
+Every operand has the shape (batch..., rows, length), with batch axes that broadcast.
+"""
+
+from jaxlens._primitives.kernels import Transform
+from jaxlens._primitives.pairs import AT_POINTS, LENS, ON_RINGS
+
+__all__ = ["AT_POINTS", "LENS", "ON_RINGS", "Transform"]

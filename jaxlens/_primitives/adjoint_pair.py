@@ -1,0 +1,105 @@
+"""A linear transform and its adjoint, as two primitives that are each other's transpose."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxlens._primitives.kernels import Kernel, Transform
+
+# From (transform, coefficients, geometry, the geometry's tangents or None for zero) to the forward
+# transform and its derivative along those tangents. Both must be linear in the coefficients.
+Variation = Callable[
+    [Transform, Array, Sequence[Array], Sequence[Array | None]], tuple[Array, Array]
+]
+
+
+class AdjointPair:
+    """Both take the operand in which they are linear, and then the geometry: alpha, or angles.
+
+    The rules are registered on the primitives, because `jax.custom_vjp` would forbid forward mode.
+    """
+
+    def __init__(self, names: tuple[str, str], kernel: Kernel, vary: Variation | None = None):
+        self._kernel, self._vary = kernel, vary
+        self._primitives = {False: Primitive(names[0]), True: Primitive(names[1])}
+        for adjoint, primitive in self._primitives.items():
+            call = functools.partial(kernel.call, adjoint=adjoint)
+            primitive.def_impl(jax.jit(call, static_argnames="transform"))
+            primitive.def_abstract_eval(functools.partial(self._abstract_eval, adjoint))
+            mlir.register_lowering(primitive, mlir.lower_fun(call, multiple_results=False), "cpu")
+            batching.primitive_batchers[primitive] = functools.partial(self._batch, adjoint)
+            ad.primitive_jvps[primitive] = functools.partial(self._jvp, adjoint)
+            ad.primitive_transposes[primitive] = functools.partial(self._transpose, adjoint)
+
+    def forward(self, transform: Transform, alm: Array, *geometry: Array) -> Array:
+        return self._bind(False, transform, alm, *geometry)
+
+    def adjoint(self, transform: Transform, maps: Array, *geometry: Array) -> Array:
+        return self._bind(True, transform, maps, *geometry)
+
+    def _bind(self, adjoint: bool, transform: Transform, *operands: Array) -> Array:
+        rank = max(operand.ndim for operand in operands)
+        aligned = [jax.lax.expand_dims(x, range(rank - x.ndim)) for x in operands]
+        return self._primitives[adjoint].bind(*aligned, transform=transform)
+
+    def _abstract_eval(self, adjoint: bool, *operands: Any, transform: Transform) -> Any:
+        result = self._kernel.result(*operands, transform=transform, adjoint=adjoint)
+        return jax.core.ShapedArray(result.shape, result.dtype)
+
+    def _batch(
+        self, adjoint: bool, operands: Sequence[Array], axes: Sequence[Any], *, transform: Transform
+    ) -> tuple[Array, int]:
+        moved = [
+            x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(operands, axes, strict=True)
+        ]
+        return self._bind(adjoint, transform, *moved), 0
+
+    def _transpose(
+        self, adjoint: bool, cotangent: Any, operand: Any, *geometry: Array, transform: Transform
+    ) -> list[Any]:
+        if isinstance(cotangent, ad.Zero):
+            return [None] * (1 + len(geometry))
+        # JAX's transpose is bilinear and counts each stored m once.
+        multiplicity = transform.layout.multiplicity(cotangent.dtype)
+        if adjoint:
+            result = self.forward(transform, cotangent.conj() * (1 / multiplicity), *geometry)
+        else:
+            result = self.adjoint(transform, cotangent, *geometry).conj() * multiplicity
+        shape = operand.aval.shape
+        broadcast = tuple(axis for axis, size in enumerate(shape) if size != result.shape[axis])
+        return [result.sum(broadcast, keepdims=True), *[None] * len(geometry)]
+
+    def _jvp(
+        self, adjoint: bool, primals: Sequence[Array], given: Sequence[Any], *, transform: Transform
+    ) -> tuple[Array, Array]:
+        operand, *geometry = primals
+        tangent, *motion = [None if isinstance(t, ad.Zero) else t for t in given]
+
+        def apply(x: Array) -> Array:
+            return self._bind(adjoint, transform, x, *geometry)
+
+        def vary(alm: Array) -> tuple[Array, Array]:
+            assert self._vary is not None
+            return self._vary(transform, alm, geometry, motion)
+
+        if all(t is None for t in motion):
+            return apply(operand), apply(ad.instantiate_zeros(given[0]))
+        if not adjoint:
+            value, change = vary(operand)
+            return value, change if tangent is None else change + apply(tangent)
+
+        # The adjoint's derivative is the adjoint of the forward derivative. Taking the value's
+        # adjoint along with it lets one kernel call serve both tangents.
+        value = apply(operand)
+        shape = value.shape[:-2] + operand.shape[-2:]
+        maps = [jnp.broadcast_to(x, shape) for x in (tangent, operand) if x is not None]
+        like = jax.ShapeDtypeStruct(value.shape, value.dtype)
+        (change,) = jax.linear_transpose(lambda alm: list(vary(alm)[-len(maps) :]), like)(maps)
+        return value, change.conj() * (1 / transform.layout.multiplicity(value.dtype))

@@ -1,0 +1,74 @@
+"""The shapes of the C++ kernels' results, and the XLA custom calls that reach them."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxlens import _native
+from jaxlens._layout import Layout
+from jaxlens.grids import RingGrid
+
+for _name, _handler in _native.kernels.handlers().items():
+    jax.ffi.register_ffi_target(_name, _handler, platform="cpu")
+
+
+@dataclasses.dataclass(frozen=True)
+class Transform:
+    """All that is static about a transform, in either direction."""
+
+    layout: Layout
+    spin: int
+    gradient_only: bool = False
+    grid: RingGrid | None = None
+    weighted: bool = False  # whether maps are multiplied by the grid's quadrature weights
+    epsilon: float | None = None
+
+    @property
+    def map_rows(self) -> int:
+        return 1 if self.spin == 0 else 2
+
+    @property
+    def coefficient_rows(self) -> int:
+        return 1 if self.gradient_only else self.map_rows
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    target: str
+    slopes: bool | None = None  # for lensing: whether two derivatives follow each map
+
+    def result(self, *operands: Any, transform: Transform, adjoint: bool) -> jax.ShapeDtypeStruct:
+        batch = np.broadcast_shapes(*(operand.shape[:-2] for operand in operands))
+        real = np.finfo(operands[0].dtype).dtype
+        if adjoint:
+            shape = (*batch, transform.coefficient_rows, transform.layout.size)
+            return jax.ShapeDtypeStruct(shape, np.result_type(real, np.complex64))
+        points = operands[1].shape[-1] if transform.grid is None else transform.grid.npix
+        rows = transform.map_rows * (3 if self.slopes else 1)
+        return jax.ShapeDtypeStruct((*batch, rows, points), real)
+
+    def call(self, *operands: Array, transform: Transform, adjoint: bool) -> Array:
+        attributes: dict[str, Any] = {
+            "adjoint": adjoint,
+            "lmax": np.int64(transform.layout.lmax),
+            "mmax": np.int64(transform.layout.mmax),
+            "spin": np.int64(transform.spin),
+        }
+        if transform.epsilon is not None:
+            attributes["epsilon"] = np.float64(transform.epsilon)
+        if self.slopes is not None:
+            attributes["slopes"] = self.slopes
+        rings = [] if transform.grid is None else [_ring_bytes(transform.grid, transform.weighted)]
+        result = self.result(*operands, transform=transform, adjoint=adjoint)
+        return jax.ffi.ffi_call(self.target, result)(*operands, *rings, **attributes)
+
+
+def _ring_bytes(grid: RingGrid, weighted: bool) -> NDArray[np.uint8]:
+    """The C++ `Ring` structs. As bytes they stay double precision with jax_enable_x64 off."""
+    weights = grid.weights if weighted else np.ones_like(grid.weights)
+    rings = np.rec.fromarrays([grid.theta, grid.phi0, weights, grid.nphi])
+    return np.frombuffer(rings.tobytes(), np.uint8)

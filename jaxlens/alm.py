@@ -1,0 +1,169 @@
+"""Spherical harmonic coefficients of real fields: complex, m >= 0, in healpy's order.
+
+Leading axes are a batch. `mmax` is that of the input, and defaults to its lmax. Every function
+of arrays is traceable and differentiable, and ignores the imaginary part at m = 0.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from jaxlens import _checks
+from jaxlens._layout import Layout as _Layout
+
+__all__ = [
+    "dot",
+    "from_real",
+    "lmax_of",
+    "multipoles",
+    "random",
+    "resize",
+    "scale",
+    "size",
+    "spectrum",
+    "to_real",
+]
+
+
+def _coefficients(alm: ArrayLike, mmax: int | None) -> tuple[Array, _Layout]:
+    array = _checks.complex_array(alm, "alm")
+    return array, _Layout.of_size(array.shape[-1], mmax)
+
+
+def _by_multipole(values: ArrayLike, name: str, lmax: int) -> Array:
+    array = _checks.array(values, name)
+    if array.ndim == 0 or array.shape[-1] <= lmax:
+        raise ValueError(
+            f"{name} has shape {array.shape}; expected at least {lmax + 1} entries on its last "
+            f"axis, for l = 0 to {lmax}."
+        )
+    return array[..., : lmax + 1]
+
+
+def size(lmax: int, mmax: int | None = None) -> int:
+    """The number of coefficients, as `healpy.Alm.getsize`."""
+    return _Layout.checked(lmax, mmax).size
+
+
+def lmax_of(alm: ArrayLike | int, mmax: int | None = None) -> int:
+    """The lmax of an array of coefficients, or of that many, as `healpy.Alm.getlmax`."""
+    shape = np.shape(alm)
+    return _Layout.of_size(shape[-1] if shape else _checks.integer(alm, "The size"), mmax).lmax
+
+
+def multipoles(lmax: int, mmax: int | None = None) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """The l and m of each coefficient as NumPy arrays, as `healpy.Alm.getlm`."""
+    ell, m = _Layout.checked(lmax, mmax).multipoles(np)
+    return np.asarray(ell), np.asarray(m)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _scale(alm: Array, factors: Array, layout: _Layout) -> Array:
+    dtype = alm.dtype if jnp.iscomplexobj(factors) else alm.real.dtype
+    return alm * jnp.take(factors.astype(dtype), layout.multipoles()[0], axis=-1, mode="clip")
+
+
+def scale(alm: ArrayLike, factors: ArrayLike, *, mmax: int | None = None) -> Array:
+    """Multiplies each a_lm by factors[..., l], as `healpy.almxfl`. Precision follows `alm`."""
+    alm, layout = _coefficients(alm, mmax)
+    factors = _by_multipole(factors, "factors", layout.lmax)
+    _checks.batch_shape(alm=alm.shape[:-1], factors=factors.shape[:-1])
+    return _scale(alm, factors, layout)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _resize(alm: Array, old: _Layout, new: _Layout) -> Array:
+    ell, m = new.multipoles()
+    index = jnp.where((ell <= old.lmax) & (m <= old.mmax), old.index(ell, m), old.size)
+    return jnp.take(alm, index, axis=-1, mode="fill", fill_value=0)
+
+
+def resize(
+    alm: ArrayLike, lmax: int, *, mmax: int | None = None, new_mmax: int | None = None
+) -> Array:
+    """Truncates, or pads with zeros, to `lmax` and `new_mmax` (default `lmax`)."""
+    alm, old = _coefficients(alm, mmax)
+    new = _Layout.checked(lmax, new_mmax)
+    return alm if new == old else _resize(alm, old, new)
+
+
+def _products(first: ArrayLike, second: ArrayLike, mmax: int | None) -> tuple[Array, _Layout]:
+    """Re(conj(first) second), with each m > 0 counted twice."""
+    first, layout = _coefficients(first, mmax)
+    second, other = _coefficients(second, mmax)
+    if other != layout:
+        raise ValueError(
+            f"The coefficients have lmax {layout.lmax} and {other.lmax}; expected the same. "
+            "Use alm.resize."
+        )
+    _checks.batch_shape(first=first.shape[:-1], second=second.shape[:-1])
+    real, imaginary = first.real * second.real, first.imag * second.imag
+    return jnp.where(jnp.arange(layout.size) > layout.lmax, 2 * (real + imaginary), real), layout
+
+
+def dot(first: ArrayLike, second: ArrayLike, *, mmax: int | None = None) -> Array:
+    """The integral of the product of two fields over the sphere. Sums the last axis only."""
+    return _products(first, second, mmax)[0].sum(axis=-1)
+
+
+def spectrum(alm: ArrayLike, other: ArrayLike | None = None, *, mmax: int | None = None) -> Array:
+    """The power spectrum from l = 0, or the cross spectrum with `other`, as `healpy.alm2cl`."""
+    products, layout = _products(alm, alm if other is None else other, mmax)
+    sums = jnp.zeros((*products.shape[:-1], layout.lmax + 1), products.dtype)
+    sums = sums.at[..., layout.multipoles()[0]].add(products)
+    return sums / (2 * jnp.arange(layout.lmax + 1, dtype=sums.dtype) + 1)
+
+
+def to_real(alm: ArrayLike, *, mmax: int | None = None) -> Array:
+    """Real parameters whose plain inner product is `dot`, for optimizers and samplers.
+
+    They are the real parts at m = 0, then sqrt(2) times the real parts at m > 0, and then sqrt(2)
+    times the imaginary parts: (lmax + 1)^2 numbers if mmax = lmax.
+    """
+    alm, layout = _coefficients(alm, mmax)
+    rest = math.sqrt(2) * alm[..., layout.lmax + 1 :]
+    return jnp.concatenate([alm[..., : layout.lmax + 1].real, rest.real, rest.imag], axis=-1)
+
+
+def from_real(parameters: ArrayLike, *, mmax: int | None = None) -> Array:
+    """The inverse of `to_real`."""
+    parameters = _checks.real_array(parameters, "parameters")
+    count = parameters.shape[-1]
+    if mmax is None:
+        lmax = mmax = math.isqrt(count) - 1
+    else:
+        mmax = _checks.integer(mmax, "mmax")
+        lmax = (count + mmax * (mmax + 1)) // (2 * mmax + 1) - 1
+    nalm = _Layout(lmax, mmax).size
+    if count == 0 or lmax < mmax or count != 2 * nalm - (lmax + 1):
+        raise ValueError(
+            f"parameters has {count} entries on its last axis; expected what alm.to_real returns, "
+            "which is (lmax + 1)^2 unless mmax is given."
+        )
+    imaginary = jnp.concatenate(
+        [jnp.zeros_like(parameters[..., : lmax + 1]), parameters[..., nalm:]], axis=-1
+    )
+    factor = jax.lax.rsqrt(_Layout(lmax, mmax).multiplicity(parameters.dtype))
+    return jax.lax.complex(factor * parameters[..., :nalm], factor * imaginary)
+
+
+def random(key: Array, cl: ArrayLike, lmax: int | None = None, *, mmax: int | None = None) -> Array:
+    """A Gaussian field with spectrum `cl` (from l = 0), as `healpy.synalm`.
+
+    `lmax` defaults to the last multipole of `cl`. Rows of `cl` give independent fields.
+    """
+    cl = _checks.real_array(cl, "cl")
+    layout = _Layout.checked(cl.shape[-1] - 1 if lmax is None else lmax, mmax)
+    cl = _by_multipole(cl, "cl", layout.lmax)
+    if _checks.is_concrete(cl) and (np.asarray(cl) < 0).any():
+        raise ValueError("cl has negative entries; expected a power spectrum, which is >= 0.")
+    shape = (*cl.shape[:-1], 2 * layout.size - (layout.lmax + 1))
+    white = from_real(jax.random.normal(key, shape, cl.dtype), mmax=layout.mmax)
+    # The root has no derivative at 0, where spectra start.
+    return _scale(white, jnp.where(cl == 0, 0, jnp.sqrt(jnp.where(cl == 0, 1, cl))), layout)

@@ -1,0 +1,182 @@
+"""Pixelizations made of rings of constant colatitude."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxlens import _checks, _quadrature
+from jaxlens._quadrature import Floats as _Floats
+
+__all__ = [
+    "RingGrid",
+    "clenshaw_curtis",
+    "fejer1",
+    "gauss_legendre",
+    "healpix",
+    "thinned_gauss_legendre",
+]
+
+_MAX_NSIDE = 32768
+_MAX_RINGS = _MAX_RING_PIXELS = 2**20
+
+
+def _per_ring(value: ArrayLike, name: str, rings: int | None = None) -> _Floats:
+    given = np.asarray(value)
+    if given.dtype.kind not in "iuf":
+        raise TypeError(f"{name} has dtype {given.dtype}; expected real numbers.")
+    if rings is None and (given.ndim != 1 or not 1 <= given.size <= _MAX_RINGS):
+        raise ValueError(f"{name} has shape {given.shape}; expected 1 to {_MAX_RINGS} rings.")
+    if rings is not None and given.shape not in ((), (rings,)):
+        raise ValueError(f"{name} has shape {given.shape}; expected a scalar or ({rings},).")
+    if not np.isfinite(given).all():
+        raise ValueError(f"{name} holds NaN or infinity; expected finite numbers.")
+    return np.broadcast_to(given, rings or given.size).astype(np.float64)
+
+
+class RingGrid:
+    """Rings of equally spaced pixels. A map holds them one after another, in the order given.
+
+    Grids are immutable, and equal when their rings are, so they can be static arguments of `jit`.
+
+    Args:
+        theta: The colatitude of each ring, in [0, pi].
+        phi0: The longitude of each ring's first pixel.
+        nphi: The number of pixels in each ring.
+        weights: The quadrature weight (solid angle) of one pixel of each ring.
+
+    All but `theta` may be scalars.
+    """
+
+    def __init__(self, theta: ArrayLike, phi0: ArrayLike, nphi: ArrayLike, weights: ArrayLike):
+        self._theta = _per_ring(theta, "theta")
+        self._phi0 = _per_ring(phi0, "phi0", self._theta.size)
+        self._weights = _per_ring(weights, "weights", self._theta.size)
+        counts = _per_ring(nphi, "nphi", self._theta.size)
+        if self._theta.min() < 0 or self._theta.max() > np.float32(np.pi):
+            raise ValueError(
+                f"theta runs from {self._theta.min()} to {self._theta.max()}; expected "
+                "colatitudes in radians, within [0, pi]."
+            )
+        self._theta = np.minimum(self._theta, np.pi)
+        wrong = (counts < 1) | (counts > _MAX_RING_PIXELS) | (counts % 1 != 0)
+        if wrong.any():
+            raise ValueError(
+                f"nphi holds {counts[wrong][0]}; expected integers from 1 to {_MAX_RING_PIXELS}."
+            )
+        self._nphi = counts.astype(np.int64)
+        arrays = (self._theta, self._phi0, self._nphi, self._weights)
+        for array in arrays:
+            array.flags.writeable = False
+        self._identity = b"".join(array.tobytes() for array in arrays)
+
+    @property
+    def theta(self) -> _Floats:
+        return self._theta
+
+    @property
+    def phi0(self) -> _Floats:
+        return self._phi0
+
+    @property
+    def nphi(self) -> NDArray[np.int64]:
+        return self._nphi
+
+    @property
+    def weights(self) -> _Floats:
+        return self._weights
+
+    @property
+    def npix(self) -> int:
+        return int(self._nphi.sum())
+
+    def angles(self) -> tuple[_Floats, _Floats]:
+        """The colatitude and longitude of every pixel, as NumPy arrays."""
+        phi = [
+            start + 2 * np.pi / count * np.arange(count)
+            for start, count in zip(self._phi0, self._nphi, strict=True)
+        ]
+        return np.repeat(self._theta, self._nphi), np.concatenate(phi)
+
+    def pixel_weights(self) -> _Floats:
+        """The quadrature weight of every pixel, as a NumPy array."""
+        return np.repeat(self._weights, self._nphi)
+
+    def band(self, theta_min: float, theta_max: float) -> "RingGrid":
+        """The grid of the rings with theta_min <= theta <= theta_max."""
+        kept = (theta_min <= self._theta) & (self._theta <= theta_max)
+        if not kept.any():
+            raise ValueError(
+                f"No ring lies between theta = {theta_min} and {theta_max}; expected a range in "
+                f"radians that meets [{self._theta.min():.6g}, {self._theta.max():.6g}]."
+            )
+        return RingGrid(self._theta[kept], self._phi0[kept], self._nphi[kept], self._weights[kept])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RingGrid) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        return f"RingGrid({self._theta.size} rings, {self.npix} pixels)"
+
+
+def healpix(nside: int) -> RingGrid:
+    """The HEALPix grid (Gorski et al. 2005) in RING order, with equal weights."""
+    nside = _checks.integer(nside, "nside", 1, _MAX_NSIDE)
+    ring = np.arange(1, 4 * nside)
+    from_pole = np.minimum(ring, 4 * nside - ring)
+    in_cap = from_pole < nside
+    folded = np.where(
+        in_cap,
+        2 * np.arcsin(from_pole / (np.sqrt(6) * nside)),
+        np.arccos(np.minimum((4 * nside - 2 * from_pole) / (3 * nside), 1)),
+    )
+    nphi = 4 * np.minimum(from_pole, nside)
+    phi0 = np.where(in_cap | ((ring - nside) % 2 == 0), np.pi / nphi, 0)
+    theta = np.where(ring > 2 * nside, np.pi - folded, folded)
+    return RingGrid(theta, phi0, nphi, np.pi / (3 * nside**2))
+
+
+def _from_rule(rule: tuple[_Floats, _Floats], nphi: ArrayLike) -> RingGrid:
+    theta, weights = rule
+    return RingGrid(theta, 0, nphi, 2 * np.pi * weights / np.asarray(nphi))
+
+
+def _fast_lengths(at_least: ArrayLike) -> NDArray[np.int64]:
+    """The next lengths that have no prime factor above 5."""
+    twos, threes, fives = np.ix_(2 ** np.arange(18), 3 ** np.arange(11), 5 ** np.arange(8))
+    lengths = np.sort((twos * threes * fives).ravel())
+    return lengths[np.searchsorted(lengths, at_least)]
+
+
+def gauss_legendre(lmax: int) -> RingGrid:
+    """lmax + 1 rings of at least 2 lmax + 1 pixels, on which analysis up to lmax is exact."""
+    lmax, _ = _checks.band_limits(lmax, None)
+    return _from_rule(_quadrature.gauss_legendre(lmax + 1), _fast_lengths(2 * lmax + 1))
+
+
+def thinned_gauss_legendre(lmax: int, spin: int = 2) -> RingGrid:
+    """`gauss_legendre` with shorter rings towards the poles: about a third fewer pixels.
+
+    Each ring resolves the orders m that matter there for spins up to `spin`, by equations 7 and 8
+    of Reinecke & Seljebotn 2013. It is the grid of lenspyx's `get_thingauss_geometry`.
+    """
+    lmax, _ = _checks.band_limits(lmax, None)
+    spin = _checks.integer(spin, "spin")
+    theta, weights = _quadrature.gauss_legendre(lmax + 1)
+    reach = max(0.01 * lmax, 100) + lmax * np.sin(theta)
+    under_root = np.maximum(reach**2 - (spin * np.sin(theta)) ** 2, 0)
+    mmax = np.minimum(spin * np.abs(np.cos(theta)) + np.sqrt(under_root), lmax)
+    return _from_rule((theta, weights), _fast_lengths(np.ceil(2 * mmax + 1)))
+
+
+def clenshaw_curtis(ntheta: int, nphi: int) -> RingGrid:
+    """Equally spaced rings from the north pole to the south pole, both included."""
+    rule = _quadrature.clenshaw_curtis(_checks.integer(ntheta, "ntheta", 2, _MAX_RINGS))
+    return _from_rule(rule, _checks.integer(nphi, "nphi", 1, _MAX_RING_PIXELS))
+
+
+def fejer1(ntheta: int, nphi: int) -> RingGrid:
+    """Equally spaced rings from north to south, which start and end half a step from the poles."""
+    rule = _quadrature.fejer1(_checks.integer(ntheta, "ntheta", 1, _MAX_RINGS))
+    return _from_rule(rule, _checks.integer(nphi, "nphi", 1, _MAX_RING_PIXELS))

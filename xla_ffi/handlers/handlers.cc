@@ -1,0 +1,151 @@
+#include "handlers/handlers.h"
+
+#include <new>
+#include <stdexcept>
+
+#include "handlers/operands.h"
+#include "lensing/lens_transform.h"
+#include "nufft/point_transform.h"
+#include "runtime/memory.h"
+#include "runtime/threads.h"
+#include "sht/ring_transform.h"
+
+namespace jaxlens {
+namespace {
+
+namespace ffi = xla::ffi;
+using Buffer = ffi::AnyBuffer;
+using Result = ffi::Result<Buffer>;
+
+constexpr std::int64_t kLargestLmax = 32768;
+
+// What all transforms have in common: coefficients on one side, and maps on the other.
+struct Call {
+  Call(const Buffer& input, const Buffer& output, bool adjoint, std::int64_t lmax,
+       std::int64_t mmax, std::int64_t spin, int maps_per_sky = 1)
+      : direction(adjoint ? Direction::kAdjoint : Direction::kForward),
+        alm(adjoint ? output : input, true),
+        maps(adjoint ? input : output, false),
+        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows == 1} {
+    require(0 <= mmax && mmax <= lmax && lmax <= kLargestLmax, "0 <= mmax <= lmax <= 32768");
+    require(0 <= spin && spin <= 2 * kLargestLmax, "a spin that is not negative");
+    require(alm.rows == harmonics.coefficient_rows() && alm.length == harmonics.size(),
+            "coefficients whose shape fits lmax, mmax and spin");
+    require(maps.rows == maps_per_sky * harmonics.map_rows(), "maps whose shape fits the spin");
+    prefer_huge_pages(output.untyped_data(), output.size_bytes());
+  }
+
+  // Calls transform(skies, items) once for each combination of items of `geometry` in the batch,
+  // with all the skies that share it.
+  template <typename Transform>
+  void for_each_geometry(std::vector<const Operand*> geometry, Transform transform) const {
+    const Operand& result = direction == Direction::kAdjoint ? alm : maps;
+    std::map<std::vector<std::int64_t>, std::vector<Sky>> groups;
+    for (std::int64_t index = 0; index < result.items(); ++index) {
+      std::vector<std::int64_t> items;
+      for (const Operand* operand : geometry) items.push_back(operand->item_for(result, index));
+      groups[items].push_back(
+          {alm.item(alm.item_for(result, index)), maps.item(maps.item_for(result, index))});
+    }
+    const PoolLease lease;
+    for (const auto& [items, skies] : groups) transform(skies, items);
+  }
+
+  const Direction direction;
+  const Operand alm, maps;
+  const Harmonics harmonics;
+};
+
+template <typename Body>
+ffi::Error without_exceptions(Body body) noexcept {
+  try {
+    body();
+    return ffi::Error::Success();
+  } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted,
+            "jaxlens: out of memory; lower lmax, the number of pixels or the batch size"};
+  } catch (const std::invalid_argument& error) {
+    return {ffi::ErrorCode::kInvalidArgument, std::string("jaxlens: ") + error.what()};
+  } catch (const std::exception& error) {
+    return {ffi::ErrorCode::kInternal, std::string("jaxlens: ") + error.what()};
+  } catch (...) {
+    return {ffi::ErrorCode::kInternal, "jaxlens: unknown error"};
+  }
+}
+
+ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std::int64_t lmax,
+                    std::int64_t mmax, std::int64_t spin) {
+  return without_exceptions([&] {
+    const Call call(input, *output, adjoint, lmax, mmax, spin);
+    const std::vector<Ring> rings = read_rings(grid, call.maps.length);
+    call.for_each_geometry({}, [&](Skies skies, const auto&) {
+      ring_transform(call.direction, call.harmonics, rings, skies);
+    });
+  });
+}
+
+ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Result output,
+                     bool adjoint, std::int64_t lmax, std::int64_t mmax, std::int64_t spin,
+                     double epsilon) {
+  return without_exceptions([&] {
+    const Call call(input, *output, adjoint, lmax, mmax, spin);
+    const Operand theta(theta_buffer, false), phi(phi_buffer, false);
+    const std::int64_t count = call.maps.length;
+    require(theta.rows == 1 && phi.rows == 1 && theta.length == count && phi.length == count,
+            "one theta and one phi for each point");
+    require(count <= UINT32_MAX, "fewer than 2^32 points");
+    call.for_each_geometry({&theta, &phi}, [&](Skies skies, const auto& items) {
+      const Points points{theta.item(items[0]), phi.item(items[1]), count};
+      point_transform(call.direction, call.harmonics, epsilon, points, skies);
+    });
+  });
+}
+
+ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, Result output, bool adjoint,
+                  std::int64_t lmax, std::int64_t mmax, std::int64_t spin, double epsilon,
+                  bool slopes) {
+  return without_exceptions([&] {
+    const Call call(input, *output, adjoint, lmax, mmax, spin, slopes ? 3 : 1);
+    const std::vector<Ring> rings = read_rings(grid, call.maps.length);
+    const Operand alpha(alpha_buffer, false);
+    require(alpha.rows == 2 && alpha.length == call.maps.length, "alpha of shape (..., 2, npix)");
+    call.for_each_geometry({&alpha}, [&](Skies skies, const auto& items) {
+      lens_transform(call.direction, call.harmonics, epsilon, rings, alpha.item(items[0]), slopes,
+                     skies);
+    });
+  });
+}
+
+template <typename Binding>
+auto with_result_and_harmonics(Binding binding) {
+  return std::move(binding)
+      .template Ret<Buffer>()
+      .template Attr<bool>("adjoint")
+      .template Attr<std::int64_t>("lmax")
+      .template Attr<std::int64_t>("mmax")
+      .template Attr<std::int64_t>("spin");
+}
+
+XLA_FFI_DEFINE_HANDLER(kOnRings, on_rings,
+                       with_result_and_harmonics(ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>()));
+
+XLA_FFI_DEFINE_HANDLER(
+    kAtPoints, at_points,
+    with_result_and_harmonics(ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>())
+        .Attr<double>("epsilon"));
+
+XLA_FFI_DEFINE_HANDLER(
+    kLensed, lensed,
+    with_result_and_harmonics(ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>())
+        .Attr<double>("epsilon")
+        .Attr<bool>("slopes"));
+
+}  // namespace
+
+std::map<std::string, void*> ffi_handlers() {
+  return {{"jaxlens_rings", reinterpret_cast<void*>(kOnRings)},
+          {"jaxlens_points", reinterpret_cast<void*>(kAtPoints)},
+          {"jaxlens_lens", reinterpret_cast<void*>(kLensed)}};
+}
+
+}  // namespace jaxlens

@@ -1,0 +1,97 @@
+#include "legendre/legendre.h"
+
+#include <algorithm>
+
+namespace jaxlens {
+
+using Tables = LegendreTables;
+
+LegendreStage::LegendreStage(const LegendreTables& tables)
+    : tables_(tables),
+      harmonics_(tables.harmonics),
+      scalar_sums_(tables),
+      spin_sums_(tables),
+      epsilon_(1, tables.padded_lmax()),
+      by_degree_(4, tables.padded_lmax()) {}
+
+void LegendreStage::set_order(int m) {
+  const double* root = tables_.by_degree[Tables::kRoot];
+  const double* inverse_root = tables_.by_degree[Tables::kInverseRoot];
+  double* __restrict epsilon = epsilon_[0];
+  for (int l = m; l < tables_.padded_lmax(); ++l) {
+    epsilon[l - m] = root[l - m] * root[l + m] * inverse_root[l];
+  }
+  if (tables_.uses_scalar_sums()) scalar_sums_.set_order(m, epsilon);
+  if (tables_.spin_end > 0) spin_sums_.set_order(m, epsilon);
+}
+
+template <typename Use>
+void LegendreStage::for_each_pair_of_components(Skies skies, Use use) {
+  const int rows = harmonics_.map_rows();
+  for (std::size_t sky = 0; sky < skies.size(); sky += 2 / rows) {
+    const Skies some = skies.subspan(sky, std::min<std::size_t>(2 / rows, skies.size() - sky));
+    use(some, sky * rows, some.size() * rows);
+  }
+}
+
+void LegendreStage::read_coefficients(int m, Skies skies) {
+  const int degrees = harmonics_.lmax + 1 - m;
+  const int below_spin = std::clamp(harmonics_.spin - m, 0, degrees);
+  int row = 0;
+  for (const Sky& sky : skies) {
+    for (int mode = 0; mode < harmonics_.coefficient_rows(); ++mode, row += 2) {
+      double* __restrict re = by_degree_[row], * __restrict im = by_degree_[row + 1];
+      (sky.alm + 2 * (mode * harmonics_.size() + harmonics_.index(m, m))).visit([&](auto* alm) {
+        for (int j = 0; j < degrees; ++j) re[j] = alm[2 * j], im[j] = alm[2 * j + 1];
+      });
+      std::fill_n(re, below_spin, 0.0);
+      std::fill_n(im, m == 0 ? degrees : below_spin, 0.0);
+    }
+  }
+  for (int r = 0; r < 4; ++r) {
+    std::fill(by_degree_[r] + (r < row ? degrees : 0), by_degree_[r] + tables_.padded_lmax() - m,
+              0);
+  }
+}
+
+void LegendreStage::write_coefficients(int m, Skies skies) {
+  const int degrees = harmonics_.lmax + 1 - m;
+  const int below_spin = std::clamp(harmonics_.spin - m, 0, degrees);
+  int row = 0;
+  for (const Sky& sky : skies) {
+    for (int mode = 0; mode < harmonics_.coefficient_rows(); ++mode, row += 2) {
+      double* __restrict re = by_degree_[row], * __restrict im = by_degree_[row + 1];
+      std::fill_n(re, below_spin, 0.0);
+      std::fill_n(im, m == 0 ? degrees : below_spin, 0.0);
+      (sky.alm + 2 * (mode * harmonics_.size() + harmonics_.index(m, m))).visit([&](auto* alm) {
+        for (int j = 0; j < degrees; ++j) alm[2 * j] = re[j], alm[2 * j + 1] = im[j];
+      });
+    }
+  }
+}
+
+void LegendreStage::synthesize(int m, Skies skies, RowsView meridians) {
+  set_order(m);
+  for_each_pair_of_components(skies, [&](Skies some, int first, int components) {
+    const RowsView target = meridian_of(meridians, first);
+    read_coefficients(m, some);
+    if (tables_.spin_end > 0) spin_sums_.synthesize(by_degree_.view(), target);
+    if (tables_.uses_scalar_sums()) scalar_sums_.synthesize(by_degree_.view(), components, target);
+  });
+}
+
+void LegendreStage::adjoint(int m, RowsView meridians, Skies skies) {
+  set_order(m);
+  for_each_pair_of_components(skies, [&](Skies some, int first, int components) {
+    const RowsView source = meridian_of(meridians, first);
+    if (tables_.uses_scalar_sums()) {
+      scalar_sums_.adjoint(source, components, by_degree_.view());
+    } else {
+      for (int r = 0; r < 4; ++r) std::fill_n(by_degree_[r], tables_.padded_lmax() - m, 0.0);
+    }
+    if (tables_.spin_end > 0) spin_sums_.adjoint(source, by_degree_.view());
+    write_coefficients(m, some);
+  });
+}
+
+}  // namespace jaxlens

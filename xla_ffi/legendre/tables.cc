@@ -1,0 +1,96 @@
+#include "legendre/tables.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "legendre/recurrence.h"
+#include "simd/math.h"
+
+namespace jaxlens {
+namespace {
+
+// Scalar sums are divided by sin^s(theta), which magnifies their rounding errors.
+constexpr double kSmallestDivisor = 2e-3;
+constexpr int kLargestLoweredSpin = 4;
+
+double finite_log2(double x) { return x > 0 ? std::log2(x) : -2000; }
+
+// The end of the range that starts at `begin` and holds the pairs below `boundary`. It grows to
+// whole tiles if that keeps it below `limit`.
+int range_end(std::span<const double> theta, int begin, double boundary, double limit) {
+  const int end = std::lower_bound(theta.begin() + begin, theta.end(), boundary) - theta.begin();
+  const int whole =
+      std::min<std::int64_t>(begin + round_up(end - begin, Sweep::kTileRings), theta.size());
+  return whole > end && theta[whole - 1] < limit ? whole : end;
+}
+
+int spin_range_end(std::span<const double> theta, int spin) {
+  if (spin == 0) return 0;
+  if (spin > kLargestLoweredSpin) return theta.size();
+  return range_end(theta, 0, std::asin(std::pow(kSmallestDivisor, 1.0 / spin)), kPi / 4);
+}
+
+}  // namespace
+
+int largest_significant_m(const Harmonics& harmonics, double theta) {
+  // Beyond its turning point at m = z a harmonic decays like the Bessel function J_m(z).
+  const double z = (harmonics.lmax + 0.5) * std::abs(std::sin(theta));
+  return std::min<double>(harmonics.mmax, z + 11.5 * std::cbrt(z) + 5 + harmonics.spin);
+}
+
+LegendreTables::LegendreTables(const Harmonics& harmonics, std::span<const double> theta)
+    : harmonics(harmonics),
+      pairs(theta.size()),
+      spin_end(spin_range_end(theta, harmonics.spin)),
+      polar_end(range_end(theta, spin_end, kPi / 4, 1.2)),
+      largest_m(pairs),
+      by_pair(kRowsByPair, pairs),
+      by_degree(kRowsByDegree, 2 * padded_lmax()),
+      lowering(uses_scalar_sums() ? 3 * harmonics.spin : 0, padded_lmax()) {
+  for (int i = 0; i < pairs; ++i) {
+    const double sin = std::sin(theta[i]), cos = std::cos(theta[i]);
+    largest_m[i] = largest_significant_m(harmonics, theta[i]);
+    by_pair[kCos][i] = cos;
+    by_pair[kLog2Sin][i] =
+        sin < cos ? finite_log2(sin) : std::log1p(-cos * cos) / (2 * std::numbers::ln2);
+    if (i < spin_end) {
+      const double half_sin = std::sin(theta[i] / 2);
+      by_pair[kVariable][i] = -2 * half_sin * half_sin;
+      by_pair[kLog2HalfSin][i] = finite_log2(half_sin);
+      by_pair[kLog2HalfCos][i] = std::log2(std::cos(theta[i] / 2));
+    } else {
+      by_pair[kVariable][i] = i < polar_end ? -sin * sin : cos * cos;
+    }
+  }
+
+  const double spin = harmonics.spin;
+  for (int l = 0; l < 2 * padded_lmax(); ++l) by_degree[kRoot][l] = std::sqrt(l);
+  long double sectoral_squared = 1 / (4 * std::numbers::pi_v<long double>);
+  for (int degree = 0; degree < padded_lmax(); ++degree) {
+    const double l = degree;
+    if (degree > 0) {
+      sectoral_squared *= (2.0L * l + 1) / (2.0L * l);
+      by_degree[kInverseRoot][degree] = 1 / std::sqrt(4 * l * l - 1);
+      by_degree[kSpinFactor][degree] = std::sqrt(std::max(0.0, l * l - spin * spin)) / l;
+      by_degree[kSpinDiagonal][degree] = spin / (l * (l + 1));
+    }
+    by_degree[kLog2Sectoral][degree] = std::log2(double(sectoral_squared)) / 2;
+  }
+
+  // From the Clebsch-Gordan series of sin(theta) times a harmonic of spin s.
+  for (int s = 1; uses_scalar_sums() && s <= harmonics.spin; ++s) {
+    const RowsView step = lowering.view().from_row(3 * (s - 1));
+    for (int degree = s; degree < padded_lmax(); ++degree) {
+      const double l = degree;
+      step[kToAbove][degree] = std::sqrt((l - s + 1) * (l - s + 2)) / (l + 1);
+      step[kToSame][degree] = std::sqrt((l + s) * (l - s + 1)) / (l * (l + 1));
+      step[kToBelow][degree] = -std::sqrt((l + s) * (l + s - 1)) / l;
+    }
+  }
+}
+
+int LegendreTables::first_pair(int m) const {
+  return std::lower_bound(largest_m.begin(), largest_m.end(), m) - largest_m.begin();
+}
+
+}  // namespace jaxlens

@@ -1,0 +1,53 @@
+// What the Legendre stage needs for every m, computed once and shared by all threads.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "runtime/memory.h"
+#include "runtime/transform.h"
+
+namespace jaxlens {
+
+// The largest m at which any harmonic exceeds about 1e-16 at this colatitude.
+int largest_significant_m(const Harmonics& harmonics, double theta);
+
+// The Legendre stage works on pairs of rings that mirror each other across the equator. They are
+// given by their northern colatitudes, ascending, and fall into three ranges:
+//
+//   [0, spin_end)           the recurrence of the spin harmonics themselves,
+//   [spin_end, polar_end)   the scalar recurrence, in the variable -sin^2(theta),
+//   [polar_end, pairs)      the scalar recurrence, in the variable cos^2(theta).
+struct LegendreTables {
+  LegendreTables(const Harmonics& harmonics, std::span<const double> theta);
+
+  // The first pair on which order m is significant.
+  int first_pair(int m) const;
+  bool uses_scalar_sums() const { return spin_end < pairs; }
+
+  // The degree up to which the tables by degree are filled.
+  int padded_lmax() const { return harmonics.lmax + 64; }
+
+  Harmonics harmonics;
+  int pairs, spin_end, polar_end;
+  std::vector<int> largest_m;
+
+  enum { kVariable, kCos, kLog2Sin, kLog2HalfSin, kLog2HalfCos, kRowsByPair };
+  Rows by_pair;
+
+  enum {
+    kRoot,          // sqrt(l)
+    kInverseRoot,   // 1 / sqrt(4 l^2 - 1)
+    kSpinFactor,    // sqrt(l^2 - s^2) / l
+    kSpinDiagonal,  // s / (l (l + 1))
+    kLog2Sectoral,  // log2 of |Y_ll| on the equator
+    kRowsByDegree
+  };
+  Rows by_degree;
+
+  // The three diagonals of the step from spin s to s - 1, in rows 3 (s - 1) + ...
+  enum { kToAbove, kToSame, kToBelow };
+  Rows lowering;
+};
+
+}  // namespace jaxlens

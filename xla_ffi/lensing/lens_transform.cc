@@ -1,0 +1,192 @@
+#include "lensing/lens_transform.h"
+
+#include "lensing/runs.h"
+
+namespace jaxlens {
+namespace {
+
+JAXLENS_INLINE ComplexVec power(ComplexVec base, int exponent) {
+  ComplexVec result = base;
+  for (int bit = 30 - __builtin_clz(exponent); bit >= 0; --bit) {
+    result = result * result;
+    if (exponent >> bit & 1) result = result * base;
+  }
+  return result;
+}
+
+// Lenses runs of pixels within one band. A spin field is handled as Q + iU, and a scalar as a
+// complex field whose imaginary part stays zero.
+template <bool kSlopes>
+class RunStage {
+ public:
+  RunStage(int spin, const DeflectedGrid& grid, const Band& band)
+      : spin_(spin), parts_(spin == 0 ? 1 : 2), grid_(grid), band_(band) {}
+
+  void forward(Run run, Skies skies) {
+    locate(run, Direction::kForward);
+    for (int sky = 0; sky < std::ssize(skies); ++sky) {
+      gather(sky * parts_);
+      if (kSlopes) to_slopes_in_alpha();
+      rotate(1);
+      for_each_row(run, skies[sky], [&](BatchValues& values, RealArray row) {
+        write_batch(values, run.count, row);
+      });
+    }
+  }
+
+  void adjoint(Run run, Skies skies) {
+    locate(run, Direction::kAdjoint);
+    for (int sky = 0; sky < std::ssize(skies); ++sky) {
+      for_each_row(run, skies[sky],
+                   [&](BatchValues& values, RealArray row) { read_batch(row, run.count, values); });
+      rotate(-1);
+      if (kSlopes) from_slopes_in_alpha();
+      scatter(sky * parts_);
+    }
+  }
+
+  void prefetch(Run run, Skies skies) {
+    grid_.prefetch(run);
+    for (const Sky& sky : skies) {
+      for_each_row(run, sky, [&](BatchValues&, RealArray row) { row.prefetch(run.count); });
+    }
+  }
+
+ private:
+  using Field = BatchValues Samples::*;
+  static constexpr Field kFields[] = {&Samples::value, &Samples::by_theta, &Samples::by_phi};
+  static constexpr int kFieldCount = kSlopes ? 3 : 1;
+
+  JAXLENS_INLINE ComplexVec get(Field field, int v) const {
+    return {(samples_[0].*field)[v], (samples_[1].*field)[v]};
+  }
+  JAXLENS_INLINE void set(Field field, int v, ComplexVec x) {
+    (samples_[0].*field)[v] = x.re;
+    if (spin_ > 0) (samples_[1].*field)[v] = x.im;
+  }
+
+  template <typename Use>
+  JAXLENS_INLINE void for_each_row(Run run, const Sky& sky, Use use) {
+    for (int field = 0; field < kFieldCount; ++field) {
+      for (int part = 0; part < parts_; ++part) {
+        const std::int64_t row = field * parts_ + part;
+        use(samples_[part].*kFields[field],
+            sky.map + (row * grid_.pixels() + grid_.first_pixel(run)));
+      }
+    }
+  }
+
+  void locate(Run run, Direction direction) {
+    Positions positions;
+    positions.vectors = ceil_div(run.count, kLanes);
+    const Colatitude from = grid_.colatitude(run);
+    const double weight = grid_.rings[run.ring].weight;
+    grid_.follow(run, [&](int v, const Geodesic& geodesic, Vec turns) {
+      positions.theta[v] = geodesic.theta;
+      positions.turns[v] = turns + geodesic.longitude * kTurnsPerRadian;
+      phase_[v] = {splat(weight), Vec{}};
+      if (spin_ == 0 && !kSlopes) return;
+      const ComplexVec rotation = basis_rotation(from, geodesic);
+      if (spin_ > 0) phase_[v] = power(rotation, spin_) * weight;
+      if (!kSlopes) return;
+      variation_[v] = vary(geodesic, rotation);
+      // Turn d/dphi into the covariant derivative, unless the band has that itself.
+      if (band_.has_ring_derivative) return;
+      for (const int k : {0, 1}) {
+        variation_[v].step[k].im /= max(geodesic.sin_theta, splat(1e-100));  // for unused lanes
+        variation_[v].holonomy[k] += variation_[v].step[k].im * geodesic.cos_theta;
+      }
+    });
+    band_.locate(positions, direction, kSlopes, stencils_);
+  }
+
+  void gather(int first_plane) {
+    for (int part = 0; part < parts_; ++part) {
+      band_.gather(stencils_, first_plane + part, kSlopes, samples_[part]);
+      if (!band_.has_ring_derivative) continue;
+      Samples derivative;
+      band_.gather(stencils_, band_.components + first_plane + part, false, derivative);
+      std::copy_n(derivative.value, stencils_.vectors, samples_[part].by_phi);
+    }
+  }
+
+  void scatter(int first_plane) {
+    for (int part = 0; part < parts_; ++part) {
+      if (band_.has_ring_derivative) {
+        Samples derivative;
+        std::copy_n(samples_[part].by_phi, stencils_.vectors, derivative.value);
+        std::fill_n(samples_[part].by_phi, stencils_.vectors, Vec{});
+        band_.scatter(stencils_, band_.components + first_plane + part, false, derivative);
+      }
+      band_.scatter(stencils_, first_plane + part, kSlopes, samples_[part]);
+    }
+  }
+
+  // Multiplies by the ring's weight and exp(i sign s chi).
+  void rotate(double sign) {
+    for (int field = 0; field < kFieldCount; ++field) {
+      for (int v = 0; v < stencils_.vectors; ++v) {
+        set(kFields[field], v,
+            get(kFields[field], v) * ComplexVec{phase_[v].re, sign * phase_[v].im});
+      }
+    }
+  }
+
+  // Replaces the derivatives at the deflected point by those in alpha_theta and alpha_phi.
+  void to_slopes_in_alpha() {
+    for (int v = 0; v < stencils_.vectors; ++v) {
+      const Variation& d = variation_[v];
+      const ComplexVec turned = times_i(get(&Samples::value, v)) * double(spin_);
+      const ComplexVec south = get(&Samples::by_theta, v), east = get(&Samples::by_phi, v);
+      for (const int k : {0, 1}) {
+        set(kFields[1 + k], v, south * d.step[k].re + east * d.step[k].im + turned * d.holonomy[k]);
+      }
+    }
+  }
+
+  void from_slopes_in_alpha() {
+    for (int v = 0; v < stencils_.vectors; ++v) {
+      const Variation& d = variation_[v];
+      const ComplexVec first = get(kFields[1], v), second = get(kFields[2], v);
+      const ComplexVec turned = times_i(first * d.holonomy[0] + second * d.holonomy[1]);
+      set(&Samples::value, v, get(&Samples::value, v) - turned * double(spin_));
+      set(&Samples::by_theta, v, first * d.step[0].re + second * d.step[1].re);
+      set(&Samples::by_phi, v, first * d.step[0].im + second * d.step[1].im);
+    }
+  }
+
+  const int spin_, parts_;
+  const DeflectedGrid& grid_;
+  const Band& band_;
+  Stencils stencils_;
+  Samples samples_[2] = {};
+  ComplexVec phase_[kBatchVectors];
+  Variation variation_[kSlopes ? kBatchVectors : 1];
+};
+
+template <bool kSlopes>
+void lens_runs(Direction direction, int spin, const DeflectedGrid& grid, const Band& band,
+               std::span<const Run> runs, Skies skies) {
+  RunStage<kSlopes> stage(spin, grid, band);
+  for (std::size_t i = 0; i < runs.size(); ++i) {
+    if (i + 1 < runs.size()) stage.prefetch(runs[i + 1], skies);
+    direction == Direction::kForward ? stage.forward(runs[i], skies)
+                                     : stage.adjoint(runs[i], skies);
+  }
+}
+
+}  // namespace
+
+void lens_transform(Direction direction, const Harmonics& harmonics, double epsilon, Rings rings,
+                    RealArray alpha, bool slopes, Skies skies) {
+  const OversampledSphere sphere(harmonics, epsilon, skies[0].alm.single());
+  const DeflectedGrid grid(rings, alpha);
+  const RunsByStrip by_strip(sphere, grid);
+  const auto lens = slopes ? lens_runs<true> : lens_runs<false>;
+  sphere.transform(direction, skies, by_strip.rows, slopes,
+                   [&](const Band& band, int strip, Skies group, int) {
+                     lens(direction, harmonics.spin, grid, band, by_strip.runs(strip), group);
+                   });
+}
+
+}  // namespace jaxlens

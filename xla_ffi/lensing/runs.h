@@ -1,0 +1,76 @@
+// A deflected grid, as runs of neighbouring pixels that land in the same strip.
+//
+// Lensed pixels are almost in ring order already, so only these runs are sorted, not the pixels.
+// Large or rough deflections make the runs shorter, and nothing else changes.
+#pragma once
+
+#include <vector>
+
+#include "lensing/geodesic.h"
+#include "nufft/sphere.h"
+
+namespace jaxlens {
+
+struct Run {
+  std::int32_t ring, first, count;  // at most kBatch pixels from pixel `first` of the ring
+};
+
+class DeflectedGrid {
+ public:
+  // `alpha` is the rows alpha_theta and alpha_phi.
+  DeflectedGrid(Rings rings, RealArray alpha);
+
+  std::int64_t pixels() const { return first_pixel_.back(); }
+  std::int64_t first_pixel(Run run) const { return first_pixel_[run.ring] + run.first; }
+  const Colatitude& colatitude(Run run) const { return colatitudes_[run.ring]; }
+
+  void prefetch(Run run) const {
+    for (const int row : {0, 1}) (alpha_ + (row * pixels() + first_pixel(run))).prefetch(run.count);
+  }
+
+  // Calls use(v, geodesic, undeflected longitude in turns) for each vector of the run's pixels.
+  template <typename Use>
+  JAXLENS_INLINE void follow(Run run, Use use) const {
+    BatchValues south, east;
+    read_batch(alpha_ + first_pixel(run), run.count, south);
+    read_batch(alpha_ + (pixels() + first_pixel(run)), run.count, east);
+    const Colatitude from = colatitude(run);
+    const Ring& ring = rings[run.ring];
+    const double start = ring.phi0 * kTurnsPerRadian, spacing = 1.0 / ring.nphi;
+    for (int v = 0; v * kLanes < run.count; ++v) {
+      const Vec turns = (lane_numbers() + double(run.first + v * kLanes)) * spacing + start;
+      use(v, follow_geodesic(from, {south[v], east[v]}), turns);
+    }
+  }
+
+  const Rings rings;
+
+ private:
+  RealArray alpha_;
+  std::vector<std::int64_t> first_pixel_;
+  std::vector<Colatitude> colatitudes_;
+};
+
+class RunsByStrip {
+ public:
+  RunsByStrip(const OversampledSphere& sphere, const DeflectedGrid& grid);
+
+  // In an order that reuses rows while they are in the cache.
+  std::vector<Run> runs(int strip) const;
+
+  std::vector<RowRange> rows;
+
+ private:
+  struct Chunk {  // the runs of some rings, sorted by strip
+    std::vector<Run> runs;
+    std::vector<std::int64_t> first;
+    std::vector<RowRange> rows;
+  };
+
+  Chunk find_runs(const OversampledSphere& sphere, int first_ring, int end_ring) const;
+
+  const DeflectedGrid& grid_;
+  std::vector<Chunk> chunks_;
+};
+
+}  // namespace jaxlens

@@ -1,0 +1,44 @@
+// The Python module. It is built once for each instruction set, as a library of its own, so that
+// the linker cannot hand code for one of them to another.
+#include <pybind11/pybind11.h>
+
+#include "handlers/handlers.h"
+#include "runtime/memory.h"
+#include "runtime/threads.h"
+
+namespace py = pybind11;
+
+namespace {
+
+// The best first.
+py::list supported_instruction_sets() {
+  py::list names;
+#if defined(__x86_64__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl")) {
+    names.append("avx512");
+  }
+  if (avx2) names.append("avx2");
+#endif
+  names.append("baseline");
+  return names;
+}
+
+py::dict handler_capsules() {
+  py::dict capsules;
+  for (const auto& [name, handler] : jaxlens::ffi_handlers()) {
+    capsules[name.c_str()] = py::capsule(handler);
+  }
+  return capsules;
+}
+
+}  // namespace
+
+PYBIND11_MODULE(JAXLENS_MODULE, module) {
+  module.def("supported_instruction_sets", supported_instruction_sets);
+  module.def("handlers", handler_capsules);
+  module.def("thread_count", jaxlens::thread_count);
+  module.def("set_thread_count", jaxlens::set_thread_count);
+  module.def("release_scratch", jaxlens::release_scratch);
+}

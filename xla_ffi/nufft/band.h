@@ -1,0 +1,83 @@
+// A band of rows of the oversampled sphere, and interpolation from it.
+#pragma once
+
+#include <cstdint>
+
+#include "sht/resampler.h"
+
+namespace jaxlens {
+
+// Points are interpolated a batch at a time, in whole vectors.
+inline constexpr int kBatch = 64;
+inline constexpr int kBatchVectors = kBatch / kLanes;
+using BatchValues = Vec[kBatchVectors];
+
+inline double* entries(BatchValues& values) { return reinterpret_cast<double*>(values); }
+inline const double* entries(const BatchValues& values) {
+  return reinterpret_cast<const double*>(values);
+}
+
+// Fills the last vector up with zeros.
+JAXLENS_INLINE void read_batch(RealArray from, int count, BatchValues& to) {
+  from.visit([&](const auto* source) {
+    const int whole = count / kLanes;
+    for (int v = 0; v < whole; ++v) to[v] = load(source + v * kLanes);
+    if (count % kLanes) to[whole] = Vec{};
+    for (int j = whole * kLanes; j < count; ++j) entries(to)[j] = source[j];
+  });
+}
+
+JAXLENS_INLINE void write_batch(const BatchValues& from, int count, RealArray to) {
+  to.visit([&](auto* target) {
+    const int whole = count / kLanes;
+    for (int v = 0; v < whole; ++v) store(target + v * kLanes, from[v]);
+    for (int j = whole * kLanes; j < count; ++j) target[j] = entries(from)[j];
+  });
+}
+
+struct Positions {
+  int vectors;
+  BatchValues theta, turns;  // colatitude, and longitude / 2 pi
+};
+
+// A field at a batch of points, with its derivatives in theta and phi if they are wanted.
+struct Samples {
+  BatchValues value, by_theta, by_phi;
+};
+
+// Where a batch of points lies in a band, and the weights there. All planes share it.
+struct Stencils {
+  int vectors;
+  IntVec corner[kBatchVectors];
+  // For gather(), all are vectors across points: [vector of points][sample]. For scatter(), the
+  // two in phi are transposed in squares, into vectors across samples.
+  using Weights = Vec[kBatchVectors * Kernel::kMaxWidth];
+  Weights theta, phi, theta_slope, phi_slope;
+};
+
+struct Band {
+  // Each row repeats some of its far end before and after its nphi entries.
+  static constexpr int kWrapBefore = Kernel::kMaxWidth / 2, kWrapAfter = Kernel::kMaxWidth;
+
+  // Points with non-finite coordinates get NaN weights, and no point can reach outside the band.
+  void locate(const Positions& positions, Direction direction, bool slopes, Stencils& to) const;
+
+  void gather(const Stencils& stencils, int plane, bool slopes, Samples& samples) const;
+  void scatter(const Stencils& stencils, int plane, bool slopes, const Samples& samples) const;
+
+  double* row(int plane, int row) const {
+    return data + (std::int64_t{plane} * rows + (row - first_row)) * stride + kWrapBefore;
+  }
+
+  const Kernel& kernel;
+  const Resampling& resampling;
+  double* data;
+  std::int64_t stride;
+  int first_row, rows, nphi;
+  // A plane for each component of each sky. Near the poles, if slopes are wanted, as many again
+  // follow with the covariant derivative along the ring, which there cannot be had from the first.
+  int components;
+  bool has_ring_derivative;
+};
+
+}  // namespace jaxlens

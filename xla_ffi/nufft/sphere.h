@@ -1,0 +1,58 @@
+// The oversampled sphere of the non-uniform FFT, made one band of rows at a time.
+//
+// Its rows are the fine rings of a Resampling, from north to south, with the borders beyond both
+// poles. Only their Fourier modes are ever stored whole: a thread turns those of one band into
+// pixels, and interpolates the points that fall there.
+#pragma once
+
+#include <functional>
+#include <span>
+
+#include "nufft/band.h"
+
+namespace jaxlens {
+
+// Callers sort their points into strips, by the top row that each point reads.
+inline constexpr int kStripRows = 32;
+
+// The rows that the points of a strip read. They may reach to the end of the next strip.
+struct RowRange {
+  int first = INT32_MAX, end = 0;
+  bool empty() const { return end <= first; }
+  void include(RowRange other) {
+    first = std::min(first, other.first), end = std::max(end, other.end);
+  }
+};
+
+class OversampledSphere {
+ public:
+  OversampledSphere(const Harmonics& harmonics, double epsilon, bool single);
+
+  int rows() const { return resampling.fine_rings + 2 * Resampling::kBorder; }
+  int strips() const { return ceil_div(rows(), kStripRows); }
+
+  // The rows that points between two colatitudes read, whichever way their positions round.
+  RowRange rows_between(double north, double south) const {
+    constexpr double kSlack = 1e-6;
+    const double last = rows() - kernel.width();
+    const auto top = [&](double theta, double slack) {
+      const double row = resampling.fine_position(theta) + (1.5 - kernel.width() / 2) + slack;
+      return static_cast<int>(row > 0 ? std::min(row, last) : 0);
+    };
+    return {top(north, -kSlack), top(south, kSlack) + kernel.width()};
+  }
+
+  // Interpolates from the band (forward), or spreads into it (adjoint), the points of one strip.
+  // `worker` is below leased_threads().
+  using Visit = std::function<void(const Band& band, int strip, Skies skies, int worker)>;
+
+  // Goes from coefficients to bands, or back, calling `visit` for each strip that is not empty.
+  void transform(Direction direction, Skies skies, std::span<const RowRange> strips, bool slopes,
+                 const Visit& visit) const;
+
+  const Harmonics harmonics;
+  const Kernel kernel;
+  const Resampling resampling;
+};
+
+}  // namespace jaxlens

@@ -1,0 +1,110 @@
+#include "nufft/sphere_modes.h"
+
+#include <cmath>
+
+namespace jaxlens {
+namespace {
+
+// One thread's workspace.
+class ModeStage {
+ public:
+  ModeStage(const LegendreTables& tables, const Resampling& resampling, RingSpectra& fields,
+            RingSpectra* ring_derivative)
+      : tables_(tables),
+        spin_(tables.harmonics.spin),
+        map_rows_(tables.harmonics.map_rows()),
+        fields_(fields),
+        ring_derivative_(ring_derivative),
+        resampler_(resampling),
+        fine_(1, resampling.fine_pairs()),
+        derivative_(map_rows_, tables.pairs),
+        cosecant_(1, tables.pairs) {
+    for (int i = 0; ring_derivative && i < tables.pairs; ++i) {
+      cosecant_[0][i] = 1 / std::sin((i + 0.5) * kPi / resampling.coarse_rings);
+    }
+  }
+
+  // Both take the meridians of one sky, whose first component is `first`.
+  void forward(int m, int first, MeridianPair coarse) {
+    upsample(m, first, coarse, spin_, fields_);
+    if (!needs_derivative(m)) return;
+    for (const int j : {0, 1}) {
+      const RowsView derivative = derivative_.view()[j];
+      for (int row = 0; row < kMeridianRows * map_rows_; ++row) {
+        std::fill_n(derivative[row], tables_.pairs, 0.0);
+      }
+      add_derivative(m + j, 1, coarse[j], derivative);
+    }
+    upsample(m, first, derivative_.view(), spin_ + 1, *ring_derivative_);
+  }
+
+  void adjoint(int m, int first, MeridianPair coarse) {
+    downsample(m, first, fields_, spin_, coarse);
+    if (!needs_derivative(m)) return;
+    downsample(m, first, *ring_derivative_, spin_ + 1, derivative_.view());
+    // The derivative is anti-Hermitian.
+    for (const int j : {0, 1}) add_derivative(m + j, -1, derivative_.view()[j], coarse[j]);
+  }
+
+ private:
+  bool needs_derivative(int m) const {
+    return ring_derivative_ && m < ring_derivative_->most_orders();
+  }
+
+  void upsample(int m, int first, MeridianPair coarse, int parity, RingSpectra& spectra) {
+    for (int c = 0; c < map_rows_; ++c) {
+      resampler_.upsample(meridian_of(coarse, c), parity, fine_.view());
+      spectra.write_orders(m, first + c, fine_.view());
+    }
+  }
+
+  void downsample(int m, int first, const RingSpectra& spectra, int parity, MeridianPair coarse) {
+    for (int c = 0; c < map_rows_; ++c) {
+      spectra.read_orders(m, first + c, fine_.view());
+      resampler_.adjoint(fine_.view(), parity, meridian_of(coarse, c));
+    }
+  }
+
+  // The derivative is band-limited and smooth at the poles, and no coarse ring lies on one.
+  void add_derivative(int m, double sign, RowsView field, RowsView to) const {
+    const double *cos = tables_.by_pair[LegendreTables::kCos], *cosecant = cosecant_[0];
+    for (int c = 0; c < map_rows_; ++c) {
+      const RowsView own = meridian_of(field, c), other = meridian_of(field, map_rows_ - 1 - c);
+      for (int row = 0; row < kMeridianRows; ++row) {
+        const double along = sign * (row % 2 ? m : -m);
+        const double turning = sign * (c ? spin_ : -spin_) * (row < kSouthRe ? 1 : -1);
+        double* target = meridian_of(to, c)[row];
+        for (int i = 0; i < tables_.pairs; ++i) {
+          target[i] += (along * own[row ^ 1][i] + turning * cos[i] * other[row][i]) * cosecant[i];
+        }
+      }
+    }
+  }
+
+  const LegendreTables& tables_;
+  const int spin_, map_rows_;
+  RingSpectra& fields_;
+  RingSpectra* ring_derivative_;
+  Resampler resampler_;
+  MeridianPairBuffer fine_, derivative_;
+  Rows cosecant_;
+};
+
+}  // namespace
+
+void transform_sphere_modes(Direction direction, const LegendreTables& tables,
+                            const Resampling& resampling, Skies skies, RingSpectra& fields,
+                            RingSpectra* ring_derivative) {
+  const int map_rows = tables.harmonics.map_rows();
+  const auto step = direction == Direction::kForward ? &ModeStage::forward : &ModeStage::adjoint;
+  for_each_order_pair(direction, tables, skies, [&] {
+    return [&, stage = ModeStage(tables, resampling, fields, ring_derivative)](
+               int m, MeridianPair coarse) mutable {
+      for (int first = 0; first < std::ssize(skies) * map_rows; first += map_rows) {
+        (stage.*step)(m, first, meridian_of(coarse, first));
+      }
+    };
+  });
+}
+
+}  // namespace jaxlens

@@ -1,0 +1,14 @@
+// The stage of the non-uniform FFT between coefficients and the Fourier modes of its rows.
+#pragma once
+
+#include "sht/resampler.h"
+#include "sht/ring_spectra.h"
+
+namespace jaxlens {
+
+// `ring_derivative`, if given, is for (d/dphi + i s cos(theta)) / sin(theta) of each field.
+void transform_sphere_modes(Direction direction, const LegendreTables& tables,
+                            const Resampling& resampling, Skies skies, RingSpectra& fields,
+                            RingSpectra* ring_derivative);
+
+}  // namespace jaxlens

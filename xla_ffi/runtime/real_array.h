@@ -1,0 +1,43 @@
+// A caller's array of floats or doubles. The kernels compute in double precision either way.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+namespace jaxlens {
+
+class RealArray {
+ public:
+  RealArray(void* data, bool single) : data_(data), single_(single) {}
+
+  bool single() const { return single_; }
+  int item_bytes() const { return single_ ? sizeof(float) : sizeof(double); }
+
+  // Calls `use` with a float* or a double* to the first entry.
+  template <typename Use>
+  decltype(auto) visit(Use use) const {
+    return single_ ? use(static_cast<float*>(data_)) : use(static_cast<double*>(data_));
+  }
+
+  RealArray operator+(std::int64_t offset) const {
+    return {static_cast<char*>(data_) + offset * item_bytes(), single_};
+  }
+
+  void read(std::int64_t count, double* __restrict to) const {
+    visit([&](const auto* from) { std::copy_n(from, count, to); });
+  }
+  void write(std::int64_t count, const double* __restrict from) const {
+    visit([&](auto* to) { std::copy_n(from, count, to); });
+  }
+  void prefetch(std::int64_t count) const {
+    for (std::int64_t byte = 0; byte < count * item_bytes(); byte += 64) {
+      __builtin_prefetch(static_cast<char*>(data_) + byte, 0, 2);
+    }
+  }
+
+ private:
+  void* data_;
+  bool single_;
+};
+
+}  // namespace jaxlens

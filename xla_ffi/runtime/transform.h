@@ -1,0 +1,53 @@
+// What every transform is told about its task. Independent of the instruction set.
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "runtime/real_array.h"
+
+namespace jaxlens {
+
+enum class Direction { kForward, kAdjoint };
+
+// Coefficients in healpy's order: rows of complex numbers, gradient first and then curl.
+struct Harmonics {
+  int lmax;
+  int mmax;
+  int spin;
+  bool gradient_only;
+
+  int map_rows() const { return spin == 0 ? 1 : 2; }
+  int coefficient_rows() const { return gradient_only ? 1 : map_rows(); }
+  std::int64_t index(int l, int m) const { return std::int64_t{m} * (2 * lmax + 1 - m) / 2 + l; }
+  std::int64_t size() const { return index(lmax, mmax) + 1; }
+};
+
+// One ring of equally spaced pixels. Maps hold the rings one after another.
+struct Ring {
+  double theta;
+  double phi0;
+  double weight;  // multiplies the ring in both directions
+  std::int64_t nphi;
+};
+
+// One item of a batch. The forward transform writes `map`, and the adjoint writes `alm`.
+struct Sky {
+  RealArray alm;
+  RealArray map;
+};
+
+using Skies = std::span<const Sky>;
+using Rings = std::span<const Ring>;
+
+// The rows of all the skies' maps, one after another.
+inline std::vector<RealArray> map_rows(Skies skies, int rows_per_sky, std::int64_t row_length) {
+  std::vector<RealArray> rows;
+  for (const Sky& sky : skies) {
+    for (int row = 0; row < rows_per_sky; ++row) rows.push_back(sky.map + row * row_length);
+  }
+  return rows;
+}
+
+}  // namespace jaxlens

@@ -1,0 +1,48 @@
+#include "sht/real_rings.h"
+
+#include <algorithm>
+
+namespace jaxlens {
+
+void synthesize_two_rings(SplitComplex first, SplitComplex second, int orders, int n, Fft& fft,
+                          SplitComplex pixels) {
+  const double *a_re = first.re, *a_im = first.im, *b_re = second.re, *b_im = second.im;
+  double *re = pixels.re, *im = pixels.im;
+  const int unaliased = std::min(orders, (n + 1) / 2);
+  re[0] = a_re[0], im[0] = b_re[0];
+  JAXLENS_INDEPENDENT
+  for (int m = 1; m < unaliased; ++m) {
+    const double ar = a_re[m], ai = a_im[m], br = b_re[m], bi = b_im[m];
+    re[m] = ar - bi, im[m] = br + ai;
+    re[n - m] = ar + bi, im[n - m] = br - ai;
+  }
+  for (double* part : {re, im}) std::fill(part + unaliased, part + n - unaliased + 1, 0.0);
+  for (int m = unaliased, k = m % n; m < orders; ++m, k = k + 1 == n ? 0 : k + 1) {
+    const int mirror = k == 0 ? 0 : n - k;
+    re[k] += a_re[m] - b_im[m], im[k] += b_re[m] + a_im[m];
+    re[mirror] += a_re[m] + b_im[m], im[mirror] += b_re[m] - a_im[m];
+  }
+  fft.set_length(n);
+  fft.backward(pixels);
+}
+
+void analyze_two_rings(SplitComplex pixels, int n, Fft& fft, int orders, SplitComplex first,
+                       SplitComplex second) {
+  fft.set_length(n);
+  fft.forward(pixels);
+  const double *re = pixels.re, *im = pixels.im;
+  for (int base = 0; base < orders; base += n) {
+    const SplitComplex a = first + base, b = second + base;
+    a.re[0] = re[0], a.im[0] = 0;
+    b.re[0] = im[0], b.im[0] = 0;
+    const int count = std::min(n, orders - base);
+    JAXLENS_INDEPENDENT
+    for (int k = 1; k < count; ++k) {
+      const double up_re = re[k], up_im = im[k], down_re = re[n - k], down_im = im[n - k];
+      a.re[k] = 0.5 * (up_re + down_re), a.im[k] = 0.5 * (up_im - down_im);
+      b.re[k] = 0.5 * (up_im + down_im), b.im[k] = 0.5 * (down_re - up_re);
+    }
+  }
+}
+
+}  // namespace jaxlens

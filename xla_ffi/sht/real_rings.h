@@ -1,0 +1,17 @@
+// Two real rings of n pixels as the real and imaginary parts of one complex FFT.
+#pragma once
+
+#include "fft/fft.h"
+
+namespace jaxlens {
+
+// pixels.re[j] = the sum over |m| < orders of first[m] exp(2 pi i j m / n), where first[-m] is
+// the conjugate of first[m]; likewise pixels.im from `second`. Orders beyond n / 2 alias.
+void synthesize_two_rings(SplitComplex first, SplitComplex second, int orders, int n, Fft& fft,
+                          SplitComplex pixels);
+
+// first[m] = the sum over j of pixels.re[j] exp(-2 pi i j m / n), and so on. Destroys `pixels`.
+void analyze_two_rings(SplitComplex pixels, int n, Fft& fft, int orders, SplitComplex first,
+                       SplitComplex second);
+
+}  // namespace jaxlens
