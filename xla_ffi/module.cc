@@ -4,6 +4,7 @@
 
 #include "handlers/handlers.h"
 #include "runtime/memory.h"
+#include "runtime/profile.h"
 #include "runtime/threads.h"
 
 namespace py = pybind11;
@@ -33,6 +34,14 @@ py::dict handler_capsules() {
   return capsules;
 }
 
+py::dict stage_seconds() {
+  py::dict seconds;
+  for (std::size_t stage = 0; stage < jaxlens::kStageNames.size(); ++stage) {
+    seconds[jaxlens::kStageNames[stage]] = 1e-9 * jaxlens::stage_nanoseconds[stage];
+  }
+  return seconds;
+}
+
 }  // namespace
 
 PYBIND11_MODULE(JAXLENS_MODULE, module) {
@@ -40,5 +49,6 @@ PYBIND11_MODULE(JAXLENS_MODULE, module) {
   module.def("handlers", handler_capsules);
   module.def("thread_count", jaxlens::thread_count);
   module.def("set_thread_count", jaxlens::set_thread_count);
+  module.def("stage_seconds", stage_seconds);
   module.def("release_scratch", jaxlens::release_scratch);
 }

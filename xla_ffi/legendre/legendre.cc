@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "runtime/profile.h"
+
 namespace jaxlens {
 
 using Tables = LegendreTables;
@@ -71,6 +73,7 @@ void LegendreStage::write_coefficients(int m, Skies skies) {
 }
 
 void LegendreStage::synthesize(int m, Skies skies, RowsView meridians) {
+  const StageTimer timer(Stage::kLegendre);
   set_order(m);
   for_each_pair_of_components(skies, [&](Skies some, int first, int components) {
     const RowsView target = meridian_of(meridians, first);
@@ -81,6 +84,7 @@ void LegendreStage::synthesize(int m, Skies skies, RowsView meridians) {
 }
 
 void LegendreStage::adjoint(int m, RowsView meridians, Skies skies) {
+  const StageTimer timer(Stage::kLegendre);
   set_order(m);
   for_each_pair_of_components(skies, [&](Skies some, int first, int components) {
     const RowsView source = meridian_of(meridians, first);

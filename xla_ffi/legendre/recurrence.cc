@@ -75,23 +75,39 @@ struct Runner {
     return any_greater(largest, splat(kNegligible));
   }
 
-  // Calls use(k) with `current` at each step from `begin` to `end`.
-  template <typename Use>
-  JAXLENS_INLINE void run(const double* slope, const double* offset, std::int64_t begin,
-                          std::int64_t end, Sweep::State* state, Use use) {
-    std::int64_t k = begin;
-    while (k < end) {
-      const bool scaled = any_scaled(state);
-      for (const std::int64_t stop = scaled ? k + kBlock : end; k < stop; k += 2) {
-        use(k);
-        step(slope[k], offset[k]);
-        use(k + 1);
-        step(slope[k + 1], offset[k + 1]);
+  // Runs from step `begin` to `end`, calling use(block, j) with `current` at step j of each block.
+  template <typename Block, typename Use>
+  JAXLENS_INLINE void run(Block* blocks, int begin, int end, Sweep::State* state, Use use) {
+    bool scaled = any_scaled(state);
+    for (Block* block = blocks + begin / kBlock; block < blocks + end / kBlock; ++block) {
+      JAXLENS_UNROLL
+      for (int j = 0; j < kBlock; ++j) {
+        use(*block, j);
+        step(block->slope[j], block->offset[j]);
       }
-      if (scaled) rescale(state);
+      if (scaled) [[unlikely]] {
+        rescale(state);
+        scaled = any_scaled(state);
+      }
     }
   }
 };
+
+// All that a block of steps reads or updates, so that one pointer addresses it.
+template <int kColumns>
+struct CoefficientBlock {
+  double slope[kBlock], offset[kBlock], coefficient[kColumns][kBlock];
+};
+
+template <int kColumns>
+struct PartialSumBlock {
+  double slope[kBlock], offset[kBlock];
+  Vec partial[kBlock][kColumns];
+};
+
+JAXLENS_INLINE void copy_block(const double* from, double* to) {
+  for (int j = 0; j < kBlock; j += kLanes) store(to + j, load(from + j));
+}
 
 // Advances a tile to the last block at whose start it is negligible, and returns that step.
 int skip_negligible(const double* slope, const double* offset, int steps, Sweep::State* state) {
@@ -146,6 +162,7 @@ Sweep::Sweep(const double* variable, int rings, Recurrence::Origin origin)
 
 void Sweep::start(const Recurrence& recurrence, const double* log2_start, int first_ring) {
   recurrence_ = &recurrence;
+  earliest_step_ = recurrence.steps();
   for (int tile = 0; tile < std::ssize(first_step_); ++tile) {
     if (first_ring >= std::min(rings_, (tile + 1) * kTileRings)) {
       first_step_[tile] = recurrence.steps();
@@ -164,27 +181,37 @@ void Sweep::start(const Recurrence& recurrence, const double* log2_start, int fi
     }
     first_step_[tile] =
         skip_negligible(recurrence.slope(), recurrence.offset(origin_), recurrence.steps(), state);
+    earliest_step_ = std::min(earliest_step_, first_step_[tile]);
   }
 }
 
 template <int kColumns>
-void Sweep::sum_over_steps(RowsView coefficients, RowsView sums) const {
+void Sweep::sum_over_steps(RowsView coefficients, RowsView sums) {
   constexpr int kCount = kVectors<kColumns>;
+  const int steps = recurrence_->steps();
+  packed_.resize(std::max<std::size_t>(packed_.size(), steps * (kColumns + 2)));
+  auto* const blocks = reinterpret_cast<CoefficientBlock<kColumns>*>(packed_.data());
+  for (int k = earliest_step_; k < steps; k += kBlock) {
+    auto& block = blocks[k / kBlock];
+    copy_block(recurrence_->slope() + k, block.slope);
+    copy_block(recurrence_->offset(origin_) + k, block.offset);
+    for (int c = 0; c < kColumns; ++c) copy_block(coefficients[c] + k, block.coefficient[c]);
+  }
   for (int first = 0; first < std::ssize(started_); first += kCount) {
     State state[kCount];
     std::copy_n(&started_[first], kCount, state);
     Runner<kCount> runner(state);
     Vec sum[kColumns][kCount] = {};
-    runner.run(recurrence_->slope(), recurrence_->offset(origin_),
-               first_step_[first / kTileVectors], recurrence_->steps(), state, [&](std::int64_t k) {
-                 JAXLENS_UNROLL
-                 for (int c = 0; c < kColumns; ++c) {
-                   JAXLENS_UNROLL
-                   for (int v = 0; v < kCount; ++v) {
-                     sum[c][v] += runner.current[v] * coefficients[c][k];
-                   }
-                 }
-               });
+    runner.run(blocks, first_step_[first / kTileVectors], steps, state, [&](auto& block, int j) {
+      JAXLENS_UNROLL
+      for (int c = 0; c < kColumns; ++c) {
+        JAXLENS_UNROLL
+        for (int v = 0; v < kCount; ++v) {
+          sum[c][v] += runner.current[v] * block.coefficient[c][j];
+          keep_in_register(sum[c][v]);
+        }
+      }
+    });
     JAXLENS_UNROLL
     for (int c = 0; c < kColumns; ++c) {
       JAXLENS_UNROLL
@@ -199,16 +226,17 @@ void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
   // All rings pass through one chunk of steps, so that its partial sums stay in the L1 cache.
   constexpr int kChunk = 20480 / (kColumns * sizeof(Vec));
   static_assert(kChunk % kBlock == 0);
-  if (first_step_.empty()) return;
   std::copy(started_.begin(), started_.end(), running_.begin());
   const int steps = recurrence_->steps();
-  const int first_step = *std::min_element(first_step_.begin(), first_step_.end());
-  Vec partial[kChunk][kColumns];
-  for (int begin = first_step; begin < steps; begin += kChunk) {
+  PartialSumBlock<kColumns> blocks[kChunk / kBlock];
+  for (int begin = earliest_step_; begin < steps; begin += kChunk) {
     const int length = std::min(kChunk, steps - begin);
-    const double* slope = recurrence_->slope() + begin;
-    const double* offset = recurrence_->offset(origin_) + begin;
-    for (int k = 0; k < length; ++k) std::fill_n(partial[k], kColumns, Vec{});
+    for (int k = 0; k < length; k += kBlock) {
+      auto& block = blocks[k / kBlock];
+      copy_block(recurrence_->slope() + begin + k, block.slope);
+      copy_block(recurrence_->offset(origin_) + begin + k, block.offset);
+      for (auto& partial : block.partial) std::fill_n(partial, kColumns, Vec{});
+    }
     for (int first = 0; first < std::ssize(running_); first += kCount) {
       const int skipped = std::max(0, first_step_[first / kTileVectors] - begin);
       if (skipped >= length) continue;
@@ -217,15 +245,20 @@ void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
       JAXLENS_UNROLL
       for (int c = 0; c < kColumns; ++c) {
         JAXLENS_UNROLL
-        for (int v = 0; v < kCount; ++v) value[c][v] = load(values[c] + (first + v) * kLanes);
+        for (int v = 0; v < kCount; ++v) {
+          value[c][v] = load(values[c] + (first + v) * kLanes);
+          __builtin_prefetch(values[c] + (first + kCount + v) * kLanes);
+        }
       }
-      runner.run(slope, offset, skipped, length, &running_[first], [&](std::int64_t k) {
+      for (int v = 0; v < 4 * kCount; ++v)
+        __builtin_prefetch(&running_[first].variable + 4 * kCount + v);
+      runner.run(blocks, skipped, length, &running_[first], [&](auto& block, int j) {
         JAXLENS_UNROLL
         for (int c = 0; c < kColumns; ++c) {
-          Vec sum = partial[k][c];
+          Vec sum = block.partial[j][c];
           JAXLENS_UNROLL
           for (int v = 0; v < kCount; ++v) sum += runner.current[v] * value[c][v];
-          partial[k][c] = sum;
+          block.partial[j][c] = sum;
         }
       });
       runner.save(&running_[first]);
@@ -234,7 +267,8 @@ void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
       for (int k = 0; k < length; k += kLanes) {
         Vec square[kLanes];
         JAXLENS_UNROLL
-        for (int lane = 0; lane < kLanes; ++lane) square[lane] = partial[k + lane][c];
+        for (int lane = 0; lane < kLanes; ++lane)
+          square[lane] = blocks[k / kBlock].partial[k % kBlock + lane][c];
         transpose(square);
         Vec sum = load(coefficients[c] + begin + k);
         JAXLENS_UNROLL
@@ -245,8 +279,8 @@ void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
   }
 }
 
-template void Sweep::sum_over_steps<4>(RowsView, RowsView) const;
-template void Sweep::sum_over_steps<8>(RowsView, RowsView) const;
+template void Sweep::sum_over_steps<4>(RowsView, RowsView);
+template void Sweep::sum_over_steps<8>(RowsView, RowsView);
 template void Sweep::sum_over_rings<4>(RowsView, RowsView);
 template void Sweep::sum_over_rings<8>(RowsView, RowsView);
 

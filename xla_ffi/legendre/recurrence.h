@@ -52,7 +52,7 @@ class Sweep {
 
   // sums[c][ring] = sum over k of coefficients[c][k] p[k](ring). Writes whole tiles.
   template <int kColumns>
-  void sum_over_steps(RowsView coefficients, RowsView sums) const;
+  void sum_over_steps(RowsView coefficients, RowsView sums);
 
   // coefficients[c][k] += sum over rings of values[c][ring] p[k](ring).
   template <int kColumns>
@@ -69,6 +69,8 @@ class Sweep {
   const Recurrence* recurrence_ = nullptr;
   AlignedVector<State> started_, running_;
   std::vector<int> first_step_;  // of each tile
+  int earliest_step_ = 0;
+  AlignedVector<double> packed_;
 };
 
 }  // namespace jaxlens

@@ -69,7 +69,7 @@ void SpinSums::synthesize(RowsView by_degree, RowsView meridians) {
   const Vec mirror = (round_to_int(lane_numbers()) + skipped_ + tables_.harmonics.spin) % 2 != 0
                          ? splat(-1)
                          : splat(1);
-  for (const Chain& chain : chains_) {
+  for (Chain& chain : chains_) {
     const double sign = chain.sign;
     for (int k = 0; k < chain.recurrence.steps(); k += kLanes) {
       const Vec scale = load(chain.recurrence.scale() + k);

@@ -98,6 +98,7 @@ class RunStage {
       }
     });
     band_.locate(positions, direction, kSlopes, stencils_);
+    band_.prefetch_south(stencils_);
   }
 
   void gather(int first_plane) {

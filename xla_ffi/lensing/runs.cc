@@ -47,6 +47,7 @@ RunsByStrip::RunsByStrip(const OversampledSphere& sphere, const DeflectedGrid& g
 
 RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int first_ring,
                                           int end_ring) const {
+  const StageTimer timer(Stage::kSorting);
   Chunk chunk{.runs = {}, .first = {}, .rows = std::vector<RowRange>(sphere.strips())};
   std::vector<int> strips;
   const auto fits = [](RowRange range) { return range.end - range.first <= kStripRows; };
@@ -89,7 +90,7 @@ RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int f
 }
 
 std::vector<Run> RunsByStrip::runs(int strip) const {
-  constexpr int kTilePixels = 512;
+  constexpr int kTilePixels = 256;
   std::vector<Run> runs;
   for (const Chunk& chunk : chunks_) {
     runs.insert(runs.end(), chunk.runs.begin() + chunk.first[strip],

@@ -127,6 +127,20 @@ void Band::locate(const Positions& positions, Direction direction, bool slopes,
   });
 }
 
+void Band::prefetch_south(const Stencils& stencils) const {
+  constexpr int kRowsAhead = 3, kMostColumns = 4 * kBatch;
+  const std::int64_t first = stencils.corner[0][0];
+  const std::int64_t last = stencils.corner[stencils.vectors - 1][kLanes - 1];
+  if (first >= (rows - kernel.width() - kRowsAhead - 1) * stride) return;
+  const int span = std::min<int>((last + rows * stride - first) % stride, kMostColumns);
+  for (int plane = 0; plane < components; ++plane) {
+    const double* start = row(plane, first_row + kernel.width() + kRowsAhead) + first;
+    for (int column = 0; column < span + kernel.width(); column += kCacheLine / sizeof(double)) {
+      __builtin_prefetch(start + column, 0, 2);
+    }
+  }
+}
+
 void Band::gather(const Stencils& stencils, int plane, bool slopes, Samples& samples) const {
   with_width(kernel, [&]<int kWidth>() {
     const auto gather = slopes ? gather_batch<kWidth, true> : gather_batch<kWidth, false>;

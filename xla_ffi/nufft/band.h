@@ -62,6 +62,9 @@ struct Band {
   // Points with non-finite coordinates get NaN weights, and no point can reach outside the band.
   void locate(const Positions& positions, Direction direction, bool slopes, Stencils& to) const;
 
+  // Fetches the row that a run of points a few rings south of this one will be first to read.
+  void prefetch_south(const Stencils& stencils) const;
+
   void gather(const Stencils& stencils, int plane, bool slopes, Samples& samples) const;
   void scatter(const Stencils& stencils, int plane, bool slopes, const Samples& samples) const;
 

@@ -34,6 +34,7 @@ class PointsByStrip {
     const std::int64_t chunks =
         std::min<std::int64_t>(4 * leased_threads(), points.count / 4096 + 1);
     const auto for_each_point = [&](std::int64_t chunk, auto use) {
+      const StageTimer timer(Stage::kSorting);
       points.theta.visit([&](const auto* theta) {
         const std::int64_t end = points.count * (chunk + 1) / chunks;
         for (std::int64_t i = points.count * chunk / chunks; i < end; ++i) {

@@ -140,6 +140,7 @@ class RowStage {
 
   template <typename Use>
   void for_each_block(const RingSpectra& spectra, const Band& band, Use use) {
+    const StageTimer timer(Stage::kLongitude);
     if (band.nphi != corrected_nphi_) {
       corrected_nphi_ = band.nphi;
       const int mmax = std::min<int>(sphere_.harmonics.mmax,
@@ -259,6 +260,7 @@ class GroupTransform {
   }
 
   void visit_strips(const Band& band, const BandPlan& plan, int worker) const {
+    const StageTimer timer(Stage::kInterpolation);
     for (int strip = plan.first_strip; strip < plan.end_strip; ++strip) {
       if (!strips_[strip].empty()) visit_(band, strip, skies_, worker);
     }

@@ -5,6 +5,7 @@
 #include <array>
 
 #include "legendre/legendre.h"
+#include "runtime/profile.h"
 #include "runtime/threads.h"
 
 namespace jaxlens {
@@ -40,10 +41,14 @@ void for_each_order_pair(Direction direction, const LegendreTables& tables, Skie
     MeridianPairBuffer buffer(components, tables.pairs);
     const MeridianPair meridians = buffer.view();
     auto stage = make_stage();
+    const auto run_stage = [&](int m) {
+      const StageTimer timer(Stage::kColatitude);
+      stage(m, meridians);
+    };
     for (std::int64_t task; queue.pop(task);) {
       const int m = 2 * task;
       if (direction == Direction::kAdjoint) {
-        stage(m, meridians);
+        run_stage(m);
         legendre.adjoint(m, meridians[0], skies);
         if (m < mmax) legendre.adjoint(m + 1, meridians[1], skies);
         continue;
@@ -56,7 +61,7 @@ void for_each_order_pair(Direction direction, const LegendreTables& tables, Skie
           std::fill_n(meridians[1][row], tables.pairs, 0.0);
         }
       }
-      stage(m, meridians);
+      run_stage(m);
     }
     finish_streams();
   });

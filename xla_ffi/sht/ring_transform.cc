@@ -195,6 +195,7 @@ class RingTransform {
  private:
   void run_longitudes(RingSpectra& spectra, std::span<const RealArray> maps) const {
     run_workers(ceil_div(pairs_.size(), kLanes), [&](TaskQueue& queue, int) {
+      const StageTimer timer(Stage::kLongitude);
       LongitudeStage stage(direction_, rings_, pairs_, first_pixel_, spectra);
       for (std::int64_t block; queue.pop(block);) stage.transform(block * kLanes, maps);
     });

@@ -96,6 +96,13 @@ JAXLENS_INLINE void finish_streams() {
 #endif
 }
 
+// Makes the compiler finish x here. GCC otherwise postpones long chains of sums, and spills.
+JAXLENS_INLINE void keep_in_register([[maybe_unused]] Vec& x) {
+#if defined(__AVX2__)
+  asm volatile("" : "+v"(x));
+#endif
+}
+
 // Whether a > b in any lane. A NaN is not greater than anything.
 JAXLENS_INLINE bool any_greater(Vec a, Vec b) {
 #if defined(__AVX512F__)
