@@ -1,0 +1,105 @@
+"""Instruction sets, threads and settings. Those fixed at import are tested in new processes."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlens as jl
+from jaxlens import _native
+from tests.oracles import relative_error, smooth_potential, white_alm
+
+
+@pytest.fixture
+def restore_threads():
+    before = jl.num_threads()
+    yield
+    jl.set_num_threads(before)
+
+
+def run_python(code, **environment):
+    inherited = {name: value for name, value in os.environ.items() if "JAXLENS" not in name}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=inherited | environment, capture_output=True, text=True)
+
+
+def every_kernel(rng, lmax, nside):
+    grid, alm = jl.grids.healpix(nside), white_alm(rng, lmax, 2)
+    d, points = jl.deflection(smooth_potential(rng, 8, 0.05), grid), grid.angles()
+    options = {"lmax": lmax, "spin": 2}
+
+    @jax.jit
+    def run(alm):
+        return [
+            jl.lens_adjoint(jl.lens(alm, d, spin=2), d, **options),
+            jl.adjoint_synthesis(jl.synthesis(alm, grid, spin=2), grid, **options),
+            jl.adjoint_synthesis_at(jl.synthesis_at(alm, *points, spin=2), *points, **options),
+        ]
+
+    return lambda: np.array(run(alm))
+
+
+@pytest.mark.parametrize(("lmax", "nside"), [(5, 2), (400, 64)])
+def test_thread_count_changes_only_rounding_and_repeats_give_the_same_bits(
+    rng, restore_threads, lmax, nside
+):
+    run, results = every_kernel(rng, lmax, nside), []
+    for count in (1, 2, 5, 300):
+        jl.set_num_threads(count)
+        results.append(run())
+        jl.release_scratch()
+        np.testing.assert_array_equal(run(), results[-1])
+        assert relative_error(results[-1], results[0]) < 1e-14
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_concurrent_callers(rng, restore_threads, count):
+    jl.set_num_threads(count)
+    run = every_kernel(rng, 60, 16)
+    expected = run()
+    with ThreadPoolExecutor(8) as pool:
+        for result in pool.map(lambda _: run(), range(24)):
+            np.testing.assert_array_equal(result, expected)
+
+
+def test_the_environment_chooses_instruction_set_and_threads():
+    code = "import jaxlens as jl; print(jl.instruction_set(), jl.num_threads())"
+    result = run_python(code, JAXLENS_INSTRUCTION_SET="baseline", JAXLENS_NUM_THREADS="7")
+    assert result.stdout.split() == ["baseline", "7"]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_defaults_follow_the_cpu_and_the_affinity_mask():
+    result = run_python(
+        "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]);"
+        "import jaxlens as jl; print(jl.instruction_set(), jl.num_threads())"
+    )
+    assert result.stdout.split() == [_native.supported_instruction_sets[0], "1"]
+
+
+@pytest.mark.parametrize("name", ["JAXLENS_INSTRUCTION_SET", "JAXLENS_NUM_THREADS"])
+def test_a_bad_setting_is_named(name):
+    assert f"ValueError: {name} is 'many'" in run_python("import jaxlens", **{name: "many"}).stderr
+
+
+def test_without_x64_double_precision_input_is_rounded_with_a_warning():
+    result = run_python(
+        "import jax, numpy as np, jaxlens as jl;"
+        "d = jl.deflection(np.full(10, 0.01j, np.complex64), jl.grids.healpix(2));"
+        "maps = jl.lens(np.eye(10, dtype=complex)[0] * np.sqrt(4 * np.pi), d);"
+        "print(maps.dtype, np.allclose(maps, 1), jax.config.jax_enable_x64)"
+    )
+    assert result.stdout.split() == ["float32", "True", "False"]
+    assert result.stderr.count("Warning") == 1
+    assert "alm is complex128, and is rounded to single precision" in result.stderr
+
+
+def test_a_kernel_refuses_operands_that_python_did_not_check():
+    call = jax.ffi.ffi_call("jaxlens_rings", jax.ShapeDtypeStruct((1, 12), np.float64))
+    sizes = {name: np.int64(value) for name, value in (("lmax", 9), ("mmax", 9), ("spin", 0))}
+    with pytest.raises(Exception, match="jaxlens: expected coefficients whose shape fits"):
+        call(np.zeros((1, 3), complex), np.zeros(32, np.uint8), adjoint=False, **sizes).block_until_ready()
