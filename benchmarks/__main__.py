@@ -1,0 +1,58 @@
+"""Runs studies, each in a new process, and writes results.json and the plots."""
+
+import argparse
+import importlib
+import json
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import jaxlens as jl
+from benchmarks import plots
+from benchmarks.harness import Row, Settings, in_new_process, run_study
+
+STUDIES = {
+    "peers": ["lensing", "teb", "coefficients", "rings", "points", "single", "sizes"],
+    "scaling": ["gradient", "batch", "compilation", "threads", "figure2"],
+    "footprint": ["figure3", "figure4", "table1", "largest", "growth"],
+    "differentiable": ["s2fft"],
+}
+MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
+
+
+def _machine() -> Row:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return {
+        "cpu": model[1] if model else platform.machine(),
+        "instruction_set": jl.instruction_set(),
+        "threads": jl.num_threads(),
+        **{package: version(package) for package in ("jax", "ducc0", "lenspyx")},
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"by default all of: {', '.join(MODULES)}")
+    parser.add_argument("--lmax", type=int, default=4096, help="scales the reference case")
+    parser.add_argument("--rounds", type=int, default=3, help="runs behind each median")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(MODULES):
+        parser.error(f"unknown studies: {', '.join(sorted(unknown))}")
+
+    settings = Settings(arguments.lmax, arguments.rounds)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    path = arguments.output / "results.json"
+    for name in arguments.studies or MODULES:
+        study = getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)
+        print(f"{name}: {study.__doc__.splitlines()[0]}", flush=True)
+        rows = in_new_process(run_study, study, settings)
+        results = json.loads(path.read_text()) if path.exists() else {}
+        results[name] = {**vars(settings), "machine": _machine(), "rows": rows}
+        path.write_text(json.dumps(results, indent=1) + "\n")
+    plots.draw(results, arguments.output)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""Timing, peak memory and errors, measured the same way in every study."""
+
+import dataclasses
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+Row = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    lmax: int
+    rounds: int
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """The jitted function on these arguments, already compiled."""
+    on_device = jax.device_put(arguments)
+    executable = jax.jit(function).lower(*on_device).compile()
+    return lambda: jax.block_until_ready(executable(*on_device))
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def interleaved(
+    calls: dict[str, Callable[[], Any]], rounds: int
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """The median seconds and the last result of each call. Their order alternates by round."""
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    results: dict[str, Any] = {}
+    for index in range(rounds):
+        results.clear()
+        for name in list(calls)[:: -1 if index % 2 else 1]:
+            elapsed, results[name] = timed(calls[name])
+            seconds[name].append(elapsed)
+    return {name: statistics.median(values) for name, values in seconds.items()}, results
+
+
+def relative_error(actual: Any, expected: Any) -> float:
+    actual, expected = np.asarray(actual).ravel(), np.asarray(expected).ravel()
+    return float(np.linalg.norm(actual - expected) / np.linalg.norm(expected))
+
+
+def race(
+    name: str, ours: Callable[[], Any], peer: Callable[[], Any], rounds: int, tolerance: float
+) -> Row:
+    """Times both, and fails unless their results agree."""
+    seconds, results = interleaved({"ours": ours, "peer": peer}, rounds)
+    difference = relative_error(results["ours"], results["peer"])
+    if not difference <= tolerance:
+        raise AssertionError(f"{name}: differs from the peer by {difference:.2e} > {tolerance}")
+    ratio = seconds["peer"] / seconds["ours"]
+    return {"name": name, **seconds, "ratio": ratio, "difference": difference}
+
+
+def gigabytes(field: str = "VmHWM") -> float:
+    """The whole process's peak resident memory, or with "VmRSS" its current one. Linux only."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e9
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def run_study(study: Callable[[Settings], Iterable[Row]], settings: Settings) -> list[Row]:
+    """Prints each row as it is measured, and keeps the digits that can mean something."""
+    rows = []
+    for row in study(settings):
+        rows.append({k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()})
+        print("  " + "  ".join(f"{key}={value}" for key, value in rows[-1].items()), flush=True)
+    return rows

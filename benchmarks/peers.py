@@ -1,0 +1,135 @@
+"""The jitted public functions against lenspyx and ducc0, with the same threads and epsilon.
+
+Both sides promise an error of at most epsilon, so they may differ by twice that.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import ducc0
+import lenspyx
+import numpy as np
+
+import jaxlens as jl
+from benchmarks import inputs
+from benchmarks.harness import Row, Settings, compiled, race
+
+EPSILON = 1e-7
+
+
+def _peer_adjoint(peer: Any, maps: np.ndarray, spin: int, lmax: int, rows: int, rounds: int) -> Any:
+    # lenspyx rotates polarization in place, so each round gets a copy, made outside the timing.
+    copies = [np.array(maps, ndmin=2) for _ in range(rounds if spin else 1)]
+    mode = "GRAD_ONLY" if spin and rows == 1 else "STANDARD"
+    return lambda: peer.lenmap2gclm(
+        copies.pop() if spin else copies[0], spin, lmax, lmax, sht_mode=mode
+    )
+
+
+def _lens_and_adjoint(lmax: int, rounds: int) -> Iterator[Row]:
+    grid, potential = jl.grids.healpix(lmax // 2), inputs.draw("pp", lmax)
+    d, peer = jl.deflection(potential, grid), inputs.peer_lens(potential, grid, EPSILON, False)
+    for label, spin, rows in (("spin 0", 0, 1), ("spin 2", 2, 2), ("E only", 2, 1)):
+        alm = inputs.cmb(spin, lmax)[:rows] if spin else inputs.cmb(spin, lmax)
+        ours = compiled(partial(jl.lens, spin=spin), alm, d)
+        theirs = partial(peer.gclm2lenmap, alm, lmax, spin, False)
+        yield race(f"lens, {label}", ours, theirs, rounds, 2 * EPSILON) | {"lmax": lmax}
+        maps = ours()
+        adjoint = partial(jl.lens_adjoint, lmax=lmax, spin=spin, gradient_only=label == "E only")
+        theirs = _peer_adjoint(peer, maps, spin, lmax, rows, rounds)
+        row = race(f"lens_adjoint, {label}", compiled(adjoint, maps, d), theirs, rounds, 2 * EPSILON)
+        yield row | {"lmax": lmax}
+
+
+def lensing(settings: Settings) -> Iterator[Row]:
+    """`lens` and its adjoint on HEALPix, with the deflection given."""
+    yield from _lens_and_adjoint(settings.lmax, settings.rounds)
+
+
+def sizes(settings: Settings) -> Iterator[Row]:
+    """The same at other sizes, down to those where overheads count."""
+    for lmax, rounds in ((64, 41), (256, 21), (1024, 5), (2300, settings.rounds)):
+        if lmax < settings.lmax:
+            yield from _lens_and_adjoint(lmax, rounds)
+
+
+def teb(settings: Settings) -> Iterator[Row]:
+    """From T, E, B and the potential to T, Q, U."""
+    lmax, grid = settings.lmax, jl.grids.healpix(settings.lmax // 2)
+    alm = np.array([inputs.draw(name, lmax) for name in ("tt", "ee", "bb")])
+    potential = inputs.draw("pp", lmax)
+    ours = compiled(lambda a, p: jl.lens_teb(a, jl.deflection(p, grid)), alm, potential)
+    theirs = partial(
+        lenspyx.alm2lenmap,
+        list(alm),
+        inputs.peer_deflection_alm(potential),
+        geometry=("healpix", {"nside": lmax // 2}),
+        epsilon=EPSILON,
+        nthreads=jl.num_threads(),
+    )
+    yield race("lens_teb from the potential", ours, theirs, settings.rounds, 2 * EPSILON)
+
+
+def single(settings: Settings) -> Iterator[Row]:
+    """Spin 2 in single precision."""
+    lmax, grid, epsilon = settings.lmax, jl.grids.healpix(settings.lmax // 2), 1e-5
+    alm, potential = inputs.cmb(2, lmax).astype(np.complex64), inputs.draw("pp", lmax)
+    d = jl.deflection(potential.astype(np.complex64), grid)
+    ours = compiled(partial(jl.lens, spin=2, epsilon=epsilon), alm, d)
+    peer = inputs.peer_lens(potential, grid, epsilon, True)
+    theirs = partial(peer.gclm2lenmap, alm, lmax, 2, False)
+    yield race("lens, spin 2, single precision", ours, theirs, settings.rounds, 2 * epsilon)
+
+
+def figure_2_setting(lmax: int) -> tuple[int, jl.grids.RingGrid, float]:
+    """The unlensed lmax, grid and epsilon of the paper's Fig. 2, which has lmax 4096."""
+    return lmax * 5 // 4, jl.grids.thinned_gauss_legendre(lmax * 3 // 2 - 1), 1e-5
+
+
+def coefficients(settings: Settings) -> Iterator[Row]:
+    """`lens_alm` and its adjoint for spin 2, in the setting of the paper's Fig. 2."""
+    lmax, (unlensed, grid, epsilon) = settings.lmax, figure_2_setting(settings.lmax)
+    alm, potential = inputs.cmb(2, unlensed), inputs.draw("pp", unlensed)
+    d, peer = jl.deflection(potential, grid), inputs.peer_lens(potential, grid, epsilon, False)
+    ours = compiled(partial(jl.lens_alm, lmax=lmax, spin=2, epsilon=epsilon), alm, d)
+    theirs = partial(peer.lensgclm, alm, unlensed, 2, lmax, lmax)
+    yield race("lens_alm, spin 2", ours, theirs, settings.rounds, 2 * epsilon)
+    lensed = inputs.cmb(2, lmax)
+    ours = compiled(partial(jl.lens_alm_adjoint, lmax=unlensed, spin=2, epsilon=epsilon), lensed, d)
+    theirs = partial(peer.lensgclm, lensed, lmax, 2, unlensed, unlensed, backwards=True, nomagn=True)
+    yield race("lens_alm_adjoint, spin 2", ours, theirs, settings.rounds, 2 * epsilon)
+
+
+def rings(settings: Settings) -> Iterator[Row]:
+    """Synthesis on HEALPix and its adjoint. ducc0 is allowed to interpolate in theta as we do."""
+    lmax, grid = settings.lmax, jl.grids.healpix(settings.lmax // 2)
+    geometry = ducc0.healpix.Healpix_Base(lmax // 2, "RING").sht_info()
+    for spin in (0, 2):
+        options = {"lmax": lmax, "spin": spin, "nthreads": jl.num_threads(), **geometry}
+        alm = inputs.cmb(spin, lmax)
+        ours = compiled(partial(jl.synthesis, grid=grid, spin=spin), alm)
+        theirs = partial(ducc0.sht.synthesis, alm=np.atleast_2d(alm), theta_interpol=True, **options)
+        yield race(f"synthesis, spin {spin}", ours, theirs, settings.rounds, 1e-10)
+        maps = ours()
+        ours = compiled(partial(jl.adjoint_synthesis, grid=grid, lmax=lmax, spin=spin), maps)
+        rows = np.array(maps, ndmin=2)
+        theirs = partial(ducc0.sht.adjoint_synthesis, map=rows, theta_interpol=True, **options)
+        yield race(f"adjoint_synthesis, spin {spin}", ours, theirs, settings.rounds, 1e-10)
+
+
+def points(settings: Settings) -> Iterator[Row]:
+    """Scalar synthesis and its adjoint at shuffled points: 5e7 of them at lmax 4096."""
+    lmax, rng = settings.lmax, np.random.default_rng(1)
+    count = round(5e7 * (lmax / 4096) ** 2)
+    theta, phi = np.arccos(rng.uniform(-1, 1, count)), rng.uniform(0, 2 * np.pi, count)
+    options = {"lmax": lmax, "spin": 0, "epsilon": EPSILON, "nthreads": jl.num_threads()}
+    options["loc"] = np.stack([theta, phi], axis=-1)
+    alm = inputs.cmb(0, lmax)
+    ours = compiled(jl.synthesis_at, alm, theta, phi)
+    theirs = partial(ducc0.sht.synthesis_general, alm=alm[None], **options)
+    yield race("synthesis_at", ours, theirs, settings.rounds, 2 * EPSILON)
+    values = rng.normal(size=count)
+    ours = compiled(partial(jl.adjoint_synthesis_at, lmax=lmax), values, theta, phi)
+    theirs = partial(ducc0.sht.adjoint_synthesis_general, map=values[None], **options)
+    yield race("adjoint_synthesis_at", ours, theirs, settings.rounds, 2 * EPSILON)
