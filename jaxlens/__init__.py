@@ -3,14 +3,41 @@
 from jaxlens import alm, grids
 from jaxlens._analysis import analysis
 from jaxlens._deflection import Deflection, deflection, magnification
+from jaxlens._inference.forecast import Forecast, forecast
+from jaxlens._inference.model import WienerSolution
+from jaxlens._inference.observation import HarmonicObservation, MapObservation
+from jaxlens._inference.posterior import ConvergenceWarning, Posterior
+from jaxlens._inference.quadratic import QuadraticEstimate, quadratic_estimate
+from jaxlens._inference.result import Reconstruction, Step
+from jaxlens._inference.search import reconstruct
+from jaxlens._inference.simulation import Simulation, simulate
+from jaxlens._lensed_spectra import lensed_spectra
 from jaxlens._lensing import delens, lens, lens_adjoint, lens_alm, lens_alm_adjoint, lens_teb
 from jaxlens._native import instruction_set, num_threads, release_scratch, set_num_threads
+from jaxlens._spectra import Spectra, default_spectra
 from jaxlens._transforms import adjoint_synthesis, adjoint_synthesis_at, synthesis, synthesis_at
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Deflection",
+    "HarmonicObservation",
+    "Posterior",
+    "Forecast",
+    "forecast",
+    "WienerSolution",
+    "MapObservation",
+    "ConvergenceWarning",
+    "QuadraticEstimate",
+    "quadratic_estimate",
+    "Reconstruction",
+    "Step",
+    "reconstruct",
+    "Simulation",
+    "simulate",
+    "lensed_spectra",
+    "Spectra",
+    "default_spectra",
     "adjoint_synthesis",
     "adjoint_synthesis_at",
     "alm",

@@ -104,3 +104,29 @@ def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(
             f"The batch shapes of {given} do not broadcast; expected equal sizes or 1 on each axis."
         ) from None
+
+
+def each_multipole(valid: Any, values: Any, name: str, expectation: str) -> None:
+    """`valid` and `values` are NumPy arrays with l on the last axis."""
+    if not valid.all():
+        first = tuple(np.argwhere(~valid)[0])
+        raise ValueError(
+            f"{name} is {values[first]} at l = {first[-1]}; expected finite values {expectation}."
+        )
+
+
+def positive(value: Any, name: str) -> None:
+    if not is_concrete(value):
+        return
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} is {value!r}; expected one real number.")
+    if not 0 < value < np.inf:
+        raise ValueError(f"{name} is {value}; expected a finite number above 0.")
+
+
+def random_key(key: Any) -> Array:
+    if isinstance(key, Array) and key.dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not (isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)) or key.ndim:
+        raise TypeError(f"key is {key!r}; expected one JAX key, such as jax.random.key(0).")
+    return key

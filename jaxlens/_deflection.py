@@ -12,11 +12,12 @@ from jaxlens import _checks, _fields
 from jaxlens import alm as alms
 from jaxlens._geodesics import arc
 from jaxlens._layout import Layout
+from jaxlens._pytree import pytree
 from jaxlens._transforms import synthesis
 from jaxlens.grids import RingGrid
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree(leaves=("alpha",), static=("grid",))
 class Deflection:
     """The deflection of every pixel of a grid: a pytree whose one leaf is `alpha`.
 
@@ -53,25 +54,13 @@ class Deflection:
         chi = jnp.arctan2(turned.imag, z * turned.real + radius * (along * sin + inwards * cos))
         return jnp.arctan2(radius, z), (phi + longitude) % (2 * np.pi), chi
 
-    def tree_flatten(self) -> tuple[tuple[Array], RingGrid]:
-        return (self.alpha,), self.grid
-
-    @classmethod
-    def tree_unflatten(cls, grid: RingGrid, leaves: tuple[Any]) -> "Deflection":
-        result = object.__new__(cls)  # JAX also passes leaves that are not arrays
-        (result.alpha,), result.grid = leaves, grid
-        return result
-
     def __repr__(self) -> str:
         return f"Deflection(alpha={self.alpha!r}, grid={self.grid!r})"
 
 
 def _pixel_angles(grid: RingGrid, dtype: Any) -> tuple[Array, Array]:
-    """`grid.angles()` as a computation, which under jit is no map-sized constant."""
-    nphi = jax.lax.optimization_barrier(jnp.asarray(grid.nphi))  # against constant folding
-    ring = jnp.repeat(jnp.arange(nphi.size), nphi, total_repeat_length=grid.npix)
-    place = jnp.arange(grid.npix) - (jnp.cumsum(nphi) - nphi)[ring]
-    theta, phi0, step = jnp.asarray([grid.theta, grid.phi0, 2 * np.pi / grid.nphi], dtype)[:, ring]
+    theta, phi0, step = _fields.per_pixel(grid, [grid.theta, grid.phi0, 2 * np.pi / grid.nphi], dtype)
+    place = jnp.arange(grid.npix) - _fields.per_pixel(grid, np.cumsum(grid.nphi) - grid.nphi, int)
     return theta, phi0 + place.astype(dtype) * step
 
 

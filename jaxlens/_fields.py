@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import _checks
@@ -60,6 +61,12 @@ def checked_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array
             f"(..., {', '.join(map(str, expected))})."
         )
     return maps
+
+
+def per_pixel(grid: RingGrid, per_ring: Any, dtype: Any) -> Array:
+    """Repeats values along their rings as a computation, which under jit is no huge constant."""
+    nphi = jax.lax.optimization_barrier(jnp.asarray(grid.nphi))  # against constant folding
+    return jnp.repeat(jnp.asarray(per_ring, dtype), nphi, axis=-1, total_repeat_length=grid.npix)
 
 
 def batch_of(field: Array, spin: int) -> tuple[int, ...]:

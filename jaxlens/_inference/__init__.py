@@ -1,0 +1,1 @@
+"""Reconstruction of the lensing potential."""

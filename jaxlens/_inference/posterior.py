@@ -1,0 +1,278 @@
+"""The posterior of the lensing potential and the unlensed sky, as pure functions."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlens import _checks
+from jaxlens import alm as alms
+from jaxlens._inference.fisher import fisher
+from jaxlens._inference.likelihood import likelihood_of
+from jaxlens._inference.model import SkyModel, WienerSolution
+from jaxlens._inference.observation import Observation
+from jaxlens._per_multipole import log_sum, power
+from jaxlens._pytree import pytree
+from jaxlens._spectra import Spectra, potential_spectra
+
+# The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
+# so little power above this multipole that the quadrature need not make room for it.
+_LARGEST_RESOLVED_POTENTIAL = 1200
+TOLERANCE, MAX_ITERATIONS, SIMULATIONS = 1e-3, 1000, 2
+
+
+class ConvergenceWarning(UserWarning):
+    """A Wiener filter or a reconstruction stopped before it met its tolerance."""
+
+
+def warn_unless_converged(converged: Array, limit: int) -> None:
+    if _checks.is_concrete(converged) and not converged.all():
+        warnings.warn(
+            f"The Wiener filter did not converge in {limit} iterations. Raise max_iterations or "
+            "the tolerance, and check that the noise is not understated and the potential finite.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+@pytree(leaves=("_model", "_prior", "_scale"), static=())
+class Posterior:
+    """Gaussian priors on the unlensed sky and the potential, times the data's likelihood.
+
+    It is a pytree, so pass it to jitted functions as an argument. Its methods are pure, and are
+    differentiable in their arguments and in the spectra, data, beam and noise that built it.
+
+    A `potential` is `(nalm,)`. If `spectra.oo` is given it is `(2, nalm)`, with the curl second.
+    An `unlensed` sky is `(rows, nalm)`, with a row for each of T, E and B that is observed.
+
+    Args:
+        obs: The data.
+        spectra: The unlensed spectra of the observed fields, and `pp`.
+        lmax_unlensed: The band limit of the unlensed sky: a few hundred above that of the data,
+            since lensing brings those multipoles in.
+        lmax_potential: The band limit of the potential.
+        epsilon: The accuracy of each lensing operation, as for `lens`.
+    """
+
+    def __init__(
+        self,
+        obs: Observation,
+        spectra: Spectra,
+        *,
+        lmax_unlensed: int,
+        lmax_potential: int,
+        epsilon: float | None = None,
+    ):
+        likelihood = likelihood_of(obs)
+        lmax_unlensed = _checks.integer(lmax_unlensed, "lmax_unlensed", 2, _checks.MAX_LMAX)
+        lmax_potential = _checks.integer(lmax_potential, "lmax_potential", 1, _checks.MAX_LMAX)
+        _check_band_limit(lmax_unlensed, likelihood.beam)
+        degree = obs.lmax + lmax_unlensed + min(lmax_potential, _LARGEST_RESOLVED_POTENTIAL)
+        self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
+        self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
+        self._scale = _expected_error(*jax.lax.stop_gradient((self._model, self._prior)))
+
+    @property
+    def lmax_unlensed(self) -> int:
+        return self._model.lmax
+
+    @property
+    def lmax_potential(self) -> int:
+        return self._prior.shape[-1] - 1
+
+    def potential(self, parameters: ArrayLike) -> Array:
+        """The potential that these real parameters stand for.
+
+        Each row has (lmax_potential + 1)^2 of them, scaled so that the posterior has a width near
+        1 in each, which is what optimizers and samplers want. All zeros is no lensing. The scale
+        depends on the spectra and noise, and gradients treat it as a constant.
+        """
+        return self._public(alms.scale(self._rows(alms.from_real(parameters)), self._scale))
+
+    def parameters(self, potential: ArrayLike) -> Array:
+        """The inverse of `potential`."""
+        return self._public(alms.to_real(alms.scale(self._rows(potential), power(self._scale, -1))))
+
+    def lensed(self, potential: ArrayLike, unlensed: ArrayLike) -> Array:
+        """The lensed coefficients up to the data's lmax, before the beam.
+
+        If the data are a band of rings, these are of a sky that fades to zero outside it.
+        """
+        sky = self._checked(unlensed, "unlensed", self._sky_shape())
+        return self._model.lens(sky, self._model.deflect(self._rows(potential)))
+
+    def negative_log_density(
+        self, potential: ArrayLike, unlensed: ArrayLike, fluctuations: ArrayLike | None = None
+    ) -> Array:
+        """Minus the logarithm of the joint density of data, sky and potential, less its 2 pi.
+
+        At the Wiener-filtered sky, its gradient in the potential is also that of its minimum over
+        the sky.
+
+        Args:
+            potential: The lensing potential.
+            unlensed: The unlensed sky. Modes to which the spectra give no power are ignored.
+            fluctuations: `(count, rows, nalm)`, skies from `fluctuation`. With them the gradient
+                in the potential, spectra, beam or noise estimates that of the density with the
+                sky integrated out. Hold the skies fixed when you differentiate.
+        """
+        model, rows = self._model, self._rows(potential)
+        d = model.deflect(rows)
+        white = alms.scale(rows, power(self._prior, -0.5))
+        total = (alms.dot(white, white).sum() + log_sum(self._prior)) / 2
+        total += model.energy(self._sky(unlensed), d, model.likelihood.data)
+        if fluctuations is not None:
+            skies = _checks.complex_array(fluctuations, "fluctuations")
+            skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
+            total += model.fluctuation_energy(jax.vmap(model.allowed_part)(skies), d)
+        return total + model.log_normalization()
+
+    def wiener_filter(
+        self,
+        potential: ArrayLike,
+        start: ArrayLike | None = None,
+        *,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> WienerSolution:
+        """The unlensed sky that minimizes `negative_log_density`, by conjugate gradients.
+
+        If it does not converge it warns; under `jit`, look at `.converged` instead.
+
+        Args:
+            potential: The lensing potential.
+            start: A first guess, such as the solution for a nearby potential.
+            tolerance: The root mean square of the residual at which to stop, in units of each
+                mode's posterior standard deviation.
+            max_iterations: The most iterations, each of which lenses once and takes one adjoint.
+        """
+        return self._solve(None, potential, start, tolerance, max_iterations)
+
+    def fluctuation(
+        self,
+        key: Array,
+        potential: ArrayLike,
+        start: ArrayLike | None = None,
+        *,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> WienerSolution:
+        """A random draw of the unlensed sky's posterior, less its mean. See `wiener_filter`."""
+        return self._solve(_checks.random_key(key), potential, start, tolerance, max_iterations)
+
+    def constrained_realization(
+        self,
+        key: Array,
+        potential: ArrayLike,
+        *,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> WienerSolution:
+        """A random unlensed sky that fits the data: `wiener_filter` plus a `fluctuation`."""
+        mean = self._solve(None, potential, None, tolerance, max_iterations)
+        draw = self._solve(_checks.random_key(key), potential, None, tolerance, max_iterations)
+        return WienerSolution(
+            mean.unlensed + draw.unlensed,
+            mean.iterations + draw.iterations,
+            jnp.hypot(mean.residual, draw.residual),
+            mean.converged & draw.converged,
+        )
+
+    def mean_field(
+        self,
+        key: Array,
+        potential: ArrayLike,
+        *,
+        simulations: int = SIMULATIONS,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> Array:
+        """A Monte Carlo estimate of the gradient of half the log-determinant of the data.
+
+        It has the shape of the potential, and `alm.dot` of it with a change of that is the slope.
+        """
+        keys = jax.random.split(_checks.random_key(key), _checks.integer(simulations, "simulations", 1))
+        limit = _checked_limits(tolerance, max_iterations)
+        gradient, converged = _mean_field(self._model, keys, self._rows(potential), tolerance, limit)
+        warn_unless_converged(converged, limit)
+        return self._public(gradient)
+
+    def _solve(
+        self, key: Array | None, potential: Any, start: Any, tolerance: Any, max_iterations: int
+    ) -> WienerSolution:
+        limit = _checked_limits(tolerance, max_iterations)
+        start = None if start is None else self._sky(start, "start")
+        solution = _solve(self._model, key, self._rows(potential), start, tolerance, limit)
+        warn_unless_converged(solution.converged, limit)
+        return solution
+
+    def _sky_shape(self) -> tuple[int, int]:
+        return len(self._model.likelihood.letters), alms.size(self.lmax_unlensed)
+
+    def _sky(self, unlensed: Any, name: str = "unlensed") -> Array:
+        return self._model.allowed_part(self._checked(unlensed, name, self._sky_shape()))
+
+    def _rows(self, potential: Any) -> Array:
+        shape = (2,) * (len(self._prior) - 1) + (alms.size(self.lmax_potential),)
+        return jnp.atleast_2d(self._checked(potential, "potential", shape))
+
+    def _public(self, rows: Array) -> Array:
+        return rows[0] if len(rows) == 1 else rows
+
+    def _checked(self, alm: Any, name: str, shape: tuple[int, ...]) -> Array:
+        alm = _checks.complex_array(alm, name)
+        if alm.shape != shape:
+            raise ValueError(
+                f"{name} has shape {alm.shape}; expected {shape}, for lmax_unlensed = "
+                f"{self.lmax_unlensed} and lmax_potential = {self.lmax_potential}."
+            )
+        return alm.astype(jnp.result_type(self._prior, 1j))
+
+
+def _check_band_limit(lmax_unlensed: int, beam: Array) -> None:
+    if _checks.is_concrete(beam) and np.asarray(beam)[:, lmax_unlensed + 1 :].any():
+        raise ValueError(
+            f"lmax_unlensed is {lmax_unlensed}, below multipoles that the data hold, which would "
+            f"be mistaken for lensing; expected at least {beam.shape[-1] - 1}. Raise it, or set the "
+            "beam to 0 above it."
+        )
+
+
+def _checked_limits(tolerance: Any, max_iterations: Any) -> int:
+    _checks.positive(tolerance, "tolerance")
+    return _checks.integer(max_iterations, "max_iterations", 1)
+
+
+@jax.jit
+def _expected_error(model: SkyModel, prior: Array) -> Array:
+    """The potentials' posterior standard deviation at each L, from the Fisher information."""
+    seen = model.likelihood
+    information = fisher(seen.letters, model.covariance(), seen.mean_weight(), prior.shape[-1] - 1)
+    return jnp.sqrt(prior / (1 + prior * information[: len(prior)]))
+
+
+@functools.partial(jax.jit, static_argnames="limit")
+def _solve(
+    model: SkyModel, key: Any, potentials: Array, start: Any, tolerance: Any, limit: int
+) -> WienerSolution:
+    solution = model.solve(model.deflect(potentials), key, start, tolerance, limit)
+    return dataclasses.replace(solution, unlensed=model.with_every_row(solution.unlensed))
+
+
+@functools.partial(jax.jit, static_argnames="limit")
+def _mean_field(
+    model: SkyModel, keys: Array, potentials: Array, tolerance: Any, limit: int
+) -> tuple[Array, Array]:
+    d = model.deflect(potentials)
+    draws = jax.lax.map(lambda key: model.solve(d, key, None, tolerance, limit), keys)
+
+    def energy(real: Array) -> Array:
+        return model.fluctuation_energy(draws.unlensed, model.deflect(alms.from_real(real)))
+
+    return alms.from_real(jax.grad(energy)(alms.to_real(potentials))), draws.converged
