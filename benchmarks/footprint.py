@@ -44,7 +44,12 @@ def _bicubic(alm: np.ndarray, potential: np.ndarray, spin: int, nside: int, epsi
     def lens() -> np.ndarray:
         grid, lmax = jl.grids.healpix(nside), jl.alm.lmax_of(alm)
         alpha = inputs.peer_geometry(grid).synthesis(
-            inputs.peer_deflection_alm(potential)[None], 1, lmax, lmax, jl.num_threads(), mode="GRAD_ONLY"
+            inputs.peer_deflection_alm(potential)[None],
+            1,
+            lmax,
+            lmax,
+            jl.num_threads(),
+            mode="GRAD_ONLY",
         )
         shape, wcs = enmap.fullsky_geometry(res=np.pi / round(10800 * nside / 2048))
         unlensed = curvedsky.alm2map(alm, enmap.empty(shape, wcs), spin=0)

@@ -38,7 +38,9 @@ def _lens_and_adjoint(lmax: int, rounds: int) -> Iterator[Row]:
         maps = ours()
         adjoint = partial(jl.lens_adjoint, lmax=lmax, spin=spin, gradient_only=label == "E only")
         theirs = _peer_adjoint(peer, maps, spin, lmax, rows, rounds)
-        row = race(f"lens_adjoint, {label}", compiled(adjoint, maps, d), theirs, rounds, 2 * EPSILON)
+        row = race(
+            f"lens_adjoint, {label}", compiled(adjoint, maps, d), theirs, rounds, 2 * EPSILON
+        )
         yield row | {"lmax": lmax}
 
 
@@ -97,7 +99,9 @@ def coefficients(settings: Settings) -> Iterator[Row]:
     yield race("lens_alm, spin 2", ours, theirs, settings.rounds, 2 * epsilon)
     lensed = inputs.cmb(2, lmax)
     ours = compiled(partial(jl.lens_alm_adjoint, lmax=unlensed, spin=2, epsilon=epsilon), lensed, d)
-    theirs = partial(peer.lensgclm, lensed, lmax, 2, unlensed, unlensed, backwards=True, nomagn=True)
+    theirs = partial(
+        peer.lensgclm, lensed, lmax, 2, unlensed, unlensed, backwards=True, nomagn=True
+    )
     yield race("lens_alm_adjoint, spin 2", ours, theirs, settings.rounds, 2 * epsilon)
 
 
@@ -109,7 +113,9 @@ def rings(settings: Settings) -> Iterator[Row]:
         options = {"lmax": lmax, "spin": spin, "nthreads": jl.num_threads(), **geometry}
         alm = inputs.cmb(spin, lmax)
         ours = compiled(partial(jl.synthesis, grid=grid, spin=spin), alm)
-        theirs = partial(ducc0.sht.synthesis, alm=np.atleast_2d(alm), theta_interpol=True, **options)
+        theirs = partial(
+            ducc0.sht.synthesis, alm=np.atleast_2d(alm), theta_interpol=True, **options
+        )
         yield race(f"synthesis, spin {spin}", ours, theirs, settings.rounds, 1e-10)
         maps = ours()
         ours = compiled(partial(jl.adjoint_synthesis, grid=grid, lmax=lmax, spin=spin), maps)

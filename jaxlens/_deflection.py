@@ -59,7 +59,9 @@ class Deflection:
 
 
 def _pixel_angles(grid: RingGrid, dtype: Any) -> tuple[Array, Array]:
-    theta, phi0, step = _fields.per_pixel(grid, [grid.theta, grid.phi0, 2 * np.pi / grid.nphi], dtype)
+    theta, phi0, step = _fields.per_pixel(
+        grid, [grid.theta, grid.phi0, 2 * np.pi / grid.nphi], dtype
+    )
     place = jnp.arange(grid.npix) - _fields.per_pixel(grid, np.cumsum(grid.nphi) - grid.nphi, int)
     return theta, phi0 + place.astype(dtype) * step
 

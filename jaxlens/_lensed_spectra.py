@@ -22,6 +22,8 @@ from jaxlens._wigner import Correlations, ladder_factor
 # so it is interpolated from a few multipoles, which makes each term a plain sum over l.
 _NODES, _DAMPING_SCALE = 8, 2000.0
 _SPINS = {"tt": (0, 0), "te": (0, 2), "sum": (2, 2), "difference": (2, -2)}
+# How derivatives move the two spins in each term.
+_STEPS = ((0, 0), (1, 1), (1, -1), (2, -2), (-1, -1), (-1, 1), (-2, 2))
 
 
 def lensed_spectra(spectra: Spectra, *, lmax: int | None = None) -> Spectra:
@@ -32,7 +34,9 @@ def lensed_spectra(spectra: Spectra, *, lmax: int | None = None) -> Spectra:
         lmax: The last multipole of the result; by default that of the input. Each input is taken
             as zero past its end, so it should reach 1000 beyond the multipoles that you use.
     """
-    names = [n for n in ("tt", "te", "ee", "bb") if getattr(checked_spectra(spectra), n) is not None]
+    names = [
+        n for n in ("tt", "te", "ee", "bb") if getattr(checked_spectra(spectra), n) is not None
+    ]
     if "bb" in names and "ee" not in names:
         names.append("ee")
     cmb = {name: checked_spectrum(spectra, name) for name in names or ["tt"]}
@@ -52,8 +56,9 @@ def _lensed(cmb: dict[str, Array], potentials: list[Array], lmax: int) -> dict[s
     reach = max(cl.size for cl in potentials) - 1
     correlations = Correlations(longest + lmax + min(reach, max(longest // 2, 2000)))
     gradient, *curl = (fit(cl, min(reach, longest + lmax)).astype(dtype) for cl in potentials)
-    lensing = _Lensing(correlations, gradient, curl[0] if curl else 0, longest)
-    changes = {name: lensing.change(cl, *_SPINS[name], lmax) for name, cl in inputs.items()}
+    weights = _weights(correlations, gradient, curl[0] if curl else 0, longest)
+    stacked, spins = jnp.stack(list(inputs.values())), [_SPINS[name] for name in inputs]
+    changes = dict(zip(inputs, _changes(correlations, weights, stacked, spins, lmax), strict=True))
     if "sum" in changes:
         total, difference = changes.pop("sum"), changes.pop("difference")
         changes |= {"ee": (total + difference) / 2, "bb": (total - difference) / 2}
@@ -76,51 +81,48 @@ def _interpolation(lmax: int) -> tuple[np.ndarray, np.ndarray]:
     return eigenvalues, np.linalg.solve(at_nodes.T, at_multipoles.T)
 
 
-def _bessel_series(order: int, half: Array, first_term: int = 0) -> Array:
-    """I_order(2 half) / half^order, from this term of its power series on."""
-    total = jnp.ones_like(half)
-    for k in range(24, first_term, -1):
-        total = 1 + total * half**2 / (k * (k + order))
-    scale = math.factorial(first_term) * math.factorial(first_term + order)
-    return total * half ** (2 * first_term) / scale
+def _bessel_series(half: Array) -> Array:
+    """I_0(2 half) - 1, I_1(2 half) / half and I_2(2 half) / half^2, on a new first axis."""
+    series = [
+        [(k + n > 0) / math.factorial(k) / math.factorial(k + n) for n in range(3)]
+        for k in range(24)
+    ]
+    return jnp.polyval(np.array(series[::-1], half.dtype)[..., None, None], half**2, unroll=1)
 
 
-class _Lensing:
-    """What the deflections do to any correlation function."""
+def _weights(correlations: Correlations, pp: Array, oo: Array | int, lmax: int) -> Array:
+    """What the deflections do to each of _STEPS, at each node in l and each separation."""
+    multipole = jnp.arange(pp.size, dtype=pp.dtype)
+    powers = multipole * (multipole + 1) * jnp.stack([pp + oo, pp - oo])
+    variance = jnp.sum((2 * multipole + 1) * powers[0]) / (4 * np.pi)
+    shared, anisotropy = correlations.sum(powers, [(1, 1), (1, -1)])
+    x = _interpolation(lmax)[0].astype(pp.dtype)[:, None]
+    exponent = -x * (variance - shared) / 2
+    damping = jnp.exp(exponent)
+    # Order n is divided by x^n (by x for n = 0), which `_changes` restores as ladder factors.
+    zeroth, first, second = damping * _bessel_series(x * anisotropy / 4)
+    # A deflection common to both points would cancel on a flat sky, but not on the sphere.
+    common = damping * shared / 4
+    moved = [common, first * anisotropy / 4, second * (anisotropy / 4) ** 2]
+    return jnp.stack([(jnp.expm1(exponent) + zeroth) / x - 2 * common, *moved, *moved])
 
-    def __init__(self, correlations: Correlations, pp: Array, oo: Array | int, lmax: int):
-        self._correlations = correlations
-        multipole = jnp.arange(pp.size, dtype=pp.dtype)
-        gradient, curl = (multipole * (multipole + 1) * cl for cl in (pp, oo))
-        variance = jnp.sum((2 * multipole + 1) * (gradient + curl)) / (4 * np.pi)
-        self._common = correlations.sum(gradient + curl, 1, 1)
-        anisotropy = correlations.sum(gradient - curl, 1, -1)
 
-        eigenvalues, self._polynomials = (x.astype(pp.dtype) for x in _interpolation(lmax))
-        x = eigenvalues[:, None]
-        exponent, half = -x * (variance - self._common) / 2, x * anisotropy / 4
-        damping = jnp.exp(exponent)
-        # Order n is divided by x^n (by x for n = 0), which `change` restores as ladder factors.
-        self._weights = [
-            (jnp.expm1(exponent) + damping * _bessel_series(0, half, 1)) / x,
-            *(damping * _bessel_series(n, half) * (anisotropy / 4) ** n for n in (1, 2)),
-        ]
-        self._damping = damping
-
-    def change(self, cl: Array, a: int, b: int, lmax: int) -> Array:
-        """Of the spectrum whose correlation function is a sum of d(l, a, b)."""
-        ell = jnp.arange(cl.size, dtype=cl.dtype)
-
-        def term(weights: Array, factors: Array, up_a: int, up_b: int) -> Array:
-            factors *= ladder_factor(ell, a, up_a) * ladder_factor(ell, b, up_b) * cl
-            sums = self._correlations.sum(self._polynomials * factors, a + up_a, b + up_b)
-            return jnp.sum(weights * sums, axis=0)
-
-        eigenvalue, one = ell * (ell + 1) - (a * a + b * b) / 2, jnp.ones_like(ell)
-        common = self._damping * self._common / 4
-        # A deflection common to both points would cancel on a flat sky, but not on the sphere.
-        total = term(self._weights[0] - 2 * common, eigenvalue, 0, 0)
-        for sign in (1, -1):
-            total += term(common, one, sign, sign)
-            total += sum(term(self._weights[n], one, sign * n, -sign * n) for n in (1, 2))
-        return 2 * np.pi * self._correlations.integral(total, a, b, lmax)
+def _changes(
+    correlations: Correlations, weights: Array, cls: Array, spins: list[tuple[int, int]], lmax: int
+) -> Array:
+    """Of the spectra whose correlation functions are sums of d(l, a, b) with these spins."""
+    longest = cls.shape[-1] - 1
+    ell = np.arange(longest + 1.0)
+    factors = np.array(
+        [
+            [ell * (ell + 1) - (a * a + b * b) / 2]
+            + [ladder_factor(longest, a, i) * ladder_factor(longest, b, j) for i, j in _STEPS[1:]]
+            for a, b in spins
+        ],
+        cls.dtype,
+    )
+    terms = (factors * cls[:, None])[:, :, None] * _interpolation(longest)[1].astype(cls.dtype)
+    indices = [(a + i, b + j) for a, b in spins for i, j in _STEPS for _ in range(_NODES)]
+    sums = correlations.sum(terms.reshape(len(indices), -1), indices)
+    total = jnp.sum(weights * sums.reshape(len(spins), *weights.shape), axis=(1, 2))
+    return 2 * np.pi * correlations.integral(total, spins, lmax)

@@ -110,7 +110,9 @@ def test_slopes_are_accurate_on_every_ring_of_a_large_sky(rng, spin, epsilon):
 
     slope, step = jax.jvp(lens, (alpha,), (direction,))[1], 1e-7
     alm[..., 0] = 0
-    expected = (lens(alpha + step * direction, 1e-13) - lens(alpha - step * direction, 1e-13)) / 2e-7
+    expected = (
+        lens(alpha + step * direction, 1e-13) - lens(alpha - step * direction, 1e-13)
+    ) / 2e-7
     error = np.reshape(np.square(slope - expected), (-1, 82, 64)).mean(axis=(0, 2))
     assert np.sqrt(error.max()) < 30 * epsilon * np.std(expected)
 
@@ -121,7 +123,7 @@ def test_slopes_are_accurate_on_every_ring_of_a_large_sky(rng, spin, epsilon):
         back = jl.lens_adjoint(weights, d, lmax=lmax, spin=spin, epsilon=epsilon)
         return jl.alm.dot(alm, back).sum()
 
-    through_forward = np.sum(weights * jax.jvp(lens, (alpha,), (direction,))[1])
+    through_forward = float(np.sum(weights * jax.jvp(lens, (alpha,), (direction,))[1]))
     assert jax.jvp(adjoint, (alpha,), (direction,))[1] == pytest.approx(through_forward, rel=1e-10)
 
 
@@ -132,7 +134,9 @@ def test_functions_of_the_potentials(rng, name, size):
         if name == "delens":
             return jl.delens(field, potential, GRID, lmax=LMAX, spin=2, curl=curl, **EXACT)
         options = {} if name == "lens_teb" else {"lmax": 8, "spin": 2}
-        return getattr(jl, name)(field, jl.deflection(potential, GRID, curl=curl), **options, **EXACT)
+        return getattr(jl, name)(
+            field, jl.deflection(potential, GRID, curl=curl), **options, **EXACT
+        )
 
     field = white_maps(rng, GRID.npix, 2) if name == "delens" else white_alm(rng, LMAX, 2)
     assert_derivatives(rng, function, field, *(smooth_potential(rng, 4, size) for _ in range(2)))
@@ -238,7 +242,10 @@ def test_batches_broadcast_and_vmap_alike(rng, spin):
     expected = np.array([[single(a, b) for b in alpha] for a in alm[:, 0]])
     assert relative_error(single(alm, alpha), expected) < 1e-13
     nested = jax.jit(jax.vmap(jax.vmap(round_trip, (None, 1)), (-1, None)))
-    assert relative_error(nested(np.moveaxis(alm[:, 0], 0, -1), alpha.swapaxes(0, 1)), expected) < 1e-13
+    assert (
+        relative_error(nested(np.moveaxis(alm[:, 0], 0, -1), alpha.swapaxes(0, 1)), expected)
+        < 1e-13
+    )
     assert single(alm[:0], alpha).shape == (0, *expected.shape[1:])
 
 

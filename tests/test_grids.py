@@ -27,13 +27,18 @@ def test_gauss_legendre_matches_ducc0(lmax):
 
 @pytest.mark.parametrize(("lmax", "spin"), [(20, 2), (700, 0), (1279, 2)])
 def test_thinned_gauss_legendre_matches_lenspyx(lmax, spin):
-    grid, peer = jl.grids.thinned_gauss_legendre(lmax, spin), Geom.get_thingauss_geometry(lmax, spin)
+    grid, peer = (
+        jl.grids.thinned_gauss_legendre(lmax, spin),
+        Geom.get_thingauss_geometry(lmax, spin),
+    )
     np.testing.assert_array_equal(grid.nphi, peer.nph)
     np.testing.assert_allclose(grid.weights, peer.weight, rtol=1e-12)
 
 
 @pytest.mark.parametrize("rings", [2, 3, 8, 101])
-@pytest.mark.parametrize(("make", "name"), [(jl.grids.clenshaw_curtis, "CC"), (jl.grids.fejer1, "F1")])
+@pytest.mark.parametrize(
+    ("make", "name"), [(jl.grids.clenshaw_curtis, "CC"), (jl.grids.fejer1, "F1")]
+)
 def test_equiangular_weights_match_ducc0(rings, make, name):
     np.testing.assert_allclose(5 * make(rings, 5).weights, ducc0.sht.get_gridweights(name, rings))
 

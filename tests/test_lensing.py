@@ -74,7 +74,7 @@ def test_lens_meets_epsilon_against_lenspyx_at_lmax_2048(rng, spin, make_grid, s
     peer = lenspyx_deflection(
         geometry, gradient, 64, numthreads=2, dclm=rotation, epsilon=1e-12, single_prec=False
     )
-    expected = peer.gclm2lenmap(alm, lmax, spin, False)
+    expected = np.squeeze(peer.gclm2lenmap(alm, lmax, spin, False))
     d, polar = jl.deflection(potential, grid, curl=curl), polar_pixels(grid)
     for epsilon in (1e-3, 1e-7, 1e-10):
         lensed = np.asarray(jl.lens(alm, d, spin=spin, epsilon=epsilon))
@@ -163,7 +163,9 @@ def test_a_band_of_rings_equals_that_part_of_the_sky(rng):
     lensed = np.asarray(jl.lens(alm, whole, spin=2))
     assert relative_error(jl.lens(alm, band, spin=2), lensed[:, inside]) < 1e-11
     expected = jl.lens_adjoint(lensed * inside, whole, lmax=200, spin=2)
-    assert relative_error(jl.lens_adjoint(lensed[:, inside], band, lmax=200, spin=2), expected) < 1e-11
+    assert (
+        relative_error(jl.lens_adjoint(lensed[:, inside], band, lmax=200, spin=2), expected) < 1e-11
+    )
 
 
 def test_angles_match_three_dimensional_geometry(rng):

@@ -88,7 +88,12 @@ def test_sample_orders_match_ducc0_at_lmax_12288(rng, spin):
     for start, m, column in zip(starts, orders, columns.swapaxes(0, 1), strict=True):
         alm[:, start + m : start + lmax + 1] = column[:, m:]
     expected = ducc0.sht.alm2leg(
-        alm=alm, lmax=lmax, spin=spin, theta=theta, mval=orders, mstart=starts
+        alm=alm,
+        lmax=lmax,
+        spin=spin,
+        theta=theta,
+        mval=orders.astype("u8"),
+        mstart=starts.astype("u8"),
     )
     maps = jl.synthesis(alm if spin else alm[0], jl.grids.RingGrid(theta, 0, nphi, 1), spin=spin)
     modes = np.fft.rfft(np.reshape(maps, (rows, theta.size, nphi)))[..., orders] / nphi

@@ -86,7 +86,9 @@ class Checkpoint:
         for entry in self._path.parent.iterdir():  # left by runs that were killed
             if entry.name.startswith(prefix):
                 entry.unlink(missing_ok=True)
-        with tempfile.NamedTemporaryFile(dir=self._path.parent, prefix=prefix, delete=False) as file:
+        with tempfile.NamedTemporaryFile(
+            dir=self._path.parent, prefix=prefix, delete=False
+        ) as file:
             try:
                 np.savez(file, header=json.dumps(header), **arrays)
                 file.flush()
@@ -129,7 +131,9 @@ class Checkpoint:
             raise self._refusal(f"has format version {header['version']}, from a later jaxlens")
         ours: Any = self._header["settings"]
         different = [name for name, value in ours.items() if header["settings"].get(name) != value]
-        if not np.allclose(header["optimizer"], np.array(self._header["optimizer"]), 1e-5, 1e-6, True):
+        if not np.allclose(
+            header["optimizer"], np.array(self._header["optimizer"]), 1e-5, 1e-6, True
+        ):
             different.append("optimizer")
         if different:
             raise self._refusal(f"was written with different {', '.join(different)}")

@@ -37,32 +37,41 @@ def fisher(letters: str, covariance: Array, weight: Array, lmax_potential: int) 
         weight: `(rows, l)`, the squared beam over the noise.
         lmax_potential: The largest L of the result.
     """
-    ell = jnp.arange(weight.shape[-1], dtype=weight.dtype)
-    correlations = Correlations(2 * ell.size + lmax_potential)
+    lmax, dtype = weight.shape[-1] - 1, weight.dtype
     filters = inverse_total(covariance, weight)
     wiener = matrices.product(covariance, filters)
-    filtered = matrices.product(wiener, covariance)
-
-    def entry(matrix: Array, first: int, second: int) -> Array:
-        left, right = (
-            np.array([_SHARES[letter].get(spin, 0) for letter in letters], weight.dtype)
-            for spin in (first, second)
-        )
-        return jnp.einsum("i,ijl,j->l", left, matrix, right)
-
-    def correlation(matrix: Array, s1: int, up1: int, s2: int, up2: int) -> Array:
-        """Of two spin components, each differentiated to move its spin by `up`."""
-        factors = ladder_factor(ell, s1, up1) * ladder_factor(ell, s2, up2)
-        return correlations.sum(entry(matrix, s1, s2) * factors, s1 + up1, s2 + up2)
+    stacked = jnp.stack(
+        [filters, matrices.product(wiener, covariance), wiener, matrices.transpose(wiener)]
+    )
 
     spins = sorted({spin for letter in letters for spin in _SHARES[letter]})
-    integrands = {1: jnp.zeros((), ell.dtype), -1: jnp.zeros((), ell.dtype)}
     # Reversing every spin leaves a term as it is, so the first derivative is always a raising.
-    for s1, s2, up2 in itertools.product(spins, spins, (1, -1)):
-        direct = correlation(filters, -s1, 0, -s2, 0) * correlation(filtered, s1, 1, s2, up2)
-        exchanged = correlation(matrices.transpose(wiener), -s1, 0, s2, up2)
-        integrands[up2] += direct + exchanged * correlation(wiener, s1, 1, -s2, 0)
-    same, opposite = (correlations.integral(integrands[b], 1, b, lmax_potential) for b in (1, -1))
-    multipole = jnp.arange(lmax_potential + 1, dtype=ell.dtype)
-    information = np.pi * multipole * (multipole + 1) * jnp.stack([same + opposite, same - opposite])
+    # Each factor is a matrix of `stacked`, then two spins, and the steps that derivatives move them.
+    factors = [
+        factor
+        for up2, s1, s2 in itertools.product((1, -1), spins, spins)
+        for factor in (
+            (0, -s1, 0, -s2, 0),
+            (1, s1, 1, s2, up2),
+            (3, -s1, 0, s2, up2),
+            (2, s1, 1, -s2, 0),
+        )
+    ]
+    shares = {s: [_SHARES[letter].get(s, 0) for letter in letters] for s in spins}
+    entries = np.zeros((len(factors), *stacked.shape[:-1]), dtype)
+    for entry, (matrix, s1, _, s2, _) in zip(entries, factors, strict=True):
+        entry[matrix] = np.outer(shares[s1], shares[s2])
+    ladders = [ladder_factor(lmax, *f[1:3]) * ladder_factor(lmax, *f[3:]) for f in factors]
+    correlations = Correlations(2 * lmax + 2 + lmax_potential)
+    functions = correlations.sum(
+        jnp.tensordot(entries, stacked, 3) * np.array(ladders, dtype),
+        [(s1 + up1, s2 + up2) for _, s1, up1, s2, up2 in factors],
+    )
+    pairs = functions.reshape(2, len(factors) // 4, 2, -1)
+    integrands = jnp.sum(pairs[:, :, 0] * pairs[:, :, 1], axis=1)
+    same, opposite = correlations.integral(integrands, [(1, 1), (1, -1)], lmax_potential)
+    multipole = jnp.arange(lmax_potential + 1, dtype=dtype)
+    information = (
+        np.pi * multipole * (multipole + 1) * jnp.stack([same + opposite, same - opposite])
+    )
     return jnp.maximum(information, 0)

@@ -66,7 +66,9 @@ def forecast(
             # The template also misses the lensing of the E modes that the data do not measure.
             row = letters.index("E")
             measured = matrices.product(signal, inverse_total(signal, weight), signal)[row, row]
-            share = matrices.fit(measured * matrices.power(signal[row, row], -1), unlensed.ee.size - 1)
+            share = matrices.fit(
+                measured * matrices.power(signal[row, row], -1), unlensed.ee.size - 1
+            )
             missed = Spectra(ee=unlensed.ee * jnp.maximum(1 - share, 0), pp=pp - remaining)
             bb = current.bb + lensed_spectra(missed, lmax=lmax).bb
             current = dataclasses.replace(current, bb=bb)

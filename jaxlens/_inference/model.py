@@ -42,7 +42,9 @@ class WienerSolution:
 
 def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     """The rings that integrate up to this degree, and that the data can see through the beam."""
-    grid = grids.thinned_gauss_legendre(min(max(degree // 2 + 16, likelihood.lmax), _checks.MAX_LMAX))
+    grid = grids.thinned_gauss_legendre(
+        min(max(degree // 2 + 16, likelihood.lmax), _checks.MAX_LMAX)
+    )
     north, south = likelihood.colatitudes()
     margin = 0.05 + 100 / likelihood.lmax
     # A sharp edge would ring across the whole band, so the outer part of the margin is tapered.
@@ -124,7 +126,9 @@ class SkyModel:
         return (self.likelihood.chi_squared(residual) + alms.dot(white, white).sum()) / 2
 
     def log_normalization(self) -> Array:
-        return matrices.log_sum(matrices.diagonal(self._root)) + self.likelihood.log_determinant() / 2
+        return (
+            matrices.log_sum(matrices.diagonal(self._root)) + self.likelihood.log_determinant() / 2
+        )
 
     def fluctuation_energy(self, fluctuations: Array, d: Deflection) -> Array:
         """What the posterior's scatter adds to `energy` on average. Its gradient is the mean field.

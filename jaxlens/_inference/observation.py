@@ -187,7 +187,9 @@ class MapObservation:
         if _checks.is_concrete(self.maps):
             maps = np.asarray(self.maps)
             missing = (weights > 0) & ~(np.isfinite(maps) & (maps > _UNSEEN_BELOW))
-            refuse(missing, maps, "maps", "data, not NaN or UNSEEN. Set inverse_variance to 0 there")
+            refuse(
+                missing, maps, "maps", "data, not NaN or UNSEEN. Set inverse_variance to 0 there"
+            )
 
 
 Observation = HarmonicObservation | MapObservation

@@ -197,9 +197,13 @@ class Posterior:
 
         It has the shape of the potential, and `alm.dot` of it with a change of that is the slope.
         """
-        keys = jax.random.split(_checks.random_key(key), _checks.integer(simulations, "simulations", 1))
+        keys = jax.random.split(
+            _checks.random_key(key), _checks.integer(simulations, "simulations", 1)
+        )
         limit = _checked_limits(tolerance, max_iterations)
-        gradient, converged = _mean_field(self._model, keys, self._rows(potential), tolerance, limit)
+        gradient, converged = _mean_field(
+            self._model, keys, self._rows(potential), tolerance, limit
+        )
         warn_unless_converged(converged, limit)
         return self._public(gradient)
 

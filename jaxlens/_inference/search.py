@@ -87,7 +87,9 @@ def reconstruct(
 
     store = None
     if checkpoint is not None:
-        store = Checkpoint(checkpoint, _settings(obs, spectra, problem, key, first), signature(optimizer))
+        store = Checkpoint(
+            checkpoint, _settings(obs, spectra, problem, key, first), signature(optimizer)
+        )
     history: list[Step] = []
     if store and store.exists():
         origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
@@ -104,7 +106,9 @@ def reconstruct(
     def converged() -> bool:
         return bool(history) and history[-1].distance <= tolerance and history[-1].filter_converged
 
-    with tqdm(desc="Reconstructing", initial=len(history), unit="step", disable=not progress) as bar:
+    with tqdm(
+        desc="Reconstructing", initial=len(history), unit="step", disable=not progress
+    ) as bar:
         while len(history) < max_steps and not converged():
             began = time.perf_counter()
             state, report = step(problem, state, optimizer, limit)
@@ -125,8 +129,12 @@ def reconstruct(
 
 def _quadratic_start(obs: Observation, spectra: Spectra, problem: Problem, options: Any) -> Array:
     lmax, simulations = problem.prior.shape[-1] - 1, len(problem.keys)
-    estimate = quadratic_estimate(obs, spectra, lmax_potential=lmax, mean_field=simulations, **options)
-    return jnp.stack([row for row in (estimate.filtered, estimate.filtered_curl) if row is not None])
+    estimate = quadratic_estimate(
+        obs, spectra, lmax_potential=lmax, mean_field=simulations, **options
+    )
+    return jnp.stack(
+        [row for row in (estimate.filtered, estimate.filtered_curl) if row is not None]
+    )
 
 
 def _settings(

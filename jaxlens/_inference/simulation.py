@@ -119,7 +119,9 @@ def _simulate(
     if isinstance(blank, MapObservation):
         weights = blank.inverse_variance
         maps = jnp.where(weights == 0, 0, data)
-        observed = MapObservation(maps, blank.grid, blank.fields, beam=blank.beam, inverse_variance=weights)
+        observed = MapObservation(
+            maps, blank.grid, blank.fields, beam=blank.beam, inverse_variance=weights
+        )
     else:
         observed = HarmonicObservation(data, blank.fields, beam=blank.beam, noise=blank.noise)
     return Simulation(observed, unlensed, lensed, potential, *curl)

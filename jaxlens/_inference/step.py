@@ -42,7 +42,12 @@ class Report(NamedTuple):
 
 def default_optimizer() -> optax.GradientTransformation:
     """L-BFGS with no line search, since the parameters' curvature is already near 1."""
-    return optax.lbfgs(float(os.environ.get("LR", 1)), int(os.environ.get("MEM", 4)), scale_init_precond=False, linesearch=None)
+    return optax.lbfgs(
+        float(os.environ.get("LR", 1)),
+        int(os.environ.get("MEM", 4)),
+        scale_init_precond=False,
+        linesearch=None,
+    )
 
 
 def initial_state(
@@ -74,7 +79,8 @@ def _distance(gradient: Array, parameters: Array) -> Array:
         return alms.spectrum(alms.from_real(vector)) @ (modes / modes.sum(-1, keepdims=True)).T
 
     ratio = mean_square(gradient) / jnp.clip(mean_square(parameters), 0.01, 1)
-    if os.environ.get("V"): jax.debug.print("{}", jnp.sqrt(ratio).round(3))
+    if os.environ.get("V"):
+        jax.debug.print("{}", jnp.sqrt(ratio).round(3))
     return jnp.sqrt(ratio.max()).astype(parameters.dtype)
 
 
@@ -87,7 +93,8 @@ def step(
     d = model.deflect(potentials)
 
     def guess(sky: Array) -> Array:
-        if not int(os.environ.get("CO", 1)): return sky
+        if not int(os.environ.get("CO", 1)):
+            return sky
         # The data fix the lensed sky, so the unlensed one moves against the deflection's change.
         back = model.deflect(state.potentials - potentials)
         return model.lens(sky, back, model.lmax)[: len(sky)]
@@ -101,7 +108,10 @@ def step(
             (problem.keys, fluctuations),
         )
         fluctuations = draws.unlensed
-        iterations, converged = iterations + draws.iterations.sum(), converged & draws.converged.all()
+        iterations, converged = (
+            iterations + draws.iterations.sum(),
+            converged & draws.converged.all(),
+        )
         mean_field = jax.grad(
             lambda p: model.fluctuation_energy(fluctuations, model.deflect(problem.potentials(p)))
         )(state.parameters)
@@ -116,7 +126,9 @@ def step(
     def profile(parameters: Array) -> Array:
         """For optimizers that search along a line."""
         there = model.deflect(problem.potentials(jax.lax.stop_gradient(parameters)))
-        return objective(parameters, model.solve(there, None, mean.unlensed, tolerance, limit).unlensed)
+        return objective(
+            parameters, model.solve(there, None, mean.unlensed, tolerance, limit).unlensed
+        )
 
     value, gradient = jax.value_and_grad(objective)(state.parameters, mean.unlensed)
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(

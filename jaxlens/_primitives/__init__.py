@@ -5,5 +5,6 @@ Every operand has the shape (batch..., rows, length), with batch axes that broad
 
 from jaxlens._primitives.kernels import Transform
 from jaxlens._primitives.pairs import AT_POINTS, LENS, ON_RINGS
+from jaxlens._primitives.wigner import WIGNER_SUMS, WignerSums
 
-__all__ = ["AT_POINTS", "LENS", "ON_RINGS", "Transform"]
+__all__ = ["AT_POINTS", "LENS", "ON_RINGS", "WIGNER_SUMS", "Transform", "WignerSums"]

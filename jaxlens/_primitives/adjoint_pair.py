@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,23 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxlens._primitives.kernels import Kernel, Transform
+
+class Kernel(Protocol):
+    def result(self, *operands: Any, transform: Any, adjoint: bool) -> jax.ShapeDtypeStruct: ...
+
+    def call(self, *operands: Array, transform: Any, adjoint: bool) -> Array: ...
+
+
+class Transform(Protocol):
+    """What is static about a call. Hashable."""
+
+    def multiplicity(self, dtype: Any) -> Array | int:
+        """How often the inner product counts each coefficient."""
+
 
 # From (transform, coefficients, geometry, the geometry's tangents or None for zero) to the forward
 # transform and its derivative along those tangents. Both must be linear in the coefficients.
-Variation = Callable[
-    [Transform, Array, Sequence[Array], Sequence[Array | None]], tuple[Array, Array]
-]
+Variation = Callable[[Any, Array, Sequence[Array], Sequence[Array | None]], tuple[Array, Array]]
 
 
 class AdjointPair:
@@ -67,7 +77,7 @@ class AdjointPair:
         if isinstance(cotangent, ad.Zero):
             return [None] * (1 + len(geometry))
         # JAX's transpose is bilinear and counts each stored m once.
-        multiplicity = transform.layout.multiplicity(cotangent.dtype)
+        multiplicity = transform.multiplicity(cotangent.dtype)
         if adjoint:
             result = self.forward(transform, cotangent.conj() * (1 / multiplicity), *geometry)
         else:
@@ -102,4 +112,4 @@ class AdjointPair:
         maps = [jnp.broadcast_to(x, shape) for x in (tangent, operand) if x is not None]
         like = jax.ShapeDtypeStruct(value.shape, value.dtype)
         (change,) = jax.linear_transpose(lambda alm: list(vary(alm)[-len(maps) :]), like)(maps)
-        return value, change.conj() * (1 / transform.layout.multiplicity(value.dtype))
+        return value, change.conj() * (1 / transform.multiplicity(value.dtype))

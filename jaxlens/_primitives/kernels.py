@@ -35,6 +35,9 @@ class Transform:
     def coefficient_rows(self) -> int:
         return 1 if self.gradient_only else self.map_rows
 
+    def multiplicity(self, dtype: Any) -> Array:
+        return self.layout.multiplicity(dtype)
+
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:

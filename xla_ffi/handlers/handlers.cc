@@ -4,6 +4,7 @@
 #include <stdexcept>
 
 #include "handlers/operands.h"
+#include "legendre/wigner.h"
 #include "lensing/lens_transform.h"
 #include "nufft/point_transform.h"
 #include "runtime/memory.h"
@@ -116,6 +117,28 @@ ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, Result output,
   });
 }
 
+ffi::Error wigner_sums(Buffer input, Buffer index_buffer, Buffer theta_buffer, Result output,
+                       bool adjoint) {
+  return without_exceptions([&] {
+    const Operand spectra(adjoint ? *output : input, false), sums(adjoint ? input : *output, false);
+    const auto indices = read_records<WignerIndices>(index_buffer);
+    const auto theta = read_records<double>(theta_buffer);
+    require(spectra.rows == std::ssize(indices) && sums.rows == spectra.rows &&
+                sums.items() == spectra.items() && sums.length == 2 * std::ssize(theta) &&
+                0 < spectra.length && spectra.length <= 1 << 20,
+            "a pair of indices for each row, and two sums for each colatitude");
+    for (const auto [a, b] : indices)
+      require(-8 <= std::min(a, b) && std::max(a, b) <= 8, "indices from -8 to 8");
+    for (const double t : theta) require(0 < t && t < 2, "northern colatitudes");
+    std::vector<Sky> skies;
+    for (std::int64_t i = 0; i < sums.items(); ++i)
+      skies.push_back({spectra.item(i), sums.item(i)});
+    const PoolLease lease;
+    wigner_transform(adjoint ? Direction::kAdjoint : Direction::kForward, spectra.length - 1,
+                     indices, theta, skies);
+  });
+}
+
 template <typename Binding>
 auto with_result_and_harmonics(Binding binding) {
   return std::move(binding)
@@ -140,12 +163,17 @@ XLA_FFI_DEFINE_HANDLER(
         .Attr<double>("epsilon")
         .Attr<bool>("slopes"));
 
+XLA_FFI_DEFINE_HANDLER(
+    kWignerSums, wigner_sums,
+    ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Attr<bool>("adjoint"));
+
 }  // namespace
 
 std::map<std::string, void*> ffi_handlers() {
   return {{"jaxlens_rings", reinterpret_cast<void*>(kOnRings)},
           {"jaxlens_points", reinterpret_cast<void*>(kAtPoints)},
-          {"jaxlens_lens", reinterpret_cast<void*>(kLensed)}};
+          {"jaxlens_lens", reinterpret_cast<void*>(kLensed)},
+          {"jaxlens_wigner", reinterpret_cast<void*>(kWignerSums)}};
 }
 
 }  // namespace jaxlens

@@ -1,7 +1,6 @@
 #include "handlers/operands.h"
 
 #include <cmath>
-#include <cstring>
 #include <functional>
 #include <numbers>
 #include <numeric>
@@ -44,10 +43,7 @@ std::int64_t Operand::item_for(const Operand& result, std::int64_t index) const 
 }
 
 std::vector<Ring> read_rings(const ffi::AnyBuffer& buffer, std::int64_t pixels) {
-  const std::size_t bytes = buffer.size_bytes();
-  require(bytes > 0 && bytes % sizeof(Ring) == 0, "a grid of at least one ring");
-  std::vector<Ring> rings(bytes / sizeof(Ring));
-  std::memcpy(rings.data(), buffer.untyped_data(), bytes);
+  std::vector<Ring> rings = read_records<Ring>(buffer);
   for (Ring& ring : rings) {
     require(ring.theta >= 0 && ring.theta <= std::numbers::pi && std::isfinite(ring.phi0) &&
                 ring.nphi >= 1 && ring.nphi <= 1 << 24,

@@ -2,6 +2,7 @@
 // sure that no caller can cause an access out of bounds.
 #pragma once
 
+#include <cstring>
 #include <vector>
 
 #include "runtime/transform.h"
@@ -29,6 +30,16 @@ class Operand {
   std::vector<std::int64_t> batch_;
   int width_;
 };
+
+// Tables arrive as bytes, which keeps their precision whatever JAX's is.
+template <typename Record>
+std::vector<Record> read_records(const xla::ffi::AnyBuffer& buffer) {
+  const std::size_t bytes = buffer.size_bytes();
+  require(bytes > 0 && bytes % sizeof(Record) == 0, "a table of at least one whole record");
+  std::vector<Record> records(bytes / sizeof(Record));
+  std::memcpy(records.data(), buffer.untyped_data(), bytes);
+  return records;
+}
 
 // The grid arrives as the bytes of its Ring structs, since JAX may have 64-bit types turned off.
 std::vector<Ring> read_rings(const xla::ffi::AnyBuffer& buffer, std::int64_t pixels);

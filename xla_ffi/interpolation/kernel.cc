@@ -83,12 +83,16 @@ double cost(int width, double oversampling) {
 
 }  // namespace
 
-Kernel::Kernel(int width, double oversampling)
-    : width_(width), oversampling_(oversampling), value_(fit(false)), slope_(fit(true)) {}
+Kernel::Kernel(int width, double oversampling, int window_width)
+    : width_(width),
+      window_width_(window_width),
+      oversampling_(oversampling),
+      value_(fit(false)),
+      slope_(fit(true)) {}
 
 double Kernel::correction(double frequency) const {
-  const double shape = kPi * (width_ - 0.22) * (1 - band_edge());  // found by a scan
-  const double phase = kPi * width_ * frequency;
+  const double shape = kPi * (window_width_ - 0.22) * (1 - band_edge());  // found by a scan
+  const double phase = kPi * window_width_ * frequency;
   const double root = std::sqrt(shape * shape - phase * phase);
   // root / sinh(root), relative to frequency 0, in a form that does not magnify rounding.
   return root / shape * std::exp(phase * phase / (shape + root)) * std::expm1(-2 * shape) /
@@ -172,7 +176,7 @@ Kernel Kernel::for_accuracy(double epsilon, bool single) {
     for (int low = 40, high = 73; low < high;) {
       const int middle = (low + high) / 2;
       if (best && cost(width, low / 32.0) >= cost(best->width_, best->oversampling_)) break;
-      const Kernel kernel(width, middle / 32.0);
+      const Kernel kernel(width, middle / 32.0, width);
       if (!suffices(kernel)) {
         low = middle + 1;
         continue;
@@ -184,12 +188,15 @@ Kernel Kernel::for_accuracy(double epsilon, bool single) {
     }
   }
   if (!best) throw std::invalid_argument("epsilon is too small for this precision");
+  if (const int width = best->width_; width < kMaxWidth) {
+    best->widened_ = std::make_shared<Kernel>(Kernel(width + 4, best->oversampling_, width));
+  }
   if (chosen.size() > 256) chosen.clear();
   return chosen.emplace(std::pair{epsilon, single}, *best).first->second;
 }
 
 const Kernel& Kernel::exact() {
-  static const Kernel kernel(kMaxWidth, 1.75);
+  static const Kernel kernel(kMaxWidth, 1.75, kMaxWidth);
   return kernel;
 }
 

@@ -6,6 +6,7 @@
 #pragma once
 
 #include <array>
+#include <memory>
 
 #include "simd/math.h"
 
@@ -20,6 +21,9 @@ class Kernel {
   static Kernel for_accuracy(double epsilon, bool single);
   // A kernel whose error is that of rounding.
   static const Kernel& exact();
+
+  // A wider and more accurate kernel for the same grid, or this one if it is the widest.
+  const Kernel& widened() const { return widened_ ? *widened_ : *this; }
 
   int width() const { return width_; }
   double oversampling() const { return oversampling_; }
@@ -49,14 +53,15 @@ class Kernel {
     double odd[kMaxWidth / 2][kMaxWidth / 2 + 1];
   };
 
-  Kernel(int width, double oversampling);
+  Kernel(int width, double oversampling, int window_width);
   Polynomials fit(bool slope) const;
   double worst_error() const;
   double band_edge() const { return 0.5 / oversampling_; }
 
-  int width_;
+  int width_, window_width_;
   double oversampling_;
   Polynomials value_, slope_;
+  std::shared_ptr<const Kernel> widened_;
 };
 
 // Calls use.template operator()<kWidth>() with the kernel's width as a constant.

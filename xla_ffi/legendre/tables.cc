@@ -10,7 +10,7 @@ namespace jaxlens {
 namespace {
 
 // Scalar sums are divided by sin^s(theta), which magnifies their rounding errors.
-constexpr double kSmallestDivisor = 2e-3;
+constexpr double kSmallestDivisor = 2e-3, kSmallestColatitude = 0.02;
 constexpr int kLargestLoweredSpin = 4;
 
 double finite_log2(double x) { return x > 0 ? std::log2(x) : -2000; }
@@ -27,7 +27,8 @@ int range_end(std::span<const double> theta, int begin, double boundary, double 
 int spin_range_end(std::span<const double> theta, int spin) {
   if (spin == 0) return 0;
   if (spin > kLargestLoweredSpin) return theta.size();
-  return range_end(theta, 0, std::asin(std::pow(kSmallestDivisor, 1.0 / spin)), kPi / 4);
+  const double boundary = std::asin(std::pow(kSmallestDivisor, 1.0 / spin));
+  return range_end(theta, 0, std::max(boundary, kSmallestColatitude), kPi / 4);
 }
 
 }  // namespace

@@ -39,11 +39,11 @@ void locate_batch(const Band& band, const Positions& positions, bool transposed,
     to.corner[v] = round_to_int(top * stride + left);
 
     const int first = v * kPadded<kWidth>;
-    weigh<kWidth, false>(band.kernel, row_offset, 1, false, to.theta + first);
-    weigh<kWidth, false>(band.kernel, column_offset, 1, transposed, to.phi + first);
+    weigh<kWidth, false>(*band.kernel, row_offset, 1, false, to.theta + first);
+    weigh<kWidth, false>(*band.kernel, column_offset, 1, transposed, to.phi + first);
     if (!slopes) continue;
-    weigh<kWidth, true>(band.kernel, row_offset, rows_per_radian, false, to.theta_slope + first);
-    weigh<kWidth, true>(band.kernel, column_offset, nphi * kTurnsPerRadian, transposed,
+    weigh<kWidth, true>(*band.kernel, row_offset, rows_per_radian, false, to.theta_slope + first);
+    weigh<kWidth, true>(*band.kernel, column_offset, nphi * kTurnsPerRadian, transposed,
                         to.phi_slope + first);
   }
 }
@@ -122,7 +122,7 @@ void scatter_batch(double* plane, std::int64_t stride, const Stencils& at, const
 
 void Band::locate(const Positions& positions, Direction direction, bool slopes,
                   Stencils& to) const {
-  with_width(kernel, [&]<int kWidth>() {
+  with_width(*kernel, [&]<int kWidth>() {
     locate_batch<kWidth>(*this, positions, direction == Direction::kAdjoint, slopes, to);
   });
 }
@@ -131,25 +131,25 @@ void Band::prefetch_south(const Stencils& stencils) const {
   constexpr int kRowsAhead = 3, kMostColumns = 4 * kBatch;
   const std::int64_t first = stencils.corner[0][0];
   const std::int64_t last = stencils.corner[stencils.vectors - 1][kLanes - 1];
-  if (first >= (rows - kernel.width() - kRowsAhead - 1) * stride) return;
+  if (first >= (rows - kernel->width() - kRowsAhead - 1) * stride) return;
   const int span = std::min<int>((last + rows * stride - first) % stride, kMostColumns);
   for (int plane = 0; plane < components; ++plane) {
-    const double* start = row(plane, first_row + kernel.width() + kRowsAhead) + first;
-    for (int column = 0; column < span + kernel.width(); column += kCacheLine / sizeof(double)) {
+    const double* start = row(plane, first_row + kernel->width() + kRowsAhead) + first;
+    for (int column = 0; column < span + kernel->width(); column += kCacheLine / sizeof(double)) {
       __builtin_prefetch(start + column, 0, 2);
     }
   }
 }
 
 void Band::gather(const Stencils& stencils, int plane, bool slopes, Samples& samples) const {
-  with_width(kernel, [&]<int kWidth>() {
+  with_width(*kernel, [&]<int kWidth>() {
     const auto gather = slopes ? gather_batch<kWidth, true> : gather_batch<kWidth, false>;
     gather(row(plane, first_row), stride, stencils, samples);
   });
 }
 
 void Band::scatter(const Stencils& stencils, int plane, bool slopes, const Samples& samples) const {
-  with_width(kernel, [&]<int kWidth>() {
+  with_width(*kernel, [&]<int kWidth>() {
     const auto scatter = slopes ? scatter_batch<kWidth, true> : scatter_batch<kWidth, false>;
     scatter(row(plane, first_row), stride, stencils, samples);
   });

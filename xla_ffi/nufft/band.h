@@ -72,7 +72,7 @@ struct Band {
     return data + (std::int64_t{plane} * rows + (row - first_row)) * stride + kWrapBefore;
   }
 
-  const Kernel& kernel;
+  const Kernel* kernel;
   const Resampling& resampling;
   double* data;
   std::int64_t stride;

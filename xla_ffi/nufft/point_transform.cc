@@ -52,8 +52,10 @@ class PointsByStrip {
       for (auto& cursor : cursors) next += std::exchange(cursor[strip], next);
       first_[strip + 1] = next;
       if (next == first_[strip]) continue;
-      rows[strip] = {strip * kStripRows,
-                     std::min((strip + 1) * kStripRows + sphere.kernel.width(), sphere.rows())};
+      // The next strip's wider kernel moves some of its points into this one.
+      const int width =
+          std::max(sphere.kernel_of(strip).width(), sphere.kernel_of(strip + 1).width());
+      rows[strip] = {strip * kStripRows, std::min((strip + 1) * kStripRows + width, sphere.rows())};
     }
     parallel_for(chunks, [&](std::int64_t chunk) {
       Index *const cursor = cursors[chunk].data(), *const order = memory_.as<Index>();

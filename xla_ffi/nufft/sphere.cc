@@ -245,7 +245,7 @@ class GroupTransform {
       RowStage rows(sphere_);
       for (std::int64_t task; queue.pop(task);) {
         const BandPlan& plan = plans[task];
-        const Band band{.kernel = sphere_.kernel,
+        const Band band{.kernel = &sphere_.kernel,
                         .resampling = sphere_.resampling,
                         .data = band_memory_.as<double>() + worker * band_size_,
                         .stride = plan.stride(),
@@ -259,9 +259,10 @@ class GroupTransform {
     });
   }
 
-  void visit_strips(const Band& band, const BandPlan& plan, int worker) const {
+  void visit_strips(Band band, const BandPlan& plan, int worker) const {
     const StageTimer timer(Stage::kInterpolation);
     for (int strip = plan.first_strip; strip < plan.end_strip; ++strip) {
+      band.kernel = &sphere_.kernel_of(strip);
       if (!strips_[strip].empty()) visit_(band, strip, skies_, worker);
     }
   }

@@ -31,15 +31,16 @@ class OversampledSphere {
   int rows() const { return resampling.fine_rings + 2 * Resampling::kBorder; }
   int strips() const { return ceil_div(rows(), kStripRows); }
 
+  // A ring near a pole has too few independent values for its errors to average out, so there the
+  // kernel is wider, and each ring alone meets epsilon with room to spare.
+  const Kernel& kernel_of(int strip) const { return is_polar(strip) ? kernel.widened() : kernel; }
+
   // The rows that points between two colatitudes read, whichever way their positions round.
   RowRange rows_between(double north, double south) const {
-    constexpr double kSlack = 1e-6;
-    const double last = rows() - kernel.width();
-    const auto top = [&](double theta, double slack) {
-      const double row = resampling.fine_position(theta) + (1.5 - kernel.width() / 2) + slack;
-      return static_cast<int>(row > 0 ? std::min(row, last) : 0);
-    };
-    return {top(north, -kSlack), top(south, kSlack) + kernel.width()};
+    const RowRange narrow = rows_between(north, south, kernel.width());
+    return is_polar(narrow.first / kStripRows)
+               ? rows_between(north, south, kernel.widened().width())
+               : narrow;
   }
 
   // Interpolates from the band (forward), or spreads into it (adjoint), the points of one strip.
@@ -53,6 +54,19 @@ class OversampledSphere {
   const Harmonics harmonics;
   const Kernel kernel;
   const Resampling resampling;
+
+ private:
+  bool is_polar(int strip) const { return strip == 0 || strip >= rows() / kStripRows - 1; }
+
+  RowRange rows_between(double north, double south, int width) const {
+    constexpr double kSlack = 1e-6;
+    const double last = rows() - width;
+    const auto top = [&](double theta, double slack) {
+      const double row = resampling.fine_position(theta) + (1.5 - width / 2) + slack;
+      return static_cast<int>(row > 0 ? std::min(row, last) : 0);
+    };
+    return {top(north, -kSlack), top(south, kSlack) + width};
+  }
 };
 
 }  // namespace jaxlens
