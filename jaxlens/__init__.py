@@ -4,7 +4,7 @@ from jaxlens import alm, grids
 from jaxlens._analysis import analysis
 from jaxlens._deflection import Deflection, deflection, magnification
 from jaxlens._inference.forecast import Forecast, forecast
-from jaxlens._inference.model import WienerSolution
+from jaxlens._inference.wiener import WienerSolution
 from jaxlens._inference.observation import HarmonicObservation, MapObservation
 from jaxlens._inference.posterior import ConvergenceWarning, Posterior
 from jaxlens._inference.quadratic import QuadraticEstimate, quadratic_estimate

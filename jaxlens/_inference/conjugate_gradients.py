@@ -1,6 +1,7 @@
 """lineax's conjugate gradients, with a warm start and with derivatives that are accurate."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,39 +18,53 @@ _DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-9}  # relative, by bits of precision
 _DERIVATIVE_ITERATIONS = 20  # times the limit on the solution itself
 
 
-def root_mean_square(vector: Array) -> Array:
-    return jnp.sqrt(jnp.mean(vector**2))
+class Found(NamedTuple):
+    x: Array
+    iterations: Array
+    residual: Array
+    converged: Array
+
+
+def already_found(x: Array) -> Found:
+    return Found(x, jnp.zeros((), int), jnp.zeros((), x.dtype), jnp.isfinite(x).all())
+
+
+def _root_mean_square(vector: Array, weights: Array | None = None) -> Array:
+    return jnp.sqrt(jnp.mean((vector if weights is None else weights * vector) ** 2))
 
 
 def _iterate(
-    operator: Operator, target: Array, guess: Array, tolerance: ArrayLike, limit: int
+    operator: Operator, target: Array, guess: Array, tolerance: ArrayLike, limit: int, weights: Array | None = None
 ) -> tuple[Array, Array]:
+    norm = jax.tree_util.Partial(_root_mean_square, weights=weights)
     stiffened = lineax.FunctionLinearOperator(
         lambda x: _STIFFENING * operator(x), target, lineax.positive_semidefinite_tag
     )
-    solver = lineax.CG(0, tolerance, root_mean_square, None, limit)  # type: ignore[arg-type]
+    solver = lineax.CG(0, tolerance, norm, None, limit)  # type: ignore[arg-type]
     options = {"y0": guess / _STIFFENING}
     solution = lineax.linear_solve(stiffened, target, solver, options=options, throw=False)
     return _STIFFENING * solution.value, solution.stats["num_steps"]
 
 
 def solve(
-    operator: Operator, target: Array, guess: Array, tolerance: ArrayLike, limit: int
-) -> tuple[Array, Array]:
-    """The x whose residual, operator(x) - target, has an rms <= tolerance, and the iterations.
+    operator: Operator, target: Array, guess: Array, tolerance: ArrayLike, limit: int, weights: Array | None = None
+) -> Found:
+    """The x whose residual, weights * (operator(x) - target), has an rms <= tolerance.
 
     Derivatives solve the same system for right-hand sides of any size, so they cannot share that
     absolute tolerance or the guess. They are NaN if their own solution does not converge.
     """
 
+    guess, tolerance, weights = jax.lax.stop_gradient((guess, tolerance, weights))
+
     def solve_for_value(_: Operator, start: Array) -> tuple[Array, Array]:
-        x, iterations = _iterate(operator, target, start, tolerance, limit)
+        x, iterations = _iterate(operator, target, start, tolerance, limit, weights)
         return x, iterations.astype(target.dtype)
 
     def solve_relative(linear: Operator, right: Array) -> Array:
         size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
         relative = _DERIVATIVE_TOLERANCE[jnp.finfo(right.dtype).bits]
-        wanted, most = relative * root_mean_square(right / size), _DERIVATIVE_ITERATIONS * limit
+        wanted, most = relative * _root_mean_square(right / size), _DERIVATIVE_ITERATIONS * limit
         x, iterations = _iterate(linear, right / size, jnp.zeros_like(right), wanted, most)
         return jnp.where(iterations >= most, jnp.nan, size * x)
 
@@ -59,4 +74,6 @@ def solve(
     x, iterations = jax.lax.custom_root(
         lambda x: operator(x) - target, guess, solve_for_value, solve_for_derivative, has_aux=True
     )
-    return x, iterations.astype(int)
+    residual = jax.lax.stop_gradient(_root_mean_square(operator(x) - target, weights))
+    converged = (iterations < limit) & jnp.isfinite(x).all() & jnp.isfinite(target).all()
+    return Found(x, iterations.astype(int), residual, converged)

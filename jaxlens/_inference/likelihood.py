@@ -65,11 +65,11 @@ class Likelihood(abc.ABC):
         return True
 
 
-@pytree(leaves=("beam", "data", "_noise"), static=("letters",))
+@pytree(leaves=("beam", "data", "noise_spectra"), static=("letters",))
 class HarmonicLikelihood(Likelihood):
     def __init__(self, obs: HarmonicObservation):
         self.letters = obs.fields
-        self.beam, self._noise, self.data = _without_unused(obs.beam, obs.noise, obs.alm)
+        self.beam, self.noise_spectra, self.data = _without_unused(obs.beam, obs.noise, obs.alm)
 
     def observe(self, lensed: Array) -> Array:
         return alms.scale(lensed, self.beam)
@@ -78,19 +78,19 @@ class HarmonicLikelihood(Likelihood):
         return self.observe(values)
 
     def weigh(self, values: Array) -> Array:
-        return alms.scale(values, power(self._noise, -1))
+        return alms.scale(values, power(self.noise_spectra, -1))
 
     def chi_squared(self, residual: Array) -> Array:
         return alms.dot(residual, self.weigh(residual)).sum()
 
     def log_determinant(self) -> Array:
-        return log_sum(self._noise)
+        return log_sum(self.noise_spectra)
 
     def noise(self, key: Array) -> Array:
-        return alms.random(key, self._noise)
+        return alms.random(key, self.noise_spectra)
 
     def mean_weight(self) -> Array:
-        return self.beam**2 * power(self._noise, -1)
+        return self.beam**2 * power(self.noise_spectra, -1)
 
 
 @jax.jit

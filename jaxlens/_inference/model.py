@@ -1,7 +1,5 @@
 """The Gaussian model of the data for a given deflection, which every estimator shares."""
 
-import dataclasses
-import os
 from typing import Any
 
 import jax
@@ -13,31 +11,13 @@ from jax.typing import ArrayLike
 from jaxlens import _checks, grids
 from jaxlens import _per_multipole as matrices
 from jaxlens import alm as alms
-from jaxlens._deflection import Deflection, deflection
-from jaxlens._inference import conjugate_gradients
+from jaxlens._deflection import Deflection, deflection, magnification
+from jaxlens._fields import per_pixel
 from jaxlens._inference.likelihood import Likelihood
 from jaxlens._inference.spins import by_spin
-from jaxlens._lensing import lens_alm, lens_alm_adjoint
+from jaxlens._lensing import lens, lens_adjoint, lens_alm, lens_alm_adjoint
 from jaxlens._pytree import pytree
 from jaxlens._spectra import Spectra, covariance
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class WienerSolution:
-    """An unlensed sky found by conjugate gradients.
-
-    Attributes:
-        unlensed: `(rows, nalm)`, with a row for each of T, E and B that is observed.
-        iterations: Each lenses once and takes one adjoint.
-        residual: The root mean square, in units of each mode's posterior standard deviation.
-        converged: Whether the tolerance was met in fewer than `max_iterations`.
-    """
-
-    unlensed: Array
-    iterations: Array
-    residual: Array
-    converged: Array
 
 
 def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
@@ -54,7 +34,7 @@ def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     return tapered.band(north - margin, south + margin)
 
 
-@pytree(leaves=("likelihood", "_root"), static=("grid", "letters", "epsilon"))
+@pytree(leaves=("likelihood", "root"), static=("grid", "letters", "epsilon"))
 class SkyModel:
     """A prior on the unlensed sky, lensing, and a likelihood.
 
@@ -71,24 +51,30 @@ class SkyModel:
         bb = spectra.bb
         has_b = bb is not None and not (_checks.is_concrete(bb) and not np.any(bb))
         self.letters = likelihood.letters if has_b else likelihood.letters.removesuffix("B")
-        self._root = jax.jit(matrices.cholesky)(prior[: len(self.letters), : len(self.letters)])
+        self.root = jax.jit(matrices.cholesky)(prior[: len(self.letters), : len(self.letters)])
 
     @property
     def lmax(self) -> int:
-        return self._root.shape[-1] - 1
+        return self.root.shape[-1] - 1
+
+    @property
+    def prior(self) -> Array:
+        return matrices.product(self.root, matrices.transpose(self.root))
+
+    def white_sky(self, key: Array) -> Array:
+        return alms.random(key, jnp.ones_like(self.root[0]))
 
     def covariance(self) -> Array:
         """The prior's, for the fields and multipoles of the data."""
-        prior = matrices.product(self._root, matrices.transpose(self._root))
         missing = (0, len(self.likelihood.letters) - len(self.letters))
-        return jnp.pad(matrices.fit(prior, self.likelihood.lmax), [missing, missing, (0, 0)])
+        return jnp.pad(matrices.fit(self.prior, self.likelihood.lmax), [missing, missing, (0, 0)])
 
     def with_every_row(self, sky: Array) -> Array:
         return jnp.pad(sky, [(0, len(self.likelihood.letters) - len(sky)), (0, 0)])
 
     def allowed_part(self, sky: Array) -> Array:
         """From every row to a sky without the modes that the prior rules out."""
-        allowed = matrices.diagonal(self._root) != 0
+        allowed = matrices.diagonal(self.root) != 0
         return alms.scale(sky[: len(self.letters)], allowed)
 
     def deflect(self, potentials: Array) -> Deflection:
@@ -96,38 +82,56 @@ class SkyModel:
         curl = potentials[1] if len(potentials) > 1 else None
         return deflection(potentials[0], self.grid, curl=curl)
 
-    def lens(self, sky: Array, d: Deflection | None, lmax: int | None = None) -> Array:
-        """Every row of the lensed sky, by default up to the data's lmax."""
-        lmax = self.likelihood.lmax if lmax is None else lmax
+    def lens(self, sky: Array, d: Deflection | None) -> Array:
+        """Every row of the lensed sky, up to the data's lmax."""
         if d is None:
-            return alms.resize(self.with_every_row(sky), lmax)
+            return alms.resize(self.with_every_row(sky), self.likelihood.lmax)
+        return self._by_spin(lens_alm, sky, d, lmax=self.likelihood.lmax)
 
-        def lens_field(alm: Array, spin: int) -> Array:
-            return lens_alm(alm, d, lmax=lmax, spin=spin, epsilon=self.epsilon)
-
-        return by_spin(lens_field, sky, self.letters)
-
-    def _lens_adjoint(self, lensed: Array, d: Deflection | None) -> Array:
+    def lens_adjoint(self, lensed: Array, d: Deflection | None) -> Array:
         if d is None:
             return alms.resize(lensed[: len(self.letters)], self.lmax)
+        return self._to_sky(lens_alm_adjoint, lensed, d)
 
-        def adjoint(alm: Array, spin: int) -> Array:
+    def maps(self, sky: Array, d: Deflection | None) -> Array:
+        return self._by_spin(lens, sky, d)
+
+    def areas(self, potentials: Array) -> Array:
+        """The solid angle of the unlensed sky that each pixel shows."""
+        curl = potentials[1] if len(potentials) > 1 else None
+        jacobian = magnification(potentials[0], self.grid, curl=curl)
+        return jacobian * per_pixel(self.grid, self.grid.weights, jacobian.dtype)
+
+    def delens(self, maps: Array, potentials: Array) -> Array:
+        return self._to_sky(lens_adjoint, maps * self.areas(potentials), self.deflect(potentials))
+
+    def _by_spin(self, function: Any, rows: Array, d: Any, **options: Any) -> Array:
+        def transform(field: Array, spin: int) -> Array:
+            return function(field, d, spin=spin, epsilon=self.epsilon, **options)
+
+        return by_spin(transform, rows, self.letters)
+
+    def _to_sky(self, adjoint: Any, rows: Array, d: Deflection) -> Array:
+        def transform(*arguments: Any, spin: int, **options: Any) -> Array:
             only_e = spin > 0 and "B" not in self.letters
-            return lens_alm_adjoint(
-                alm, d, lmax=self.lmax, spin=spin, epsilon=self.epsilon, gradient_only=only_e
-            )
+            return adjoint(*arguments, spin=spin, gradient_only=only_e, **options)
 
-        return by_spin(adjoint, lensed, self.letters)
+        return self._by_spin(transform, rows, d, lmax=self.lmax)
 
     def energy(self, sky: Array, d: Deflection | None, data: ArrayLike) -> Array:
         """Half the chi-squared of these data and of the sky."""
         residual = data - self.likelihood.observe(self.lens(sky, d))
-        white = matrices.apply(matrices.invert_lower(self._root), sky)
+        white = matrices.apply(matrices.invert_lower(self.root), sky)
         return (self.likelihood.chi_squared(residual) + alms.dot(white, white).sum()) / 2
+
+    def energy_slope(self, sky: Array, d: Deflection) -> Array:
+        """The gradient of `energy` in the sky, under `alms.dot`."""
+        slope = jax.grad(lambda x: self.energy(alms.from_real(x), d, self.likelihood.data))
+        return self.allowed_part(alms.from_real(slope(alms.to_real(sky))))
 
     def log_normalization(self) -> Array:
         return (
-            matrices.log_sum(matrices.diagonal(self._root)) + self.likelihood.log_determinant() / 2
+            matrices.log_sum(matrices.diagonal(self.root)) + self.likelihood.log_determinant() / 2
         )
 
     def fluctuation_energy(self, fluctuations: Array, d: Deflection) -> Array:
@@ -135,68 +139,5 @@ class SkyModel:
 
         The fluctuations take turns, so that memory does not grow with their number.
         """
-        energy = jax.checkpoint(lambda sky: self.energy(sky, d, 0))
+        energy = jax.checkpoint(lambda sky: self.energy(self.allowed_part(sky), d, 0))
         return jax.lax.map(energy, fluctuations).mean()
-
-    def solve(
-        self,
-        d: Deflection | None,
-        key: Array | None,
-        start: Array | None,
-        tolerance: ArrayLike,
-        limit: int,
-    ) -> WienerSolution:
-        """The posterior's mean, or with a key a random fluctuation about it."""
-        seen = self.likelihood
-        # The unknown is the sky over its expected posterior deviation. That is the preconditioner.
-        precision_root = jax.lax.stop_gradient(self._precision_root(spread=d is not None))
-        to_white = matrices.transpose(matrices.invert_lower(precision_root))
-        to_sky = matrices.product(self._root, to_white)
-        prior = matrices.product(matrices.transpose(to_white), to_white)
-
-        def pull_back(data: Array) -> Array:
-            sky = self._lens_adjoint(seen.back_project(seen.weigh(data)), d)
-            return matrices.apply(matrices.transpose(to_sky), sky)
-
-        def curvature(vector: Array) -> Array:
-            x = alms.from_real(vector)
-            data = seen.observe(self.lens(matrices.apply(to_sky, x), d))
-            return alms.to_real(matrices.apply(prior, x) + pull_back(data))
-
-        if key is None:
-            target = alms.to_real(pull_back(seen.data))
-        else:
-            noise_key, prior_key = jax.random.split(key)
-            white = alms.random(prior_key, jnp.ones_like(to_white[0]))
-            from_prior = matrices.apply(matrices.transpose(to_white), white)
-            target = alms.to_real(pull_back(seen.noise(noise_key)) + from_prior)
-        guess = jnp.zeros_like(target)
-        if start is not None:
-            from_sky = matrices.transpose(precision_root), matrices.invert_lower(self._root)
-            guess = alms.to_real(matrices.apply(matrices.product(*from_sky), start))
-        guess = jax.lax.stop_gradient(guess)
-        x, iterations = conjugate_gradients.solve(curvature, target, guess, tolerance, limit)
-        residual = conjugate_gradients.root_mean_square(curvature(x) - target)
-        converged = (iterations < limit) & jnp.isfinite(x).all() & jnp.isfinite(target).all()
-        sky = matrices.apply(to_sky, alms.from_real(x))
-        return WienerSolution(sky, iterations, jax.lax.stop_gradient(residual), converged)
-
-    def _precision_root(self, spread: bool) -> Array:
-        """Of the posterior of the whitened sky, if the data were isotropic."""
-        weight = matrices.fit(self.likelihood.mean_weight()[: len(self.letters)], self.lmax)
-        if spread:
-            weight = _spread_by_lensing(weight)
-        data = matrices.product(
-            matrices.transpose(self._root), matrices.diagonal_matrix(weight), self._root
-        )
-        return matrices.cholesky(matrices.diagonal_matrix(jnp.ones_like(weight)) + data)
-
-
-def _spread_by_lensing(weight: Array) -> Array:
-    """The weight that each unlensed multipole meets, once magnification has moved it."""
-    ell = jnp.arange(weight.shape[-1], dtype=weight.dtype)
-    shifts = np.linspace(-8, 8, 129)
-    shares = (1 + shifts**2) ** -float(os.environ.get("POW", 2))
-    moved = ell * (1 + float(os.environ.get("WID", 0.05)) * shifts[:, None].astype(weight.dtype))
-    sampled = jax.vmap(lambda row: jnp.interp(moved, ell, row, right=0))(weight)
-    return jnp.einsum("s,rsl->rl", (shares / shares.sum()).astype(weight.dtype), sampled)

@@ -1,6 +1,5 @@
 """The posterior of the lensing potential and the unlensed sky, as pure functions."""
 
-import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -15,7 +14,8 @@ from jaxlens import _checks
 from jaxlens import alm as alms
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import likelihood_of
-from jaxlens._inference.model import SkyModel, WienerSolution
+from jaxlens._inference.model import SkyModel
+from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy
 from jaxlens._inference.observation import Observation
 from jaxlens._per_multipole import log_sum, power
 from jaxlens._pytree import pytree
@@ -23,12 +23,17 @@ from jaxlens._spectra import Spectra, potential_spectra
 
 # The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
 # so little power above this multipole that the quadrature need not make room for it.
-_LARGEST_RESOLVED_POTENTIAL = 1200
-TOLERANCE, MAX_ITERATIONS, SIMULATIONS = 1e-3, 1000, 2
+_LARGEST_RESOLVED_POTENTIAL = 400
+TOLERANCE, PROFILE_TOLERANCE, MAX_ITERATIONS, SIMULATIONS = 1e-3, 1e-2, 1000, 2
 
 
 class ConvergenceWarning(UserWarning):
     """A Wiener filter or a reconstruction stopped before it met its tolerance."""
+
+
+def potential_energy(potentials: Array, prior: Array) -> Array:
+    white = alms.scale(potentials, power(prior, -0.5))
+    return alms.dot(white, white).sum() / 2
 
 
 def warn_unless_converged(converged: Array, limit: int) -> None:
@@ -73,7 +78,8 @@ class Posterior:
         lmax_unlensed = _checks.integer(lmax_unlensed, "lmax_unlensed", 2, _checks.MAX_LMAX)
         lmax_potential = _checks.integer(lmax_potential, "lmax_potential", 1, _checks.MAX_LMAX)
         _check_band_limit(lmax_unlensed, likelihood.beam)
-        degree = obs.lmax + lmax_unlensed + min(lmax_potential, _LARGEST_RESOLVED_POTENTIAL)
+        reach = max(lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL)
+        degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
         self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
         self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
         self._scale = _expected_error(*jax.lax.stop_gradient((self._model, self._prior)))
@@ -112,9 +118,6 @@ class Posterior:
     ) -> Array:
         """Minus the logarithm of the joint density of data, sky and potential, less its 2 pi.
 
-        At the Wiener-filtered sky, its gradient in the potential is also that of its minimum over
-        the sky.
-
         Args:
             potential: The lensing potential.
             unlensed: The unlensed sky. Modes to which the spectra give no power are ignored.
@@ -124,19 +127,40 @@ class Posterior:
         """
         model, rows = self._model, self._rows(potential)
         d = model.deflect(rows)
-        white = alms.scale(rows, power(self._prior, -0.5))
-        total = (alms.dot(white, white).sum() + log_sum(self._prior)) / 2
-        total += model.energy(self._sky(unlensed), d, model.likelihood.data)
+        total = self._without_the_sky(rows) + model.energy(self._sky(unlensed), d, model.likelihood.data)
         if fluctuations is not None:
             skies = _checks.complex_array(fluctuations, "fluctuations")
             skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
-            total += model.fluctuation_energy(jax.vmap(model.allowed_part)(skies), d)
-        return total + model.log_normalization()
+            total += model.fluctuation_energy(skies, d)
+        return total
+
+    def profile(
+        self,
+        potential: ArrayLike,
+        start: WienerSolution | None = None,
+        *,
+        tolerance: ArrayLike = PROFILE_TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> tuple[Array, WienerSolution]:
+        """The minimum of `negative_log_density` over the sky, and the filter's solution.
+
+        This is the function to minimize, with `jax.value_and_grad(..., has_aux=True)`. Its gradient
+        needs no second solution, and its error in `parameters` is about the tolerance. The sky may
+        be less accurate than that of `wiener_filter`, which has the same arguments.
+        """
+        solution = self._solve(None, potential, start, tolerance, max_iterations, for_minimum=True)
+        rows = self._rows(potential)
+        energy = jax.jit(least_energy)(self._model, rows, solution.unlensed, solution._memory)
+        return energy + self._without_the_sky(rows), solution
+
+    def _without_the_sky(self, rows: Array) -> Array:
+        constant = log_sum(self._prior) / 2 + self._model.log_normalization()
+        return potential_energy(rows, self._prior) + constant
 
     def wiener_filter(
         self,
         potential: ArrayLike,
-        start: ArrayLike | None = None,
+        start: WienerSolution | None = None,
         *,
         tolerance: ArrayLike = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
@@ -147,7 +171,7 @@ class Posterior:
 
         Args:
             potential: The lensing potential.
-            start: A first guess, such as the solution for a nearby potential.
+            start: The solution for a nearby potential.
             tolerance: The root mean square of the residual at which to stop, in units of each
                 mode's posterior standard deviation.
             max_iterations: The most iterations, each of which lenses once and takes one adjoint.
@@ -158,7 +182,7 @@ class Posterior:
         self,
         key: Array,
         potential: ArrayLike,
-        start: ArrayLike | None = None,
+        start: WienerSolution | None = None,
         *,
         tolerance: ArrayLike = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
@@ -182,6 +206,7 @@ class Posterior:
             mean.iterations + draw.iterations,
             jnp.hypot(mean.residual, draw.residual),
             mean.converged & draw.converged,
+            mean._memory,
         )
 
     def mean_field(
@@ -208,19 +233,27 @@ class Posterior:
         return self._public(gradient)
 
     def _solve(
-        self, key: Array | None, potential: Any, start: Any, tolerance: Any, max_iterations: int
+        self, key: Array | None, potential: Any, start: Any, tolerance: Any, max_iterations: int, for_minimum: bool = False
     ) -> WienerSolution:
         limit = _checked_limits(tolerance, max_iterations)
-        start = None if start is None else self._sky(start, "start")
-        solution = _solve(self._model, key, self._rows(potential), start, tolerance, limit)
+        rows = self._rows(potential)
+        if start is not None:
+            if not isinstance(start, WienerSolution):
+                raise TypeError(f"start is a {type(start).__name__}; expected a WienerSolution.")
+            shape = jax.eval_shape(filter_of(self._model).blank_memory, rows).shape
+            start = (
+                self._checked(start.unlensed, "start", self._sky_shape()),
+                self._checked(start._memory, "start", shape),
+            )
+        solution = _solve(self._model, key, rows, start, tolerance, limit, for_minimum)
         warn_unless_converged(solution.converged, limit)
         return solution
 
     def _sky_shape(self) -> tuple[int, int]:
         return len(self._model.likelihood.letters), alms.size(self.lmax_unlensed)
 
-    def _sky(self, unlensed: Any, name: str = "unlensed") -> Array:
-        return self._model.allowed_part(self._checked(unlensed, name, self._sky_shape()))
+    def _sky(self, unlensed: Any) -> Array:
+        return self._model.allowed_part(self._checked(unlensed, "unlensed", self._sky_shape()))
 
     def _rows(self, potential: Any) -> Array:
         shape = (2,) * (len(self._prior) - 1) + (alms.size(self.lmax_potential),)
@@ -261,20 +294,18 @@ def _expected_error(model: SkyModel, prior: Array) -> Array:
     return jnp.sqrt(prior / (1 + prior * information[: len(prior)]))
 
 
-@functools.partial(jax.jit, static_argnames="limit")
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _solve(
-    model: SkyModel, key: Any, potentials: Array, start: Any, tolerance: Any, limit: int
+    model: SkyModel, key: Any, potentials: Array, start: Any, tolerance: Any, limit: int, loose: bool
 ) -> WienerSolution:
-    solution = model.solve(model.deflect(potentials), key, start, tolerance, limit)
-    return dataclasses.replace(solution, unlensed=model.with_every_row(solution.unlensed))
+    return filter_of(model).solve(potentials, key, start, tolerance, limit, loose)
 
 
 @functools.partial(jax.jit, static_argnames="limit")
 def _mean_field(
     model: SkyModel, keys: Array, potentials: Array, tolerance: Any, limit: int
 ) -> tuple[Array, Array]:
-    d = model.deflect(potentials)
-    draws = jax.lax.map(lambda key: model.solve(d, key, None, tolerance, limit), keys)
+    draws = jax.lax.map(lambda key: filter_of(model).solve(potentials, key, None, tolerance, limit), keys)
 
     def energy(real: Array) -> Array:
         return model.fluctuation_energy(draws.unlensed, model.deflect(alms.from_real(real)))

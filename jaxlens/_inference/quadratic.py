@@ -15,6 +15,7 @@ from jaxlens._inference.likelihood import Likelihood, likelihood_of
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.observation import Observation
 from jaxlens._inference.posterior import MAX_ITERATIONS, SIMULATIONS, warn_unless_converged
+from jaxlens._inference.wiener import filter_of
 from jaxlens._lensed_spectra import lensed_spectra
 from jaxlens._per_multipole import power
 from jaxlens._spectra import Spectra, observed_spectra, potential_spectra
@@ -92,15 +93,16 @@ def _estimate(
     model: SkyModel, prior: Array, keys: Array, limit: int
 ) -> tuple[tuple[Array, Array, Array], Array]:
     seen, lmax_potential = model.likelihood, prior.shape[-1] - 1
-    mean = model.solve(None, None, None, _TOLERANCE, limit)
+    wiener = filter_of(model)
+    mean = wiener.solve(None, None, None, _TOLERANCE, limit)
     converged, draws = mean.converged, None
     if len(keys):
-        draws = jax.lax.map(lambda key: model.solve(None, key, None, _TOLERANCE, limit), keys)
+        draws = jax.lax.map(lambda key: wiener.solve(None, key, None, _TOLERANCE, limit), keys)
         converged &= draws.converged.all()
 
     def energy(real: Array) -> Array:
         d = model.deflect(alms.from_real(real))
-        total = model.energy(mean.unlensed, d, seen.data)
+        total = model.energy(model.allowed_part(mean.unlensed), d, seen.data)
         return total if draws is None else total + model.fluctuation_energy(draws.unlensed, d)
 
     origin = jnp.zeros((len(prior), (lmax_potential + 1) ** 2), prior.dtype)

@@ -45,10 +45,10 @@ class Reconstruction:
     def __init__(
         self, model: SkyModel, potentials: Array, sky: Array, converged: bool, history: list[Step]
     ):
-        self._model, self._potentials, self._sky = model, potentials, sky
+        self._model, self._potentials, self._sky = model, potentials, sky[: len(model.letters)]
         self.potential = potentials[0]
         self.curl = potentials[1] if len(potentials) > 1 else None
-        self.unlensed = model.with_every_row(sky)
+        self.unlensed = sky
         self.converged = converged
         self.history = tuple(history)
 

@@ -113,6 +113,7 @@ def reconstruct(
             began = time.perf_counter()
             state, report = step(problem, state, optimizer, limit)
             history.append(Step(*(entry.item() for entry in report), time.perf_counter() - began))
+            if os.environ.get("V"): print(history[-1], flush=True)
             if not math.isfinite(history[-1].distance):
                 raise FloatingPointError(
                     f"The gradient is not finite in step {len(history)}. Lower the optimizer's "

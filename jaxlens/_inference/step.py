@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._inference.model import SkyModel
+from jaxlens._inference.posterior import potential_energy
+from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy
 from jaxlens._per_multipole import power
 
 
@@ -29,7 +31,9 @@ class State(NamedTuple):
     optimizer: Any
     potentials: Array  # where the last step looked, which the rest belong to
     sky: Array
+    memory: Array  # the Wiener filter's
     fluctuations: Array
+    fluctuation_memories: Array
     distance: Array
 
 
@@ -55,13 +59,16 @@ def initial_state(
 ) -> State:
     parameters = alms.to_real(alms.scale(potentials, power(problem.scale, -1)))
     parameters = parameters[0] if len(parameters) == 1 else parameters
-    shape = (len(problem.model.letters), alms.size(problem.model.lmax))
+    shape = (len(problem.model.likelihood.letters), alms.size(problem.model.lmax))
+    memory = filter_of(problem.model).blank_memory(potentials)
     state = State(
         parameters=parameters,
         optimizer=optimizer.init(parameters),
         potentials=potentials,
         sky=jnp.zeros(shape, potentials.dtype),
         fluctuations=jnp.zeros((len(problem.keys), *shape), potentials.dtype),
+        memory=memory,
+        fluctuation_memories=jnp.zeros((len(problem.keys), *memory.shape), memory.dtype),
         distance=jnp.ones((), parameters.dtype),
     )
     # Each leaf gets a buffer of its own, because a step consumes them.
@@ -90,51 +97,38 @@ def step(
 ) -> tuple[State, Report]:
     model, potentials = problem.model, problem.potentials(state.parameters)
     tolerance = float(os.environ.get("TOL", 0.1)) * jnp.minimum(state.distance, 1)
-    d = model.deflect(potentials)
-
-    def guess(sky: Array) -> Array:
-        if not int(os.environ.get("CO", 1)):
-            return sky
-        # The data fix the lensed sky, so the unlensed one moves against the deflection's change.
-        back = model.deflect(state.potentials - potentials)
-        return model.lens(sky, back, model.lmax)[: len(sky)]
-
-    mean = model.solve(d, None, guess(state.sky), tolerance, limit)
+    wiener = filter_of(model)
+    mean = wiener.solve(potentials, None, (state.sky, state.memory), tolerance, limit, True)
     iterations, converged = mean.iterations, mean.converged
-    fluctuations, mean_field = state.fluctuations, jnp.zeros_like(state.parameters)
+    drawn, mean_field = (state.fluctuations, state.fluctuation_memories), None
     if len(problem.keys):
         draws = jax.lax.map(
-            lambda pair: model.solve(d, pair[0], guess(pair[1]), tolerance, limit),
-            (problem.keys, fluctuations),
+            lambda pair: wiener.solve(potentials, *pair, tolerance, limit), (problem.keys, drawn)
         )
-        fluctuations = draws.unlensed
-        iterations, converged = (
-            iterations + draws.iterations.sum(),
-            converged & draws.converged.all(),
-        )
+        drawn = draws.unlensed, draws._memory
+        iterations += draws.iterations.sum()
+        converged &= draws.converged.all()
         mean_field = jax.grad(
-            lambda p: model.fluctuation_energy(fluctuations, model.deflect(problem.potentials(p)))
+            lambda p: model.fluctuation_energy(drawn[0], model.deflect(problem.potentials(p)))
         )(state.parameters)
 
-    def objective(parameters: Array, sky: Array) -> Array:
+    def objective(parameters: Array, solution: WienerSolution) -> Array:
         rows = problem.potentials(parameters)
-        white = alms.scale(rows, power(problem.prior, -0.5))
-        energy = model.energy(sky, model.deflect(rows), model.likelihood.data)
-        tilt = jnp.vdot(mean_field, parameters - state.parameters)
-        return energy + alms.dot(white, white).sum() / 2 + tilt
+        energy = least_energy(model, rows, solution.unlensed, solution._memory)
+        tilt = 0 if mean_field is None else jnp.vdot(mean_field, parameters - state.parameters)
+        return energy + potential_energy(rows, problem.prior) + tilt
 
     def profile(parameters: Array) -> Array:
         """For optimizers that search along a line."""
-        there = model.deflect(problem.potentials(jax.lax.stop_gradient(parameters)))
-        return objective(
-            parameters, model.solve(there, None, mean.unlensed, tolerance, limit).unlensed
-        )
+        there = problem.potentials(jax.lax.stop_gradient(parameters))
+        start = mean.unlensed, mean._memory
+        return objective(parameters, wiener.solve(there, None, start, tolerance, limit, True))
 
-    value, gradient = jax.value_and_grad(objective)(state.parameters, mean.unlensed)
+    value, gradient = jax.value_and_grad(objective)(state.parameters, mean)
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient, state.optimizer, state.parameters, value=value, grad=gradient, value_fn=profile
     )
     distance = _distance(gradient, state.parameters)
     moved = jnp.asarray(optax.apply_updates(state.parameters, updates))
-    new = State(moved, optimizer_state, potentials, mean.unlensed, fluctuations, distance)
+    new = State(moved, optimizer_state, potentials, mean.unlensed, mean._memory, *drawn, distance)
     return new, Report(value, distance, iterations, converged)

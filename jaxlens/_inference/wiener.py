@@ -1,0 +1,256 @@
+"""The Wiener filter: the most probable unlensed sky for given potentials.
+
+Potentials of low multipole shift the sky almost rigidly, by far more than its posterior allows, yet
+hardly change the marginal likelihood. The gradient at a fixed sky then magnifies any error of that
+sky a thousandfold or more. So each filter also gives its minimum in a form that does not.
+"""
+
+import abc
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlens import _per_multipole as matrices
+from jaxlens import alm as alms
+from jaxlens._inference import conjugate_gradients
+from jaxlens._inference.likelihood import HarmonicLikelihood
+from jaxlens._inference.model import SkyModel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class WienerSolution:
+    """An unlensed sky found by conjugate gradients. Pass it as the `start` of the next.
+
+    Attributes:
+        unlensed: `(rows, nalm)`, with a row for each of T, E and B that is observed.
+        iterations: Each lenses once and takes one adjoint.
+        residual: The root mean square that the tolerance limits.
+        converged: Whether the tolerance was met in fewer than `max_iterations`.
+    """
+
+    unlensed: Array
+    iterations: Array
+    residual: Array
+    converged: Array
+    _memory: Array = dataclasses.field(repr=False)  # what else the filter needs to start from it
+
+
+class Filter(abc.ABC):
+    def __init__(self, model: SkyModel):
+        self.model, self.seen = model, model.likelihood
+
+    @abc.abstractmethod
+    def solve(
+        self,
+        potentials: Array | None,
+        key: Array | None,
+        start: tuple[Array, Array] | None,
+        tolerance: ArrayLike,
+        limit: int,
+        for_minimum: bool = False,
+    ) -> WienerSolution:
+        """The posterior's mean, or with a key a random fluctuation about it.
+
+        `start` is an earlier solution's sky and memory. The tolerance is in posterior standard
+        deviations of the sky, unless the solution only has to be good enough `for_minimum`.
+        """
+
+    @abc.abstractmethod
+    def blank_memory(self, potentials: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
+        """Has the value and slope of the minimum, at the model and potentials of this solution."""
+
+    @staticmethod
+    def _solution(sky: Array, memory: Array, found: conjugate_gradients.Found) -> WienerSolution:
+        return WienerSolution(sky, found.iterations, found.residual, found.converged, memory)
+
+
+def filter_of(model: SkyModel) -> Filter:
+    harmonic = isinstance(model.likelihood, HarmonicLikelihood)
+    return DataSpaceFilter(model) if harmonic else SkySpaceFilter(model)
+
+
+@jax.custom_jvp
+def least_energy(model: SkyModel, potentials: Array, sky: Array, memory: Array) -> Array:
+    """The minimum of `model.energy` over the sky, given the solution there."""
+    return filter_of(model)._tangent(sky, memory, model, potentials)
+
+
+@least_energy.defjvp
+def _least_energy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # A minimum is stationary in its solution, whose derivative thus enters only at second order.
+    model, potentials, sky, memory = primals
+    tangent = functools.partial(filter_of(model)._tangent, sky, memory)
+    return jax.jvp(tangent, (model, potentials), tangents[:2])
+
+
+class DataSpaceFilter(Filter):
+    """Solves covariance(data) y = data, and remembers y.
+
+    That covariance is nearly diagonal whatever the deflection, even where the data stop while
+    still dominated by signal, and a rigid shift leaves it unchanged.
+    """
+
+    def blank_memory(self, potentials: Array) -> Array:
+        return jnp.zeros_like(self.seen.data)
+
+    def solve(
+        self,
+        potentials: Array | None,
+        key: Array | None,
+        start: tuple[Array, Array] | None,
+        tolerance: ArrayLike,
+        limit: int,
+        for_minimum: bool = False,
+    ) -> WienerSolution:
+        model, seen = self.model, self.seen
+        d = None if potentials is None else model.deflect(potentials)
+        noise = _noise_spectra(model)
+        total = self._expected_covariance(potentials)
+        # Without lensing this is exact. With it, it is only the preconditioner.
+        root = matrices.cholesky(total if d is None else jax.lax.stop_gradient(total))
+        whiten = matrices.invert_lower(root)
+
+        def to_sky(y: Array) -> Array:
+            return matrices.apply(model.prior, model.lens_adjoint(seen.back_project(y), d))
+
+        def covariance(vector: Array) -> Array:
+            y = matrices.apply(matrices.transpose(whiten), alms.from_real(vector))
+            data = alms.scale(y, noise) + seen.observe(model.lens(to_sky(y), d))
+            return alms.to_real(matrices.apply(whiten, data))
+
+        data = seen.data
+        if key is not None:
+            noise_key, prior_key = jax.random.split(key)
+            drawn = matrices.apply(model.root, model.white_sky(prior_key))
+            data = seen.noise(noise_key) - seen.observe(model.lens(drawn, d))
+        target = alms.to_real(matrices.apply(whiten, data))
+        if d is None:
+            found = conjugate_gradients.already_found(target)
+        else:
+            guess = jnp.zeros_like(target)
+            if start is not None:
+                guess = alms.to_real(matrices.apply(matrices.transpose(root), start[1]))
+            # The sky's error is about the residual over the noise.
+            gain = matrices.diagonal(root) * matrices.power(noise, -0.5)
+            weights = None if for_minimum else alms.to_real(alms.scale(_unit_modes(data), gain))
+            found = conjugate_gradients.solve(covariance, target, guess, tolerance, limit, weights)
+        y = matrices.apply(matrices.transpose(whiten), alms.from_real(found.x))
+        sky = to_sky(y) if key is None else to_sky(y) + drawn
+        return self._solution(model.with_every_row(sky), y, found)
+
+    def _expected_covariance(self, potentials: Array | None) -> Array:
+        signal, beam = self.model.covariance(), self.seen.beam
+        if potentials is not None and "E" in self.seen.letters:
+            # Lensed B modes are nearly white, at the level that they have as l goes to 0.
+            row, pp = self.seen.letters.index("E"), alms.spectrum(potentials).sum(0)
+            ee = matrices.fit(self.model.prior[row, row], pp.size - 1)
+            level = jnp.sum(jnp.arange(pp.size, dtype=pp.dtype) ** 5 * pp * ee) / (4 * np.pi)
+            signal = signal.at[-1, -1].add(level * float(__import__("os").environ.get("LEAK", 1)))
+        return signal * beam * beam[:, None] + matrices.diagonal_matrix(_noise_spectra(self.model))
+
+    def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
+        pulled = model.lens_adjoint(model.likelihood.back_project(memory), model.deflect(potentials))
+        white = matrices.apply(matrices.transpose(model.root), pulled)
+        rest = model.likelihood.data - alms.scale(memory, _noise_spectra(model)) / 2
+        return alms.dot(memory, rest).sum() - alms.dot(white, white).sum() / 2
+
+
+def _noise_spectra(model: SkyModel) -> Array:
+    assert isinstance(model.likelihood, HarmonicLikelihood)
+    return model.likelihood.noise_spectra
+
+
+def _unit_modes(like: Array) -> Array:
+    count = (alms.lmax_of(like) + 1) ** 2
+    return alms.from_real(jnp.ones((len(like), count), like.real.dtype))
+
+
+class SkySpaceFilter(Filter):
+    """Solves for the sky itself, which needs only the inverse noise, and remembers the potentials."""
+
+    def blank_memory(self, potentials: Array) -> Array:
+        return jnp.zeros_like(potentials)
+
+    def solve(
+        self,
+        potentials: Array | None,
+        key: Array | None,
+        start: tuple[Array, Array] | None,
+        tolerance: ArrayLike,
+        limit: int,
+        for_minimum: bool = False,
+    ) -> WienerSolution:
+        model, seen = self.model, self.seen
+        d = None if potentials is None else model.deflect(potentials)
+        # The unknown is the sky over its expected posterior deviation. That is the preconditioner.
+        precision_root = jax.lax.stop_gradient(self._precision_root(spread=d is not None))
+        to_white = matrices.transpose(matrices.invert_lower(precision_root))
+        to_sky = matrices.product(model.root, to_white)
+        prior = matrices.product(matrices.transpose(to_white), to_white)
+
+        def pull_back(data: Array) -> Array:
+            sky = model.lens_adjoint(seen.back_project(seen.weigh(data)), d)
+            return matrices.apply(matrices.transpose(to_sky), sky)
+
+        def curvature(vector: Array) -> Array:
+            x = alms.from_real(vector)
+            data = seen.observe(model.lens(matrices.apply(to_sky, x), d))
+            return alms.to_real(matrices.apply(prior, x) + pull_back(data))
+
+        if key is None:
+            target = alms.to_real(pull_back(seen.data))
+        else:
+            noise_key, prior_key = jax.random.split(key)
+            from_prior = matrices.apply(matrices.transpose(to_white), model.white_sky(prior_key))
+            target = alms.to_real(pull_back(seen.noise(noise_key)) + from_prior)
+        guess = jnp.zeros_like(target)
+        if start is not None and potentials is not None:
+            # The data fix the lensed sky, so the unlensed one moves against the deflection's change.
+            sky, before = model.allowed_part(start[0]), model.deflect(start[1])
+            sky += model.delens(model.maps(sky, before) - model.maps(sky, d), potentials)
+            from_sky = matrices.transpose(precision_root), matrices.invert_lower(model.root)
+            guess = alms.to_real(matrices.apply(matrices.product(*from_sky), sky))
+        found = conjugate_gradients.solve(curvature, target, guess, tolerance, limit)
+        sky = model.with_every_row(matrices.apply(to_sky, alms.from_real(found.x)))
+        return self._solution(sky, jnp.zeros(0) if potentials is None else potentials, found)
+
+    def _precision_root(self, spread: bool) -> Array:
+        """Of the posterior of the whitened sky, if the data were isotropic."""
+        model = self.model
+        weight = matrices.fit(self.seen.mean_weight()[: len(model.letters)], model.lmax)
+        if spread:
+            weight = _spread_by_lensing(weight)
+        data = matrices.product(
+            matrices.transpose(model.root), matrices.diagonal_matrix(weight), model.root
+        )
+        return matrices.cholesky(matrices.diagonal_matrix(jnp.ones_like(weight)) + data)
+
+    def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
+        # The energy along the path of the warm start. The second term is 0 at an exact solution.
+        sky, fixed = self.model.allowed_part(sky), self.model.deflect(memory)
+        slope = self.model.energy_slope(sky, fixed)
+        leg = self.model.maps(slope, fixed) * self.model.areas(memory)
+        d = model.deflect(potentials)
+        shift = jnp.sum(leg * (model.maps(sky, d) - self.model.maps(sky, fixed)))
+        return model.energy(sky, d, model.likelihood.data) - shift
+
+
+def _spread_by_lensing(weight: Array) -> Array:
+    """The weight that each unlensed multipole meets, once magnification has moved it."""
+    import os
+    ell = jnp.arange(weight.shape[-1], dtype=weight.dtype)
+    shifts = np.linspace(-8, 8, 129)
+    shares = (1 + shifts**2) ** -float(os.environ.get("POW", 2))
+    moved = ell * (1 + float(os.environ.get("WID", 0.05)) * shifts[:, None].astype(weight.dtype))
+    sampled = jax.vmap(lambda row: jnp.interp(moved, ell, row, right=0))(weight)
+    return jnp.einsum("s,rsl->rl", (shares / shares.sum()).astype(weight.dtype), sampled)
