@@ -1,5 +1,6 @@
 """lineax's conjugate gradients, with a warm start and with derivatives that are accurate."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ Operator = Callable[[Array], Array]
 # lineax also waits for the last step to be small, and gives up where the curvature is below the
 # size times the rounding error. Solving for a scaled-down unknown leaves only the residual's test.
 _STIFFENING = 2.0**40
+_SMALLEST_REDUCTION = 1e-3  # of the tolerance, for a guess that is already exact
 _DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-9}  # relative, by bits of precision
 _DERIVATIVE_ITERATIONS = 20  # times the limit on the solution itself
 
@@ -33,40 +35,57 @@ def _root_mean_square(vector: Array, weights: Array | None = None) -> Array:
     return jnp.sqrt(jnp.mean((vector if weights is None else weights * vector) ** 2))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stop:
+    """When the residual's root mean square is small enough, or after `limit` iterations.
+
+    It must be below `tolerance`, and below `reduction` times that of the guess.
+    """
+
+    tolerance: ArrayLike
+    limit: int = dataclasses.field(metadata={"static": True})
+    reduction: ArrayLike | None = None
+
+
 def _iterate(
-    operator: Operator, target: Array, guess: Array, tolerance: ArrayLike, limit: int, weights: Array | None = None
+    operator: Operator, target: Array, guess: Array, stop: Stop, weights: Array | None = None
 ) -> tuple[Array, Array]:
     norm = jax.tree_util.Partial(_root_mean_square, weights=weights)
     stiffened = lineax.FunctionLinearOperator(
         lambda x: _STIFFENING * operator(x), target, lineax.positive_semidefinite_tag
     )
-    solver = lineax.CG(0, tolerance, norm, None, limit)  # type: ignore[arg-type]
-    options = {"y0": guess / _STIFFENING}
-    solution = lineax.linear_solve(stiffened, target, solver, options=options, throw=False)
+    guess, tolerance = guess / _STIFFENING, stop.tolerance
+    if stop.reduction is not None:  # XLA shares this product with the solver's first
+        reduced = stop.reduction * norm(target - stiffened.mv(guess))
+        tolerance = jnp.clip(reduced, _SMALLEST_REDUCTION * tolerance, tolerance)
+    solver = lineax.CG(0, tolerance, norm, None, stop.limit)  # type: ignore[arg-type]
+    solution = lineax.linear_solve(stiffened, target, solver, options={"y0": guess}, throw=False)
     return _STIFFENING * solution.value, solution.stats["num_steps"]
 
 
 def solve(
-    operator: Operator, target: Array, guess: Array, tolerance: ArrayLike, limit: int, weights: Array | None = None
+    operator: Operator, target: Array, guess: Array, stop: Stop, weights: Array | None = None
 ) -> Found:
-    """The x whose residual, weights * (operator(x) - target), has an rms <= tolerance.
+    """The x whose residual, weights * (operator(x) - target), is small.
 
-    Derivatives solve the same system for right-hand sides of any size, so they cannot share that
-    absolute tolerance or the guess. They are NaN if their own solution does not converge.
+    Derivatives solve the same system for right-hand sides of any size, so they cannot share the
+    tolerance or the guess. They are NaN if their own solution does not converge.
     """
-
-    guess, tolerance, weights = jax.lax.stop_gradient((guess, tolerance, weights))
+    guess, stop, weights = jax.lax.stop_gradient((guess, stop, weights))
 
     def solve_for_value(_: Operator, start: Array) -> tuple[Array, Array]:
-        x, iterations = _iterate(operator, target, start, tolerance, limit, weights)
+        x, iterations = _iterate(operator, target, start, stop, weights)
         return x, iterations.astype(target.dtype)
 
     def solve_relative(linear: Operator, right: Array) -> Array:
         size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
         relative = _DERIVATIVE_TOLERANCE[jnp.finfo(right.dtype).bits]
-        wanted, most = relative * _root_mean_square(right / size), _DERIVATIVE_ITERATIONS * limit
-        x, iterations = _iterate(linear, right / size, jnp.zeros_like(right), wanted, most)
-        return jnp.where(iterations >= most, jnp.nan, size * x)
+        wanted = Stop(
+            relative * _root_mean_square(right / size), _DERIVATIVE_ITERATIONS * stop.limit
+        )
+        x, iterations = _iterate(linear, right / size, jnp.zeros_like(right), wanted)
+        return jnp.where(iterations >= wanted.limit, jnp.nan, size * x)
 
     def solve_for_derivative(linear: Operator, right: Array) -> Array:
         return jax.lax.custom_linear_solve(linear, right, solve_relative, symmetric=True)
@@ -75,5 +94,5 @@ def solve(
         lambda x: operator(x) - target, guess, solve_for_value, solve_for_derivative, has_aux=True
     )
     residual = jax.lax.stop_gradient(_root_mean_square(operator(x) - target, weights))
-    converged = (iterations < limit) & jnp.isfinite(x).all() & jnp.isfinite(target).all()
+    converged = (iterations < stop.limit) & jnp.isfinite(x).all() & jnp.isfinite(target).all()
     return Found(x, iterations.astype(int), residual, converged)

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxlens import _checks
 from jaxlens import alm as alms
+from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import likelihood_of
 from jaxlens._inference.model import SkyModel
-from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy
+from jaxlens._inference.wiener import WienerSolution, data_space_is_faster, filter_of, least_energy
 from jaxlens._inference.observation import Observation
 from jaxlens._per_multipole import log_sum, power
 from jaxlens._pytree import pytree
@@ -82,6 +83,7 @@ class Posterior:
         degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
         self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
         self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
+        self._model.in_data_space = data_space_is_faster(self._model, self._prior)
         self._scale = _expected_error(*jax.lax.stop_gradient((self._model, self._prior)))
 
     @property
@@ -127,7 +129,9 @@ class Posterior:
         """
         model, rows = self._model, self._rows(potential)
         d = model.deflect(rows)
-        total = self._without_the_sky(rows) + model.energy(self._sky(unlensed), d, model.likelihood.data)
+        total = self._without_the_sky(rows) + model.energy(
+            self._sky(unlensed), d, model.likelihood.data
+        )
         if fluctuations is not None:
             skies = _checks.complex_array(fluctuations, "fluctuations")
             skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
@@ -233,7 +237,13 @@ class Posterior:
         return self._public(gradient)
 
     def _solve(
-        self, key: Array | None, potential: Any, start: Any, tolerance: Any, max_iterations: int, for_minimum: bool = False
+        self,
+        key: Array | None,
+        potential: Any,
+        start: Any,
+        tolerance: Any,
+        max_iterations: int,
+        for_minimum: bool = False,
     ) -> WienerSolution:
         limit = _checked_limits(tolerance, max_iterations)
         rows = self._rows(potential)
@@ -296,16 +306,24 @@ def _expected_error(model: SkyModel, prior: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def _solve(
-    model: SkyModel, key: Any, potentials: Array, start: Any, tolerance: Any, limit: int, loose: bool
+    model: SkyModel,
+    key: Any,
+    potentials: Array,
+    start: Any,
+    tolerance: Any,
+    limit: int,
+    loose: bool,
 ) -> WienerSolution:
-    return filter_of(model).solve(potentials, key, start, tolerance, limit, loose)
+    return filter_of(model).solve(potentials, key, start, Stop(tolerance, limit), loose)
 
 
 @functools.partial(jax.jit, static_argnames="limit")
 def _mean_field(
     model: SkyModel, keys: Array, potentials: Array, tolerance: Any, limit: int
 ) -> tuple[Array, Array]:
-    draws = jax.lax.map(lambda key: filter_of(model).solve(potentials, key, None, tolerance, limit), keys)
+    draws = jax.lax.map(
+        lambda key: filter_of(model).solve(potentials, key, None, Stop(tolerance, limit)), keys
+    )
 
     def energy(real: Array) -> Array:
         return model.fluctuation_energy(draws.unlensed, model.deflect(alms.from_real(real)))

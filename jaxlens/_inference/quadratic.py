@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlens import _checks
 from jaxlens import alm as alms
+from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import Likelihood, likelihood_of
 from jaxlens._inference.model import SkyModel
@@ -94,10 +95,12 @@ def _estimate(
 ) -> tuple[tuple[Array, Array, Array], Array]:
     seen, lmax_potential = model.likelihood, prior.shape[-1] - 1
     wiener = filter_of(model)
-    mean = wiener.solve(None, None, None, _TOLERANCE, limit)
+    mean = wiener.solve(None, None, None, Stop(_TOLERANCE, limit))
     converged, draws = mean.converged, None
     if len(keys):
-        draws = jax.lax.map(lambda key: wiener.solve(None, key, None, _TOLERANCE, limit), keys)
+        draws = jax.lax.map(
+            lambda key: wiener.solve(None, key, None, Stop(_TOLERANCE, limit)), keys
+        )
         converged &= draws.converged.all()
 
     def energy(real: Array) -> Array:

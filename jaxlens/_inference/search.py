@@ -21,7 +21,7 @@ from jaxlens._inference.observation import MapObservation, Observation
 from jaxlens._inference.posterior import MAX_ITERATIONS, ConvergenceWarning, Posterior
 from jaxlens._inference.quadratic import mean_field_keys, quadratic_estimate
 from jaxlens._inference.result import Reconstruction, Step
-from jaxlens._inference.step import Problem, default_optimizer, initial_state, step
+from jaxlens._inference.step import Problem, default_optimizer, initial_state, search_scale, step
 from jaxlens._spectra import Spectra
 
 _DEFAULT_OPTIMIZER = default_optimizer()  # one object, so that later runs reuse the compiled step
@@ -34,8 +34,8 @@ def reconstruct(
     lmax_unlensed: int,
     lmax_potential: int,
     optimizer: optax.GradientTransformation | None = None,
-    max_steps: int = 50,
-    tolerance: float = 0.05,
+    max_steps: int = 100,
+    tolerance: float = 0.1,
     start: ArrayLike | None = None,
     mean_field: int | bool | None = None,
     key: Array | None = None,
@@ -54,12 +54,12 @@ def reconstruct(
         spectra: Unlensed spectra. With `oo`, the curl potential is reconstructed too.
         lmax_unlensed: The band limit of the unlensed sky: a few hundred above that of the data.
         lmax_potential: The band limit of the potential.
-        optimizer: Any optax optimizer. It sees `Posterior.parameters`, whose curvature is near 1.
-            By default L-BFGS.
+        optimizer: Any optax optimizer. It sees real parameters whose curvature is 1 or less on
+            average. By default L-BFGS.
         max_steps: It warns if it has not converged in this many.
-        tolerance: It stops when, in every octave of L, the rms of the gradient in those parameters
-            is below this. That is about the distance to the maximum in standard deviations. Where
-            the parameters' own rms is below 1, the tolerance shrinks with it, down to a tenth.
+        tolerance: It stops when, in every octave of L, the rms of the gradient in
+            `Posterior.parameters` is below this: about the distance to the maximum in standard
+            deviations. Where their own rms is below 1, it shrinks with that, down to a tenth.
         start: The first potential, shaped as for `Posterior`; by default the quadratic estimate.
         mean_field: As for `quadratic_estimate`. The same simulations serve every step.
         key: Seeds those simulations; by default `jax.random.key(0)`.
@@ -79,8 +79,9 @@ def reconstruct(
     posterior = Posterior(
         obs, spectra, lmax_unlensed=lmax_unlensed, lmax_potential=lmax_potential, epsilon=epsilon
     )
-    model, prior, scale = posterior._model, posterior._prior, posterior._scale
-    problem = Problem(model, prior, scale, mean_field_keys(model.likelihood, mean_field, key))
+    model, prior, error = posterior._model, posterior._prior, posterior._scale
+    scale = search_scale(model, prior, error)
+    problem = Problem(model, prior, error, scale, mean_field_keys(model.likelihood, mean_field, key))
     first = None if start is None else posterior._rows(start)
     if first is not None and not jnp.isfinite(first).all():
         raise ValueError("start holds NaN or infinity; expected a finite potential.")
@@ -113,7 +114,8 @@ def reconstruct(
             began = time.perf_counter()
             state, report = step(problem, state, optimizer, limit)
             history.append(Step(*(entry.item() for entry in report), time.perf_counter() - began))
-            if os.environ.get("V"): print(history[-1], flush=True)
+            if os.environ.get("V"):
+                print(history[-1], flush=True)
             if not math.isfinite(history[-1].distance):
                 raise FloatingPointError(
                     f"The gradient is not finite in step {len(history)}. Lower the optimizer's "

@@ -1,7 +1,6 @@
 """One jitted step of the search: filter the sky, take the gradient in the potential, and move."""
 
 import functools
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -10,20 +9,39 @@ import optax
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.posterior import potential_energy
-from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy
+from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy, signals_over_noise
 from jaxlens._per_multipole import power
+
+_MEMORY = 4
+_FIRST_STEP = 0.6  # the curvature is up to 1 on average, but varies over the sky
+# Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
+# pass unseen, and an optimizer would take that for a lack of curvature.
+_FILTER_TOLERANCE, _FILTER_REDUCTION = 0.3, 0.25
 
 
 class Problem(NamedTuple):
     model: SkyModel
     prior: Array  # (potentials, L)
+    error: Array  # the same shape: the standard deviation expected if the other modes were known
     scale: Array  # the same shape: the potential for a parameter of 1
     keys: Array  # of the mean field's simulations
 
     def potentials(self, parameters: Array) -> Array:
         return alms.scale(alms.from_real(jnp.atleast_2d(parameters)), self.scale)
+
+
+@jax.jit
+def search_scale(model: SkyModel, prior: Array, error: Array) -> Array:
+    """Between the expected error and, for deep data, a multiple of the prior's deviation.
+
+    Deep B modes fix fewer combinations of the potential than it has modes. The prior alone fixes
+    the rest, and steps that are not shaped like it stray into those and return only slowly.
+    """
+    b_modes, _ = signals_over_noise(model, prior.sum(0))
+    return error / jnp.sqrt(1 + b_modes / 3 * error**2 * power(prior, -1))
 
 
 class State(NamedTuple):
@@ -34,7 +52,6 @@ class State(NamedTuple):
     memory: Array  # the Wiener filter's
     fluctuations: Array
     fluctuation_memories: Array
-    distance: Array
 
 
 class Report(NamedTuple):
@@ -45,13 +62,17 @@ class Report(NamedTuple):
 
 
 def default_optimizer() -> optax.GradientTransformation:
-    """L-BFGS with no line search, since the parameters' curvature is already near 1."""
-    return optax.lbfgs(
-        float(os.environ.get("LR", 1)),
-        int(os.environ.get("MEM", 4)),
-        scale_init_precond=False,
-        linesearch=None,
+    """L-BFGS with no line search, since each value would cost a Wiener filter."""
+    lbfgs = optax.chain(
+        optax.scale(_FIRST_STEP), optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None)
     )
+
+    def update(gradient: Any, state: Any, parameters: Any = None) -> tuple[Array, Any]:
+        move, state = lbfgs.update(gradient, state, parameters)
+        downhill = jnp.vdot(move, gradient) < 0  # not certain where the curvature is negative
+        return jnp.where(downhill, move, -_FIRST_STEP * gradient), state
+
+    return optax.GradientTransformation(lbfgs.init, update)
 
 
 def initial_state(
@@ -69,25 +90,26 @@ def initial_state(
         fluctuations=jnp.zeros((len(problem.keys), *shape), potentials.dtype),
         memory=memory,
         fluctuation_memories=jnp.zeros((len(problem.keys), *memory.shape), memory.dtype),
-        distance=jnp.ones((), parameters.dtype),
     )
     # Each leaf gets a buffer of its own, because a step consumes them.
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
 
 
-def _distance(gradient: Array, parameters: Array) -> Array:
-    """The gradient's rms in the worst octave of L, over the parameters' rms if that is below 1."""
-    lmax = alms.lmax_of(alms.from_real(parameters))
+def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
+    """The gradient's rms in the worst octave of L, over the potential's rms if that is below 1.
+
+    Both are in units of the expected error.
+    """
+    lmax, units = problem.prior.shape[-1] - 1, (problem.scale * power(problem.error, -1)) ** 2
     ell = jnp.arange(lmax + 1)
     octaves = jnp.arange(max(lmax.bit_length() - 2, 1))[:, None]
     modes = (2 * ell + 1) * (jnp.maximum(jnp.frexp(ell + 0.5)[1] - 3, 0) == octaves)
 
-    def mean_square(vector: Array) -> Array:
-        return alms.spectrum(alms.from_real(vector)) @ (modes / modes.sum(-1, keepdims=True)).T
+    def mean_square(vector: Array, factors: Array) -> Array:
+        spectrum = alms.spectrum(alms.from_real(vector)) * factors
+        return spectrum @ (modes / modes.sum(-1, keepdims=True)).T
 
-    ratio = mean_square(gradient) / jnp.clip(mean_square(parameters), 0.01, 1)
-    if os.environ.get("V"):
-        jax.debug.print("{}", jnp.sqrt(ratio).round(3))
+    ratio = mean_square(gradient, power(units, -1)) / jnp.clip(mean_square(parameters, units), 0.01, 1)
     return jnp.sqrt(ratio.max()).astype(parameters.dtype)
 
 
@@ -96,14 +118,14 @@ def step(
     problem: Problem, state: State, optimizer: optax.GradientTransformation, limit: int
 ) -> tuple[State, Report]:
     model, potentials = problem.model, problem.potentials(state.parameters)
-    tolerance = float(os.environ.get("TOL", 0.1)) * jnp.minimum(state.distance, 1)
+    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION)
     wiener = filter_of(model)
-    mean = wiener.solve(potentials, None, (state.sky, state.memory), tolerance, limit, True)
+    mean = wiener.solve(potentials, None, (state.sky, state.memory), stop, True)
     iterations, converged = mean.iterations, mean.converged
     drawn, mean_field = (state.fluctuations, state.fluctuation_memories), None
     if len(problem.keys):
         draws = jax.lax.map(
-            lambda pair: wiener.solve(potentials, *pair, tolerance, limit), (problem.keys, drawn)
+            lambda pair: wiener.solve(potentials, *pair, stop), (problem.keys, drawn)
         )
         drawn = draws.unlensed, draws._memory
         iterations += draws.iterations.sum()
@@ -122,13 +144,13 @@ def step(
         """For optimizers that search along a line."""
         there = problem.potentials(jax.lax.stop_gradient(parameters))
         start = mean.unlensed, mean._memory
-        return objective(parameters, wiener.solve(there, None, start, tolerance, limit, True))
+        return objective(parameters, wiener.solve(there, None, start, stop, True))
 
     value, gradient = jax.value_and_grad(objective)(state.parameters, mean)
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient, state.optimizer, state.parameters, value=value, grad=gradient, value_fn=profile
     )
-    distance = _distance(gradient, state.parameters)
+    distance = _distance(problem, gradient, state.parameters)
     moved = jnp.asarray(optax.apply_updates(state.parameters, updates))
-    new = State(moved, optimizer_state, potentials, mean.unlensed, mean._memory, *drawn, distance)
+    new = State(moved, optimizer_state, potentials, mean.unlensed, mean._memory, *drawn)
     return new, Report(value, distance, iterations, converged)

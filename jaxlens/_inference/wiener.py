@@ -8,17 +8,19 @@ sky a thousandfold or more. So each filter also gives its minimum in a form that
 import abc
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxlens import _checks
 from jaxlens import _per_multipole as matrices
 from jaxlens import alm as alms
 from jaxlens._inference import conjugate_gradients
+from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.likelihood import HarmonicLikelihood
 from jaxlens._inference.model import SkyModel
 
@@ -52,8 +54,7 @@ class Filter(abc.ABC):
         potentials: Array | None,
         key: Array | None,
         start: tuple[Array, Array] | None,
-        tolerance: ArrayLike,
-        limit: int,
+        stop: Stop,
         for_minimum: bool = False,
     ) -> WienerSolution:
         """The posterior's mean, or with a key a random fluctuation about it.
@@ -75,8 +76,39 @@ class Filter(abc.ABC):
 
 
 def filter_of(model: SkyModel) -> Filter:
-    harmonic = isinstance(model.likelihood, HarmonicLikelihood)
-    return DataSpaceFilter(model) if harmonic else SkySpaceFilter(model)
+    return DataSpaceFilter(model) if model.in_data_space else SkySpaceFilter(model)
+
+
+def data_space_is_faster(model: SkyModel, potential_spectra: Array) -> bool:
+    """By the iterations that a step of the search takes, as fitted to simulated surveys.
+
+    Lensed B modes above the noise slow the one filter, and signal above the noise where the data
+    stop slows the other. Only data with isotropic noise have the choice.
+    """
+    if not isinstance(model.likelihood, HarmonicLikelihood):
+        return False
+    if not _checks.is_concrete(*jax.tree.leaves((model, potential_spectra))):
+        return True
+    b_modes, edge = map(float, signals_over_noise(model, potential_spectra.sum(0)))
+    return 3 * math.sqrt(1 + b_modes) < 3 + min(1.4 * math.sqrt(1 + edge), 20)
+
+
+@jax.jit
+def signals_over_noise(model: SkyModel, pp: Array) -> tuple[Array, Array]:
+    """The largest for lensed B modes, and for any field at its last multipole."""
+    weight = model.likelihood.mean_weight()
+    signal = matrices.diagonal(model.covariance()) * weight
+    last = jnp.argmax(jnp.where(weight > 0, jnp.arange(weight.shape[-1]), 0), axis=-1)
+    return _lensed_b_power(model, pp) * weight[-1].max(), signal[jnp.arange(len(last)), last].max()
+
+
+def _lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
+    """Lensed B modes are nearly white. This is their spectrum as l goes to 0."""
+    if "E" not in model.letters:
+        return 0.0
+    row = model.letters.index("E")
+    ee = matrices.fit(model.prior[row, row], pp.size - 1)
+    return jnp.sum(jnp.arange(pp.size, dtype=pp.dtype) ** 5 * pp * ee) / (4 * np.pi)
 
 
 @jax.custom_jvp
@@ -108,14 +140,15 @@ class DataSpaceFilter(Filter):
         potentials: Array | None,
         key: Array | None,
         start: tuple[Array, Array] | None,
-        tolerance: ArrayLike,
-        limit: int,
+        stop: Stop,
         for_minimum: bool = False,
     ) -> WienerSolution:
         model, seen = self.model, self.seen
         d = None if potentials is None else model.deflect(potentials)
         noise = _noise_spectra(model)
-        total = self._expected_covariance(potentials)
+        b_power = 0 if potentials is None else _lensed_b_power(model, alms.spectrum(potentials).sum(0))
+        signal = model.covariance().at[-1, -1].add(b_power)
+        total = signal * seen.beam * seen.beam[:, None] + matrices.diagonal_matrix(noise)
         # Without lensing this is exact. With it, it is only the preconditioner.
         root = matrices.cholesky(total if d is None else jax.lax.stop_gradient(total))
         whiten = matrices.invert_lower(root)
@@ -140,26 +173,21 @@ class DataSpaceFilter(Filter):
             guess = jnp.zeros_like(target)
             if start is not None:
                 guess = alms.to_real(matrices.apply(matrices.transpose(root), start[1]))
+            if stop.reduction is not None:  # the lensed B modes hide the slowest part of the error
+                hidden = jnp.sqrt(1 + b_power * seen.mean_weight()[-1].max())
+                stop = dataclasses.replace(stop, reduction=stop.reduction * jnp.minimum(1.4 / hidden, 1))
             # The sky's error is about the residual over the noise.
             gain = matrices.diagonal(root) * matrices.power(noise, -0.5)
             weights = None if for_minimum else alms.to_real(alms.scale(_unit_modes(data), gain))
-            found = conjugate_gradients.solve(covariance, target, guess, tolerance, limit, weights)
+            found = conjugate_gradients.solve(covariance, target, guess, stop, weights)
         y = matrices.apply(matrices.transpose(whiten), alms.from_real(found.x))
         sky = to_sky(y) if key is None else to_sky(y) + drawn
         return self._solution(model.with_every_row(sky), y, found)
 
-    def _expected_covariance(self, potentials: Array | None) -> Array:
-        signal, beam = self.model.covariance(), self.seen.beam
-        if potentials is not None and "E" in self.seen.letters:
-            # Lensed B modes are nearly white, at the level that they have as l goes to 0.
-            row, pp = self.seen.letters.index("E"), alms.spectrum(potentials).sum(0)
-            ee = matrices.fit(self.model.prior[row, row], pp.size - 1)
-            level = jnp.sum(jnp.arange(pp.size, dtype=pp.dtype) ** 5 * pp * ee) / (4 * np.pi)
-            signal = signal.at[-1, -1].add(level * float(__import__("os").environ.get("LEAK", 1)))
-        return signal * beam * beam[:, None] + matrices.diagonal_matrix(_noise_spectra(self.model))
-
     def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
-        pulled = model.lens_adjoint(model.likelihood.back_project(memory), model.deflect(potentials))
+        pulled = model.lens_adjoint(
+            model.likelihood.back_project(memory), model.deflect(potentials)
+        )
         white = matrices.apply(matrices.transpose(model.root), pulled)
         rest = model.likelihood.data - alms.scale(memory, _noise_spectra(model)) / 2
         return alms.dot(memory, rest).sum() - alms.dot(white, white).sum() / 2
@@ -186,8 +214,7 @@ class SkySpaceFilter(Filter):
         potentials: Array | None,
         key: Array | None,
         start: tuple[Array, Array] | None,
-        tolerance: ArrayLike,
-        limit: int,
+        stop: Stop,
         for_minimum: bool = False,
     ) -> WienerSolution:
         model, seen = self.model, self.seen
@@ -220,7 +247,7 @@ class SkySpaceFilter(Filter):
             sky += model.delens(model.maps(sky, before) - model.maps(sky, d), potentials)
             from_sky = matrices.transpose(precision_root), matrices.invert_lower(model.root)
             guess = alms.to_real(matrices.apply(matrices.product(*from_sky), sky))
-        found = conjugate_gradients.solve(curvature, target, guess, tolerance, limit)
+        found = conjugate_gradients.solve(curvature, target, guess, stop)
         sky = model.with_every_row(matrices.apply(to_sky, alms.from_real(found.x)))
         return self._solution(sky, jnp.zeros(0) if potentials is None else potentials, found)
 
@@ -247,10 +274,10 @@ class SkySpaceFilter(Filter):
 
 def _spread_by_lensing(weight: Array) -> Array:
     """The weight that each unlensed multipole meets, once magnification has moved it."""
-    import os
+
     ell = jnp.arange(weight.shape[-1], dtype=weight.dtype)
     shifts = np.linspace(-8, 8, 129)
-    shares = (1 + shifts**2) ** -float(os.environ.get("POW", 2))
-    moved = ell * (1 + float(os.environ.get("WID", 0.05)) * shifts[:, None].astype(weight.dtype))
+    shares = (1 + shifts**2) ** -2
+    moved = ell * (1 + 0.05 * shifts[:, None].astype(weight.dtype))
     sampled = jax.vmap(lambda row: jnp.interp(moved, ell, row, right=0))(weight)
     return jnp.einsum("s,rsl->rl", (shares / shares.sum()).astype(weight.dtype), sampled)
