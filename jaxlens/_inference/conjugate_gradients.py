@@ -15,7 +15,6 @@ Operator = Callable[[Array], Array]
 # lineax also waits for the last step to be small, and gives up where the curvature is below the
 # size times the rounding error. Solving for a scaled-down unknown leaves only the residual's test.
 _STIFFENING = 2.0**40
-_SMALLEST_REDUCTION = 1e-3  # of the tolerance, for a guess that is already exact
 _DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-9}  # relative, by bits of precision
 _DERIVATIVE_ITERATIONS = 20  # times the limit on the solution itself
 
@@ -40,12 +39,13 @@ def _root_mean_square(vector: Array, weights: Array | None = None) -> Array:
 class Stop:
     """When the residual's root mean square is small enough, or after `limit` iterations.
 
-    It must be below `tolerance`, and below `reduction` times that of the guess.
+    It must be below `tolerance`, and below either `reduction` times that of the guess or `floor`.
     """
 
     tolerance: ArrayLike
     limit: int = dataclasses.field(metadata={"static": True})
     reduction: ArrayLike | None = None
+    floor: ArrayLike = 0
 
 
 def _iterate(
@@ -58,7 +58,7 @@ def _iterate(
     guess, tolerance = guess / _STIFFENING, stop.tolerance
     if stop.reduction is not None:  # XLA shares this product with the solver's first
         reduced = stop.reduction * norm(target - stiffened.mv(guess))
-        tolerance = jnp.clip(reduced, _SMALLEST_REDUCTION * tolerance, tolerance)
+        tolerance = jnp.clip(reduced, stop.floor, tolerance)
     solver = lineax.CG(0, tolerance, norm, None, stop.limit)  # type: ignore[arg-type]
     solution = lineax.linear_solve(stiffened, target, solver, options={"y0": guess}, throw=False)
     return _STIFFENING * solution.value, solution.stats["num_steps"]

@@ -125,20 +125,35 @@ class SkyModel:
         white = matrices.apply(matrices.invert_lower(self.root), sky)
         return (self.likelihood.chi_squared(residual) + alms.dot(white, white).sum()) / 2
 
-    def energy_slope(self, sky: Array, d: Deflection) -> Array:
-        """The gradient of `energy` in the sky, under `alms.dot`."""
-        slope = jax.grad(lambda x: self.energy(alms.from_real(x), d, self.likelihood.data))
-        return self.allowed_part(alms.from_real(slope(alms.to_real(sky))))
+    def comoving_shift(self, sky: Array, data: ArrayLike, here: Array, d: Deflection) -> Array:
+        """What `energy` gains, to first order, if the sky moves so as to undo a change of deflection.
+
+        The change is from the potentials `here` to `d`. This is 0 for the Wiener-filtered sky, and
+        0 on average for a fluctuation. Adding it cancels most of the error of the one and of the
+        variance of the other.
+        """
+        before = self.deflect(here)
+        slope = jax.grad(lambda x: self.energy(alms.from_real(x), before, data))(alms.to_real(sky))
+        leg = self.maps(self.allowed_part(alms.from_real(slope)), before) * self.areas(here)
+        return jnp.sum(leg * (self.maps(sky, before) - self.maps(sky, d)))
 
     def log_normalization(self) -> Array:
         return (
             matrices.log_sum(matrices.diagonal(self.root)) + self.likelihood.log_determinant() / 2
         )
 
-    def fluctuation_energy(self, fluctuations: Array, d: Deflection) -> Array:
-        """What the posterior's scatter adds to `energy` on average. Its gradient is the mean field.
+    def fluctuation_energy(self, fluctuation: Array, potentials: Array) -> Array:
+        """What the posterior's scatter adds to `energy`. Its mean gradient is the mean field."""
+        sky, d = self.allowed_part(fluctuation), self.deflect(potentials)
+        model, fixed_sky, here = jax.lax.stop_gradient((self, sky, potentials))
+        return self.energy(sky, d, 0) + model.comoving_shift(fixed_sky, 0, here, d)
 
-        The fluctuations take turns, so that memory does not grow with their number.
-        """
-        energy = jax.checkpoint(lambda sky: self.energy(self.allowed_part(sky), d, 0))
-        return jax.lax.map(energy, fluctuations).mean()
+    def mean_field(self, fluctuations: Array, potentials: Array) -> Array:
+        """Under `alms.dot`. The fluctuations take turns, so memory does not grow with their number."""
+
+        def add(total: Array, sky: Array) -> tuple[Array, None]:
+            slope = jax.grad(lambda x: self.fluctuation_energy(sky, alms.from_real(x)))
+            return total + slope(alms.to_real(potentials)), None
+
+        total, _ = jax.lax.scan(add, jnp.zeros_like(alms.to_real(potentials)), fluctuations)
+        return alms.from_real(total / len(fluctuations))

@@ -135,7 +135,8 @@ class Posterior:
         if fluctuations is not None:
             skies = _checks.complex_array(fluctuations, "fluctuations")
             skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
-            total += model.fluctuation_energy(skies, d)
+            energy = jax.checkpoint(lambda sky: model.fluctuation_energy(sky, rows))
+            total += jax.lax.map(energy, skies).mean()
         return total
 
     def profile(
@@ -324,8 +325,4 @@ def _mean_field(
     draws = jax.lax.map(
         lambda key: filter_of(model).solve(potentials, key, None, Stop(tolerance, limit)), keys
     )
-
-    def energy(real: Array) -> Array:
-        return model.fluctuation_energy(draws.unlensed, model.deflect(alms.from_real(real)))
-
-    return alms.from_real(jax.grad(energy)(alms.to_real(potentials))), draws.converged
+    return model.mean_field(draws.unlensed, potentials), draws.converged

@@ -16,12 +16,12 @@ from jaxlens._inference.likelihood import Likelihood, likelihood_of
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.observation import Observation
 from jaxlens._inference.posterior import MAX_ITERATIONS, SIMULATIONS, warn_unless_converged
-from jaxlens._inference.wiener import filter_of
+from jaxlens._inference.wiener import filter_of, least_energy
 from jaxlens._lensed_spectra import lensed_spectra
 from jaxlens._per_multipole import power
 from jaxlens._spectra import Spectra, observed_spectra, potential_spectra
 
-_TOLERANCE = 1e-2
+_TOLERANCE = 0.02
 
 
 @jax.tree_util.register_dataclass
@@ -96,20 +96,16 @@ def _estimate(
     seen, lmax_potential = model.likelihood, prior.shape[-1] - 1
     wiener = filter_of(model)
     mean = wiener.solve(None, None, None, Stop(_TOLERANCE, limit))
-    converged, draws = mean.converged, None
-    if len(keys):
-        draws = jax.lax.map(
-            lambda key: wiener.solve(None, key, None, Stop(_TOLERANCE, limit)), keys
-        )
-        converged &= draws.converged.all()
 
     def energy(real: Array) -> Array:
-        d = model.deflect(alms.from_real(real))
-        total = model.energy(model.allowed_part(mean.unlensed), d, seen.data)
-        return total if draws is None else total + model.fluctuation_energy(draws.unlensed, d)
+        return least_energy(model, alms.from_real(real), mean.unlensed, mean._memory)
 
     origin = jnp.zeros((len(prior), (lmax_potential + 1) ** 2), prior.dtype)
-    score = -alms.from_real(jax.grad(energy)(origin))
+    score, converged = -alms.from_real(jax.grad(energy)(origin)), mean.converged
+    if len(keys):
+        draws = jax.lax.map(lambda key: wiener.solve(None, key, None, Stop(_TOLERANCE, limit)), keys)
+        score -= model.mean_field(draws.unlensed, alms.from_real(origin))
+        converged &= draws.converged.all()
     information = fisher(seen.letters, model.covariance(), seen.mean_weight(), lmax_potential)
     information = information[: len(prior)]
     n0 = power(information, -1)

@@ -81,7 +81,9 @@ def reconstruct(
     )
     model, prior, error = posterior._model, posterior._prior, posterior._scale
     scale = search_scale(model, prior, error)
-    problem = Problem(model, prior, error, scale, mean_field_keys(model.likelihood, mean_field, key))
+    problem = Problem(
+        model, prior, error, scale, mean_field_keys(model.likelihood, mean_field, key)
+    )
     first = None if start is None else posterior._rows(start)
     if first is not None and not jnp.isfinite(first).all():
         raise ValueError("start holds NaN or infinity; expected a finite potential.")
@@ -112,10 +114,8 @@ def reconstruct(
     ) as bar:
         while len(history) < max_steps and not converged():
             began = time.perf_counter()
-            state, report = step(problem, state, optimizer, limit)
+            state, report = step(problem, state, optimizer, limit, float(tolerance))
             history.append(Step(*(entry.item() for entry in report), time.perf_counter() - began))
-            if os.environ.get("V"):
-                print(history[-1], flush=True)
             if not math.isfinite(history[-1].distance):
                 raise FloatingPointError(
                     f"The gradient is not finite in step {len(history)}. Lower the optimizer's "

@@ -64,7 +64,8 @@ class Report(NamedTuple):
 def default_optimizer() -> optax.GradientTransformation:
     """L-BFGS with no line search, since each value would cost a Wiener filter."""
     lbfgs = optax.chain(
-        optax.scale(_FIRST_STEP), optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None)
+        optax.scale(_FIRST_STEP),
+        optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None),
     )
 
     def update(gradient: Any, state: Any, parameters: Any = None) -> tuple[Array, Any]:
@@ -109,35 +110,35 @@ def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
         spectrum = alms.spectrum(alms.from_real(vector)) * factors
         return spectrum @ (modes / modes.sum(-1, keepdims=True)).T
 
-    ratio = mean_square(gradient, power(units, -1)) / jnp.clip(mean_square(parameters, units), 0.01, 1)
+    ratio = mean_square(gradient, power(units, -1)) / jnp.clip(
+        mean_square(parameters, units), 0.01, 1
+    )
     return jnp.sqrt(ratio.max()).astype(parameters.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3), donate_argnums=1)
 def step(
-    problem: Problem, state: State, optimizer: optax.GradientTransformation, limit: int
+    problem: Problem, state: State, optimizer: optax.GradientTransformation, limit: int, tolerance: float
 ) -> tuple[State, Report]:
     model, potentials = problem.model, problem.potentials(state.parameters)
-    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION)
+    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, jnp.minimum(tolerance, 1) / 10)
     wiener = filter_of(model)
     mean = wiener.solve(potentials, None, (state.sky, state.memory), stop, True)
     iterations, converged = mean.iterations, mean.converged
     drawn, mean_field = (state.fluctuations, state.fluctuation_memories), None
     if len(problem.keys):
         draws = jax.lax.map(
-            lambda pair: wiener.solve(potentials, *pair, stop), (problem.keys, drawn)
+            lambda pair: wiener.solve(potentials, *pair, Stop(tolerance, limit)), (problem.keys, drawn)
         )
         drawn = draws.unlensed, draws._memory
         iterations += draws.iterations.sum()
         converged &= draws.converged.all()
-        mean_field = jax.grad(
-            lambda p: model.fluctuation_energy(drawn[0], model.deflect(problem.potentials(p)))
-        )(state.parameters)
+        mean_field = model.mean_field(draws.unlensed, potentials)
 
     def objective(parameters: Array, solution: WienerSolution) -> Array:
         rows = problem.potentials(parameters)
         energy = least_energy(model, rows, solution.unlensed, solution._memory)
-        tilt = 0 if mean_field is None else jnp.vdot(mean_field, parameters - state.parameters)
+        tilt = 0 if mean_field is None else alms.dot(mean_field, rows - potentials).sum()
         return energy + potential_energy(rows, problem.prior) + tilt
 
     def profile(parameters: Array) -> Array:

@@ -146,7 +146,9 @@ class DataSpaceFilter(Filter):
         model, seen = self.model, self.seen
         d = None if potentials is None else model.deflect(potentials)
         noise = _noise_spectra(model)
-        b_power = 0 if potentials is None else _lensed_b_power(model, alms.spectrum(potentials).sum(0))
+        b_power = (
+            0 if potentials is None else _lensed_b_power(model, alms.spectrum(potentials).sum(0))
+        )
         signal = model.covariance().at[-1, -1].add(b_power)
         total = signal * seen.beam * seen.beam[:, None] + matrices.diagonal_matrix(noise)
         # Without lensing this is exact. With it, it is only the preconditioner.
@@ -175,7 +177,9 @@ class DataSpaceFilter(Filter):
                 guess = alms.to_real(matrices.apply(matrices.transpose(root), start[1]))
             if stop.reduction is not None:  # the lensed B modes hide the slowest part of the error
                 hidden = jnp.sqrt(1 + b_power * seen.mean_weight()[-1].max())
-                stop = dataclasses.replace(stop, reduction=stop.reduction * jnp.minimum(1.4 / hidden, 1))
+                stop = dataclasses.replace(
+                    stop, reduction=stop.reduction * jnp.minimum(1.4 / hidden, 1)
+                )
             # The sky's error is about the residual over the noise.
             gain = matrices.diagonal(root) * matrices.power(noise, -0.5)
             weights = None if for_minimum else alms.to_real(alms.scale(_unit_modes(data), gain))
@@ -235,21 +239,25 @@ class SkySpaceFilter(Filter):
             return alms.to_real(matrices.apply(prior, x) + pull_back(data))
 
         if key is None:
-            target = alms.to_real(pull_back(seen.data))
+            target = pull_back(seen.data)
+            guess = jnp.zeros_like(target)
         else:
             noise_key, prior_key = jax.random.split(key)
-            from_prior = matrices.apply(matrices.transpose(to_white), model.white_sky(prior_key))
-            target = alms.to_real(pull_back(seen.noise(noise_key)) + from_prior)
-        guess = jnp.zeros_like(target)
+            white = model.white_sky(prior_key)
+            target = pull_back(seen.noise(noise_key)) + matrices.apply(matrices.transpose(to_white), white)
+            # Modes under a mask converge slowly, and hardly show in the residual. This draw of the
+            # prior has them right from the start.
+            guess = matrices.apply(matrices.transpose(precision_root), white)
         if start is not None and potentials is not None:
             # The data fix the lensed sky, so the unlensed one moves against the deflection's change.
             sky, before = model.allowed_part(start[0]), model.deflect(start[1])
             sky += model.delens(model.maps(sky, before) - model.maps(sky, d), potentials)
             from_sky = matrices.transpose(precision_root), matrices.invert_lower(model.root)
-            guess = alms.to_real(matrices.apply(matrices.product(*from_sky), sky))
+            guess = jnp.where(start[0].any(), matrices.apply(matrices.product(*from_sky), sky), guess)
+        target, guess = alms.to_real(target), alms.to_real(guess)
         found = conjugate_gradients.solve(curvature, target, guess, stop)
         sky = model.with_every_row(matrices.apply(to_sky, alms.from_real(found.x)))
-        return self._solution(sky, jnp.zeros(0) if potentials is None else potentials, found)
+        return self._solution(sky, jnp.zeros((1, 1), sky.dtype) if potentials is None else potentials, found)
 
     def _precision_root(self, spread: bool) -> Array:
         """Of the posterior of the whitened sky, if the data were isotropic."""
@@ -263,13 +271,9 @@ class SkySpaceFilter(Filter):
         return matrices.cholesky(matrices.diagonal_matrix(jnp.ones_like(weight)) + data)
 
     def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
-        # The energy along the path of the warm start. The second term is 0 at an exact solution.
-        sky, fixed = self.model.allowed_part(sky), self.model.deflect(memory)
-        slope = self.model.energy_slope(sky, fixed)
-        leg = self.model.maps(slope, fixed) * self.model.areas(memory)
-        d = model.deflect(potentials)
-        shift = jnp.sum(leg * (model.maps(sky, d) - self.model.maps(sky, fixed)))
-        return model.energy(sky, d, model.likelihood.data) - shift
+        sky, d = self.model.allowed_part(sky), model.deflect(potentials)
+        shift = self.model.comoving_shift(sky, self.seen.data, memory, d)
+        return model.energy(sky, d, model.likelihood.data) + shift
 
 
 def _spread_by_lensing(weight: Array) -> Array:
