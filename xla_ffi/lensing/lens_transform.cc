@@ -22,9 +22,10 @@ class RunStage {
   RunStage(int spin, const DeflectedGrid& grid, const Band& band)
       : spin_(spin), parts_(spin == 0 ? 1 : 2), grid_(grid), band_(band) {}
 
-  void forward(Run run, Skies skies) {
+  void forward(Run run, Run next, Skies skies) {
     locate(run, Direction::kForward);
     for (int sky = 0; sky < std::ssize(skies); ++sky) {
+      prefetch(next, skies, sky);
       gather(sky * parts_);
       if (kSlopes) to_slopes_in_alpha();
       rotate(1);
@@ -34,21 +35,15 @@ class RunStage {
     }
   }
 
-  void adjoint(Run run, Skies skies) {
+  void adjoint(Run run, Run next, Skies skies) {
     locate(run, Direction::kAdjoint);
     for (int sky = 0; sky < std::ssize(skies); ++sky) {
+      prefetch(next, skies, sky);
       for_each_row(run, skies[sky],
                    [&](BatchValues& values, RealArray row) { read_batch(row, run.count, values); });
       rotate(-1);
       if (kSlopes) from_slopes_in_alpha();
       scatter(sky * parts_);
-    }
-  }
-
-  void prefetch(Run run, Skies skies) {
-    grid_.prefetch(run);
-    for (const Sky& sky : skies) {
-      for_each_row(run, sky, [&](BatchValues&, RealArray row) { row.prefetch(run.count); });
     }
   }
 
@@ -76,6 +71,12 @@ class RunStage {
     }
   }
 
+  // One sky at a time: a burst for all would wait for the few misses that can be in flight.
+  void prefetch(Run next, Skies skies, int sky) {
+    band_.prefetch_south(stencils_, sky * parts_, parts_);
+    for_each_row(next, skies[sky], [&](BatchValues&, RealArray row) { row.prefetch(next.count); });
+  }
+
   void locate(Run run, Direction direction) {
     Positions positions;
     positions.vectors = ceil_div(run.count, kLanes);
@@ -98,7 +99,6 @@ class RunStage {
       }
     });
     band_.locate(positions, direction, kSlopes, stencils_);
-    band_.prefetch_south(stencils_);
   }
 
   void gather(int first_plane) {
@@ -170,9 +170,10 @@ void lens_runs(Direction direction, int spin, const DeflectedGrid& grid, const B
                std::span<const Run> runs, Skies skies) {
   RunStage<kSlopes> stage(spin, grid, band);
   for (std::size_t i = 0; i < runs.size(); ++i) {
-    if (i + 1 < runs.size()) stage.prefetch(runs[i + 1], skies);
-    direction == Direction::kForward ? stage.forward(runs[i], skies)
-                                     : stage.adjoint(runs[i], skies);
+    const Run next = runs[std::min(i + 1, runs.size() - 1)];
+    grid.prefetch(next);
+    direction == Direction::kForward ? stage.forward(runs[i], next, skies)
+                                     : stage.adjoint(runs[i], next, skies);
   }
 }
 

@@ -127,13 +127,13 @@ void Band::locate(const Positions& positions, Direction direction, bool slopes,
   });
 }
 
-void Band::prefetch_south(const Stencils& stencils) const {
+void Band::prefetch_south(const Stencils& stencils, int first_plane, int planes) const {
   constexpr int kRowsAhead = 3, kMostColumns = 4 * kBatch;
   const std::int64_t first = stencils.corner[0][0];
   const std::int64_t last = stencils.corner[stencils.vectors - 1][kLanes - 1];
   if (first >= (rows - kernel->width() - kRowsAhead - 1) * stride) return;
   const int span = std::min<int>((last + rows * stride - first) % stride, kMostColumns);
-  for (int plane = 0; plane < components; ++plane) {
+  for (int plane = first_plane; plane < first_plane + planes; ++plane) {
     const double* start = row(plane, first_row + kernel->width() + kRowsAhead) + first;
     for (int column = 0; column < span + kernel->width(); column += kCacheLine / sizeof(double)) {
       __builtin_prefetch(start + column, 0, 2);

@@ -63,7 +63,7 @@ struct Band {
   void locate(const Positions& positions, Direction direction, bool slopes, Stencils& to) const;
 
   // Fetches the row that a run of points a few rings south of this one will be first to read.
-  void prefetch_south(const Stencils& stencils) const;
+  void prefetch_south(const Stencils& stencils, int first_plane, int planes) const;
 
   void gather(const Stencils& stencils, int plane, bool slopes, Samples& samples) const;
   void scatter(const Stencils& stencils, int plane, bool slopes, const Samples& samples) const;

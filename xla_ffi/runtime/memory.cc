@@ -37,7 +37,8 @@ Scratch::Scratch(Kind kind, std::size_t bytes) : kind_(kind), mapping_(take(kind
     if (data == MAP_FAILED) throw std::bad_alloc();
     prefer_huge_pages(data, bytes);
     mapping_ = {data, bytes, bytes};
-  } else if (mapping_.touched > bytes + kMostIdle) {
+  } else if (bytes > kMostIdle && mapping_.touched > bytes + kMostIdle) {
+    // Only a large call, which may be a program's peak, is worth making the next one fault again.
     madvise(as<char>() + bytes, mapping_.touched - bytes, MADV_DONTNEED);
     mapping_.touched = bytes;
   } else {
