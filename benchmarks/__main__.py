@@ -17,6 +17,7 @@ STUDIES = {
     "scaling": ["gradient", "batch", "compilation", "threads", "figure2"],
     "footprint": ["figure3", "figure4", "table1", "largest", "growth"],
     "differentiable": ["s2fft"],
+    "reconstruction": ["quick", "s4", "deep", "template", "temperature", "masked"],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
 
@@ -37,11 +38,14 @@ def main() -> None:
     parser.add_argument("--lmax", type=int, default=4096, help="scales the reference case")
     parser.add_argument("--rounds", type=int, default=3, help="runs behind each median")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument(
+        "--reference", type=Path, help="a folder with skies.py and data/, to use its skies and mask"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(MODULES):
         parser.error(f"unknown studies: {', '.join(sorted(unknown))}")
 
-    settings = Settings(arguments.lmax, arguments.rounds)
+    settings = Settings(arguments.lmax, arguments.rounds, arguments.reference, arguments.output)
     arguments.output.mkdir(parents=True, exist_ok=True)
     path = arguments.output / "results.json"
     for name in arguments.studies or MODULES:
@@ -49,7 +53,12 @@ def main() -> None:
         print(f"{name}: {study.__doc__.splitlines()[0]}", flush=True)
         rows = in_new_process(run_study, study, settings)
         results = json.loads(path.read_text()) if path.exists() else {}
-        results[name] = {**vars(settings), "machine": _machine(), "rows": rows}
+        results[name] = {
+            "lmax": settings.lmax,
+            "rounds": settings.rounds,
+            "machine": _machine(),
+            "rows": rows,
+        }
         path.write_text(json.dumps(results, indent=1) + "\n")
     plots.draw(results, arguments.output)
 

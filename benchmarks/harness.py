@@ -19,6 +19,8 @@ Row = dict[str, Any]
 class Settings:
     lmax: int
     rounds: int
+    reference: Path | None = None  # the folder of the reference skies and mask
+    output: Path = Path()
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

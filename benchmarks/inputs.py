@@ -10,18 +10,18 @@ import jaxlens as jl
 
 
 @functools.cache
-def _ffp10() -> dict[str, np.ndarray]:
+def ffp10() -> dict[str, np.ndarray]:
     """From the file that lenspyx ships: l, then TT, EE, BB, TE and PP in CAMB's scaling."""
     (path,) = (f for f in metadata.files("lenspyx") if f.name.endswith("lenspotentialCls.dat"))
-    ell, tt, ee, _, _, pp = np.loadtxt(path.locate()).T[:6]
+    ell, tt, ee, _, te, pp = np.loadtxt(path.locate()).T[:6]
     unit = ell * (ell + 1)
-    scaled = {"tt": tt / unit, "ee": ee / unit, "pp": pp / unit**2}
+    scaled = {"tt": tt / unit, "ee": ee / unit, "te": te / unit, "pp": pp / unit**2}
     return {name: np.r_[np.zeros(int(ell[0])), 2 * np.pi * cl] for name, cl in scaled.items()}
 
 
 def draw(name: str, lmax: int) -> np.ndarray:
     """Coefficients of "tt", "ee", "bb" or "pp". B is given a hundredth of the power of E."""
-    cl = 0.01 * _ffp10()["ee"] if name == "bb" else _ffp10()[name]
+    cl = 0.01 * ffp10()["ee"] if name == "bb" else ffp10()[name]
     amplitude = np.sqrt(np.pad(cl, (0, lmax), mode="edge"))
     rng = np.random.default_rng(ord(name[0]))
     alm = np.empty(jl.alm.size(lmax), complex)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -65,3 +66,19 @@ def draw(results: dict[str, Row], folder: Path) -> None:
     for name, plot in (("figure2", _figure2), ("figure3", _figure3), ("figure4", _figure4)):
         if name in results:
             plot(results[name]["rows"]).savefig(folder / f"{name}.png", dpi=100)
+
+
+def skies(convergences: dict[str, np.ndarray], footprint: np.ndarray) -> Figure:
+    """Each in longitude and latitude on one colour scale, and the footprint."""
+    theta, phi = np.meshgrid(
+        np.linspace(0, np.pi, 300), np.linspace(-np.pi, np.pi, 600), indexing="ij"
+    )
+    nside = hp.get_nside(footprint)
+    pixels = hp.ang2pix(nside, theta, phi)
+    maps = {name: hp.alm2map(alm, nside)[pixels] for name, alm in convergences.items()}
+    limit, figure = 3 * next(iter(maps.values())).std(), Figure((10, 5.6), layout="constrained")
+    maps["footprint (white)"] = np.where(footprint[pixels], 0, -limit)
+    for axes, (name, values) in zip(figure.subplots(2, 2).flat, maps.items(), strict=True):
+        axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        axes.set(title=name, xticks=[], yticks=[])
+    return figure

@@ -51,7 +51,7 @@ def batch(settings: Settings) -> Iterator[Row]:
             "calls": lambda separate=separate: [call() for call in separate],
             "vmap": compiled(jax.vmap(lens, (0, None)), skies, d),
         }
-        seconds, results = interleaved(calls, settings.rounds + 2)
+        seconds, results = interleaved(calls, settings.rounds)
         np.testing.assert_allclose(results["vmap"][-1], results["calls"][-1], atol=1e-9)
         yield {"spin": spin, "lmax": lmax, **seconds, "ratio": seconds["calls"] / seconds["vmap"]}
 

@@ -4,13 +4,13 @@ from jaxlens import alm, grids
 from jaxlens._analysis import analysis
 from jaxlens._deflection import Deflection, deflection, magnification
 from jaxlens._inference.forecast import Forecast, forecast
-from jaxlens._inference.wiener import WienerSolution
 from jaxlens._inference.observation import HarmonicObservation, MapObservation
 from jaxlens._inference.posterior import ConvergenceWarning, Posterior
 from jaxlens._inference.quadratic import QuadraticEstimate, quadratic_estimate
 from jaxlens._inference.result import Reconstruction, Step
 from jaxlens._inference.search import reconstruct
 from jaxlens._inference.simulation import Simulation, simulate
+from jaxlens._inference.wiener import WienerSolution
 from jaxlens._lensed_spectra import lensed_spectra
 from jaxlens._lensing import delens, lens, lens_adjoint, lens_alm, lens_alm_adjoint, lens_teb
 from jaxlens._native import instruction_set, num_threads, release_scratch, set_num_threads
@@ -20,30 +20,26 @@ from jaxlens._transforms import adjoint_synthesis, adjoint_synthesis_at, synthes
 __version__ = "0.1.0"
 
 __all__ = [
-    "Deflection",
-    "HarmonicObservation",
-    "Posterior",
-    "Forecast",
-    "forecast",
-    "WienerSolution",
-    "MapObservation",
     "ConvergenceWarning",
+    "Deflection",
+    "Forecast",
+    "HarmonicObservation",
+    "MapObservation",
+    "Posterior",
     "QuadraticEstimate",
-    "quadratic_estimate",
     "Reconstruction",
-    "Step",
-    "reconstruct",
     "Simulation",
-    "simulate",
-    "lensed_spectra",
     "Spectra",
-    "default_spectra",
+    "Step",
+    "WienerSolution",
     "adjoint_synthesis",
     "adjoint_synthesis_at",
     "alm",
     "analysis",
+    "default_spectra",
     "deflection",
     "delens",
+    "forecast",
     "grids",
     "instruction_set",
     "lens",
@@ -51,10 +47,14 @@ __all__ = [
     "lens_alm",
     "lens_alm_adjoint",
     "lens_teb",
+    "lensed_spectra",
     "magnification",
     "num_threads",
+    "quadratic_estimate",
+    "reconstruct",
     "release_scratch",
     "set_num_threads",
+    "simulate",
     "synthesis",
     "synthesis_at",
 ]

@@ -77,7 +77,7 @@ def lens_adjoint(
 def lens_teb(
     teb: ArrayLike, d: Deflection, *, mmax: int | None = None, epsilon: float | None = None
 ) -> Array:
-    """The lensed (T, Q, U) maps of the coefficients (T, E, B) or (T, E), on the last axis but one."""
+    """The lensed (T, Q, U) maps of the rows (T, E, B) or (T, E), on the last axis but one."""
     teb = _checks.complex_array(teb, "teb")
     if teb.ndim < 2 or teb.shape[-2] not in (2, 3):
         raise ValueError(

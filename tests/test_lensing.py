@@ -20,6 +20,8 @@ from tests.oracles import (
     white_maps,
 )
 
+pytestmark = pytest.mark.kernels
+
 GRIDS = {
     "healpix": jl.grids.healpix(8),
     "gauss": jl.grids.gauss_legendre(20),

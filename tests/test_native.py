@@ -13,6 +13,8 @@ import jaxlens as jl
 from jaxlens import _native
 from tests.oracles import relative_error, smooth_potential, white_alm
 
+pytestmark = pytest.mark.kernels
+
 
 @pytest.fixture
 def restore_threads():

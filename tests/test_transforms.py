@@ -16,6 +16,8 @@ from tests.oracles import (
     white_maps,
 )
 
+pytestmark = pytest.mark.kernels
+
 
 def ragged_grid(rng, rings):
     """In no order, with mirrored and repeated rings, both poles, and rings that alias."""

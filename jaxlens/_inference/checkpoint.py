@@ -131,9 +131,8 @@ class Checkpoint:
             raise self._refusal(f"has format version {header['version']}, from a later jaxlens")
         ours: Any = self._header["settings"]
         different = [name for name, value in ours.items() if header["settings"].get(name) != value]
-        if not np.allclose(
-            header["optimizer"], np.array(self._header["optimizer"]), 1e-5, 1e-6, True
-        ):
+        stored, given = np.array(header["optimizer"]), np.array(self._header["optimizer"])
+        if stored.shape != given.shape or not np.allclose(stored, given, 1e-5, 1e-6, True):
             different.append("optimizer")
         if different:
             raise self._refusal(f"was written with different {', '.join(different)}")

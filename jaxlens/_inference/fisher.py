@@ -46,7 +46,7 @@ def fisher(letters: str, covariance: Array, weight: Array, lmax_potential: int) 
 
     spins = sorted({spin for letter in letters for spin in _SHARES[letter]})
     # Reversing every spin leaves a term as it is, so the first derivative is always a raising.
-    # Each factor is a matrix of `stacked`, then two spins, and the steps that derivatives move them.
+    # Each factor is a matrix of `stacked`, then two spins, each with its derivative's step.
     factors = [
         factor
         for up2, s1, s2 in itertools.product((1, -1), spins, spins)

@@ -126,7 +126,7 @@ class SkyModel:
         return (self.likelihood.chi_squared(residual) + alms.dot(white, white).sum()) / 2
 
     def comoving_shift(self, sky: Array, data: ArrayLike, here: Array, d: Deflection) -> Array:
-        """What `energy` gains, to first order, if the sky moves so as to undo a change of deflection.
+        """What `energy` gains, to first order, if the sky moves to undo a change of deflection.
 
         The change is from the potentials `here` to `d`. This is 0 for the Wiener-filtered sky, and
         0 on average for a fluctuation. Adding it cancels most of the error of the one and of the
@@ -149,7 +149,7 @@ class SkyModel:
         return self.energy(sky, d, 0) + model.comoving_shift(fixed_sky, 0, here, d)
 
     def mean_field(self, fluctuations: Array, potentials: Array) -> Array:
-        """Under `alms.dot`. The fluctuations take turns, so memory does not grow with their number."""
+        """Under `alms.dot`. The fluctuations take turns, which bounds the memory."""
 
         def add(total: Array, sky: Array) -> tuple[Array, None]:
             slope = jax.grad(lambda x: self.fluctuation_energy(sky, alms.from_real(x)))

@@ -16,8 +16,8 @@ from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import likelihood_of
 from jaxlens._inference.model import SkyModel
-from jaxlens._inference.wiener import WienerSolution, data_space_is_faster, filter_of, least_energy
 from jaxlens._inference.observation import Observation
+from jaxlens._inference.wiener import WienerSolution, data_space_is_faster, filter_of, least_energy
 from jaxlens._per_multipole import log_sum, power
 from jaxlens._pytree import pytree
 from jaxlens._spectra import Spectra, potential_spectra

@@ -103,7 +103,9 @@ def _estimate(
     origin = jnp.zeros((len(prior), (lmax_potential + 1) ** 2), prior.dtype)
     score, converged = -alms.from_real(jax.grad(energy)(origin)), mean.converged
     if len(keys):
-        draws = jax.lax.map(lambda key: wiener.solve(None, key, None, Stop(_TOLERANCE, limit)), keys)
+        draws = jax.lax.map(
+            lambda key: wiener.solve(None, key, None, Stop(_TOLERANCE, limit)), keys
+        )
         score -= model.mean_field(draws.unlensed, alms.from_real(origin))
         converged &= draws.converged.all()
     information = fisher(seen.letters, model.covariance(), seen.mean_weight(), lmax_potential)

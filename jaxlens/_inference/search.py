@@ -90,9 +90,8 @@ def reconstruct(
 
     store = None
     if checkpoint is not None:
-        store = Checkpoint(
-            checkpoint, _settings(obs, spectra, problem, key, first), signature(optimizer)
-        )
+        steps = [] if optimizer is _DEFAULT_OPTIMIZER else signature(optimizer)
+        store = Checkpoint(checkpoint, _settings(obs, spectra, problem, key, first), steps)
     history: list[Step] = []
     if store and store.exists():
         origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
@@ -143,7 +142,7 @@ def _quadratic_start(obs: Observation, spectra: Spectra, problem: Problem, optio
 def _settings(
     obs: Observation, spectra: Spectra, problem: Problem, key: Any, start: Array | None
 ) -> dict[str, Any]:
-    """All that decides the steps. Only what the user gave enters, so any release agrees on it."""
+    """All that decides the steps, as the user gave it, so that any release agrees on it."""
     settings: dict[str, Any] = {"fields": obs.fields, "beam": digest(obs.beam)}
     if isinstance(obs, MapObservation):
         grid, weights = obs.grid, obs.inverse_variance

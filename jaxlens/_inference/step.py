@@ -118,7 +118,11 @@ def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(2, 3), donate_argnums=1)
 def step(
-    problem: Problem, state: State, optimizer: optax.GradientTransformation, limit: int, tolerance: float
+    problem: Problem,
+    state: State,
+    optimizer: optax.GradientTransformation,
+    limit: int,
+    tolerance: float,
 ) -> tuple[State, Report]:
     model, potentials = problem.model, problem.potentials(state.parameters)
     stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, jnp.minimum(tolerance, 1) / 10)
@@ -128,7 +132,8 @@ def step(
     drawn, mean_field = (state.fluctuations, state.fluctuation_memories), None
     if len(problem.keys):
         draws = jax.lax.map(
-            lambda pair: wiener.solve(potentials, *pair, Stop(tolerance, limit)), (problem.keys, drawn)
+            lambda pair: wiener.solve(potentials, *pair, Stop(tolerance, limit)),
+            (problem.keys, drawn),
         )
         drawn = draws.unlensed, draws._memory
         iterations += draws.iterations.sum()

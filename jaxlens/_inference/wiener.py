@@ -208,7 +208,7 @@ def _unit_modes(like: Array) -> Array:
 
 
 class SkySpaceFilter(Filter):
-    """Solves for the sky itself, which needs only the inverse noise, and remembers the potentials."""
+    """Solves for the sky, which needs only the inverse noise, and remembers the potentials."""
 
     def blank_memory(self, potentials: Array) -> Array:
         return jnp.zeros_like(potentials)
@@ -244,20 +244,26 @@ class SkySpaceFilter(Filter):
         else:
             noise_key, prior_key = jax.random.split(key)
             white = model.white_sky(prior_key)
-            target = pull_back(seen.noise(noise_key)) + matrices.apply(matrices.transpose(to_white), white)
+            target = pull_back(seen.noise(noise_key)) + matrices.apply(
+                matrices.transpose(to_white), white
+            )
             # Modes under a mask converge slowly, and hardly show in the residual. This draw of the
             # prior has them right from the start.
             guess = matrices.apply(matrices.transpose(precision_root), white)
         if start is not None and potentials is not None:
-            # The data fix the lensed sky, so the unlensed one moves against the deflection's change.
+            # The data fix the lensed sky, so the unlensed one moves against the deflection.
             sky, before = model.allowed_part(start[0]), model.deflect(start[1])
             sky += model.delens(model.maps(sky, before) - model.maps(sky, d), potentials)
             from_sky = matrices.transpose(precision_root), matrices.invert_lower(model.root)
-            guess = jnp.where(start[0].any(), matrices.apply(matrices.product(*from_sky), sky), guess)
+            guess = jnp.where(
+                start[0].any(), matrices.apply(matrices.product(*from_sky), sky), guess
+            )
         target, guess = alms.to_real(target), alms.to_real(guess)
         found = conjugate_gradients.solve(curvature, target, guess, stop)
         sky = model.with_every_row(matrices.apply(to_sky, alms.from_real(found.x)))
-        return self._solution(sky, jnp.zeros((1, 1), sky.dtype) if potentials is None else potentials, found)
+        return self._solution(
+            sky, jnp.zeros((1, 1), sky.dtype) if potentials is None else potentials, found
+        )
 
     def _precision_root(self, spread: bool) -> Array:
         """Of the posterior of the whitened sky, if the data were isotropic."""

@@ -71,7 +71,8 @@ void for_each_order_pair(Direction direction, const LegendreTables& tables, Skie
 // keep its scratch within bounds.
 template <typename Use>
 void for_each_group(Skies skies, const Harmonics& harmonics, double bytes_per_component, Use use) {
-  constexpr double kMostComponents = 8, kMostBytes = 1.25e9;
+  // More components would share a little more, but their bands would fall out of the cache.
+  constexpr double kMostComponents = 4, kMostBytes = 1.25e9;
   const int components = std::min(kMostComponents, kMostBytes / bytes_per_component);
   const std::size_t size = components < 2 ? 1 : components / 2 * 2 / harmonics.map_rows();
   for (std::size_t first = 0; first < skies.size(); first += size) {

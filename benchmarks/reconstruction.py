@@ -1,0 +1,179 @@
+"""Whole reconstructions with default settings. The unit of time is lenspyx's "pair"."""
+
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import healpy as hp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlens as jl
+from benchmarks import inputs, plots, surveys
+from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
+from benchmarks.surveys import Survey, band_means, correlations
+
+
+def _pair(survey: Survey, potential: np.ndarray, rounds: int) -> list[float]:
+    """Seconds for lensing E modes and its adjoint: one of delensalot's iterations."""
+    top = survey.lmax_unlensed
+    peer = inputs.peer_lens(potential, jl.grids.thinned_gauss_legendre(top), 1e-7, False)
+    e_modes = inputs.draw("ee", top)[None]
+
+    def pair() -> None:
+        lensed = peer.lensgclm(e_modes, top, 2, survey.lmax, survey.lmax)
+        options = {"backwards": True, "nomagn": True, "out_sht_mode": "GRAD_ONLY"}
+        peer.lensgclm(lensed, survey.lmax, 2, top, top, **options)
+
+    return [timed(pair)[0] for _ in range(rounds)]
+
+
+def _summary(result: jl.Reconstruction) -> Row:
+    iterations = sum(step.iterations for step in result.history)
+    return {"converged": result.converged, "steps": len(result.history), "iterations": iterations}
+
+
+def _reconstruct(survey: Survey, obs: Any, **options: Any) -> jl.Reconstruction:
+    return jl.reconstruct(obs, surveys.spectra(), **survey.limits, **options)
+
+
+def _quadratic(survey: Survey, obs: Any, **options: Any) -> jl.QuadraticEstimate:
+    top = survey.lmax_unlensed
+    return jl.quadratic_estimate(obs, surveys.spectra(), lmax_potential=top, **options)
+
+
+def _measure(survey: Survey, data: np.ndarray, truth: np.ndarray) -> Row:
+    obs = jl.HarmonicObservation(data, "EB", beam=survey.beam, noise=survey.noise)
+    seconds, result = timed(partial(_reconstruct, survey, obs))
+    row = {"seconds": seconds, "gigabytes": gigabytes(), **_summary(result)}
+    row["quadratic"] = correlations(_quadratic(survey, obs).filtered, truth)
+    return row | {"map": correlations(result.potential, truth)}
+
+
+def _in_pairs(survey: Survey, seed: int, settings: Settings) -> Row:
+    """The pair is timed just before and just after, and the reconstruction has its own process."""
+    data, truth = surveys.observe(survey, seed, settings.reference)
+    rounds = 1 if survey.lmax > 2000 else settings.rounds
+    before = _pair(survey, truth, rounds)
+    row = in_new_process(_measure, survey, data, truth)
+    pair = statistics.median(before + _pair(survey, truth, rounds))
+    source = {"seed": seed, "reference_sky": settings.reference is not None}
+    return source | row | {"pair_seconds": pair, "pairs": row["seconds"] / pair}
+
+
+def quick(settings: Settings) -> Iterator[Row]:
+    """quick-1024, for two seeds."""
+    for seed in (1, 2):
+        yield _in_pairs(surveys.QUICK, seed, settings)
+
+
+def s4(settings: Settings) -> Iterator[Row]:
+    """s4-3000."""
+    yield _in_pairs(surveys.S4, 1, settings)
+
+
+def deep(settings: Settings) -> Iterator[Row]:
+    """deep-1024."""
+    yield _in_pairs(surveys.DEEP, 1, settings)
+
+
+def template(settings: Settings) -> Iterator[Row]:
+    """The B power left at 30 < l < 300 on s4-3000, reconstructed without those B modes."""
+    survey, spectra, top = surveys.S4, surveys.spectra(), 300
+    data, truth = surveys.observe(survey, 2, settings.reference)
+    beam = survey.beam * np.array([np.ones(survey.lmax + 1), np.arange(survey.lmax + 1) >= top])
+    obs = jl.HarmonicObservation(data, "EB", beam=beam, noise=survey.noise)
+    estimate = _quadratic(survey, obs).filtered
+    result = _reconstruct(survey, obs, start=estimate)
+
+    # The usual quadratic template: the Wiener-filtered lensed E modes, lensed to first order.
+    ee = jl.lensed_spectra(spectra, lmax=survey.lmax).ee
+    e_modes = jl.alm.scale(data[:1], ee * survey.beam / (ee * survey.beam**2 + survey.noise))
+    grid = jl.grids.thinned_gauss_legendre(survey.lmax_unlensed)
+
+    def lensed_b(potential: jax.Array) -> jax.Array:
+        return jl.lens_alm(e_modes, jl.deflection(potential, grid), lmax=top, spin=2)[1]
+
+    first_order = jax.jvp(lensed_b, (jnp.zeros_like(estimate),), (estimate,))[1]
+    observed = jl.alm.scale(jl.alm.resize(data[1], top), 1 / survey.beam)
+
+    def power(template: Any) -> float:
+        left = jl.alm.spectrum(observed - template) - survey.noise / survey.beam[: top + 1] ** 2
+        return mean(left)
+
+    def mean(cl: Any) -> float:
+        return float(band_means(np.asarray(cl), [(31, top)])[0])
+
+    forecast = jl.forecast(
+        spectra, "EB", beam=beam, noise=survey.noise, lmax_potential=survey.lmax_unlensed
+    )
+    yield _summary(result) | {
+        "seed": 2,
+        "quadratic": correlations(estimate, truth),
+        "map": correlations(result.potential, truth),
+        "lensed_bb": power(0),
+        "quadratic_bb": power(first_order),
+        "map_bb": power(jl.alm.resize(result.b_template, top)),
+        "forecast_bb": mean(forecast.delensed.bb),
+    }
+
+
+def temperature(settings: Settings) -> Iterator[Row]:
+    """quick-1024 from temperature alone, and jointly. The first band is 2 <= L < 10."""
+    survey, bands = surveys.QUICK, ((2, 10), *surveys.BANDS)
+    noise = survey.noise * np.array([[0.5], [1], [1]]) * np.ones(survey.lmax + 1)
+    sky = surveys.simulate(survey, 1, "TEB", noise=noise)
+    for fields in ("T", "TEB"):
+        rows = slice(len(fields))
+        obs = jl.HarmonicObservation(
+            sky.observation.alm[rows], fields, beam=survey.beam, noise=noise[rows]
+        )
+        estimate = _quadratic(survey, obs).filtered
+        result = _reconstruct(survey, obs, start=estimate)
+        yield {"fields": fields, **_summary(result)} | {
+            "quadratic": correlations(estimate, sky.potential, bands),
+            "map": correlations(result.potential, sky.potential, bands),
+        }
+
+
+def masked(settings: Settings) -> Iterator[Row]:
+    """Q and U at nside 512 under a mask, with a noise variance that varies by a factor of 3."""
+    survey, grid = Survey("masked", 768, 960, 2.0, 10.0), jl.grids.healpix(512)
+    footprint = surveys.mask(512, settings.reference)
+    theta, phi = grid.angles()
+    depth = 3 ** ((np.sin(theta) * np.cos(phi)) ** 2 - 0.5)
+    weights = footprint * depth * grid.weights[0] / survey.noise
+    sky = surveys.simulate(survey, 1, "QU", grid=grid, inverse_variance=weights)
+    estimates = {}
+    for label, mean_field in (("", None), (", no mean field", False)):
+        start = _quadratic(survey, sky.observation, mean_field=mean_field).filtered
+        result = _reconstruct(survey, sky.observation, mean_field=mean_field, start=start)
+        estimates[f"quadratic{label}"] = start, {}
+        estimates[f"MAP{label}"] = result.potential, _summary(result)
+
+    ell, bands = np.arange(survey.lmax_unlensed + 1), ((2, 10), *surveys.BANDS[:3])
+
+    def convergence(potential: Any) -> np.ndarray:
+        return hp.almxfl(np.asarray(potential), ell * (ell + 1) / 2)
+
+    def inside(potential: Any) -> np.ndarray:
+        values = footprint * hp.alm2map(convergence(potential), 512)
+        return hp.map2alm(values, survey.lmax_unlensed, iter=0)
+
+    truth = inside(sky.potential)
+    for name, (potential, summary) in estimates.items():
+        power = band_means(hp.alm2cl(convergence(potential)), bands)
+        relative = power / band_means(hp.alm2cl(convergence(sky.potential)), bands)
+        yield {"name": name, **summary} | {
+            "correlation": correlations(inside(potential), truth, bands),
+            "power_over_true": relative.round(3).tolist(),
+        }
+    shown = {"true": sky.potential} | {
+        name: estimates[name][0] for name in estimates if "MAP" in name
+    }
+    smoothed = {
+        name: hp.almxfl(convergence(p), np.exp(-((ell / 60) ** 2))) for name, p in shown.items()
+    }
+    plots.skies(smoothed, footprint).savefig(settings.output / "masked.png", dpi=90)
