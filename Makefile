@@ -11,7 +11,7 @@ INSTRUCTION_SETS = $(shell $(BIN)/python -c \
 demo: $(VENV)/built
 	$(BIN)/python -m jaxlens.demo
 
-# Everything on the best instruction set, and the kernels' quick tests on the others.
+# Everything on the best instruction set, then the kernels' quick tests on the others.
 test: $(VENV)/built $(VENV)/extra-test
 	$(PYTEST)
 	for name in $(wordlist 2,9,$(INSTRUCTION_SETS)); do \

@@ -27,7 +27,9 @@ def digest(*arrays: Any) -> str:
     for array in arrays:
         values = np.asarray(array)
         hashed.update(repr(values.shape).encode())
-        hashed.update(np.ascontiguousarray(values, "<c16" if values.dtype.kind == "c" else "<f8"))
+        hashed.update(
+            np.ascontiguousarray(values, "<c16" if values.dtype.kind == "c" else "<f8").data
+        )
     return hashed.hexdigest()
 
 
@@ -107,7 +109,7 @@ class Checkpoint:
         if shapes != {name: array.shape for name, array in stored.items()}:
             raise self._refusal("was written with a different optimizer")
         arrays = {
-            name: jax.random.wrap_key_data(stored.pop(name))
+            name: jax.random.wrap_key_data(jnp.array(stored.pop(name)))
             if _is_key(like)
             else jnp.array(stored.pop(name), like.dtype)
             for name, like in wanted.items()

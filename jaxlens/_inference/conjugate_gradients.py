@@ -59,7 +59,7 @@ def _iterate(
     if stop.reduction is not None:  # XLA shares this product with the solver's first
         reduced = stop.reduction * norm(target - stiffened.mv(guess))
         tolerance = jnp.clip(reduced, stop.floor, tolerance)
-    solver = lineax.CG(0, tolerance, norm, None, stop.limit)  # type: ignore[arg-type]
+    solver = lineax.CG(0, tolerance, norm, None, stop.limit)
     solution = lineax.linear_solve(stiffened, target, solver, options={"y0": guess}, throw=False)
     return _STIFFENING * solution.value, solution.stats["num_steps"]
 

@@ -121,7 +121,7 @@ class SkyModel:
 
     def energy(self, sky: Array, d: Deflection | None, data: ArrayLike) -> Array:
         """Half the chi-squared of these data and of the sky."""
-        residual = data - self.likelihood.observe(self.lens(sky, d))
+        residual = jnp.asarray(data) - self.likelihood.observe(self.lens(sky, d))
         white = matrices.apply(matrices.invert_lower(self.root), sky)
         return (self.likelihood.chi_squared(residual) + alms.dot(white, white).sum()) / 2
 

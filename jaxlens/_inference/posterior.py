@@ -287,8 +287,8 @@ def _check_band_limit(lmax_unlensed: int, beam: Array) -> None:
     if _checks.is_concrete(beam) and np.asarray(beam)[:, lmax_unlensed + 1 :].any():
         raise ValueError(
             f"lmax_unlensed is {lmax_unlensed}, below multipoles that the data hold, which would "
-            f"be mistaken for lensing; expected at least {beam.shape[-1] - 1}. Raise it, or set the "
-            "beam to 0 above it."
+            f"be mistaken for lensing; expected at least {beam.shape[-1] - 1}. Raise it, or set "
+            "the beam to 0 above it."
         )
 
 

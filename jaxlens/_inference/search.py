@@ -114,7 +114,8 @@ def reconstruct(
         while len(history) < max_steps and not converged():
             began = time.perf_counter()
             state, report = step(problem, state, optimizer, limit, float(tolerance))
-            history.append(Step(*(entry.item() for entry in report), time.perf_counter() - began))
+            measured = {name: entry.item() for name, entry in report._asdict().items()}
+            history.append(Step(**measured, seconds=time.perf_counter() - began))
             if not math.isfinite(history[-1].distance):
                 raise FloatingPointError(
                     f"The gradient is not finite in step {len(history)}. Lower the optimizer's "

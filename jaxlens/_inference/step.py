@@ -132,7 +132,7 @@ def step(
     drawn, mean_field = (state.fluctuations, state.fluctuation_memories), None
     if len(problem.keys):
         draws = jax.lax.map(
-            lambda pair: wiener.solve(potentials, *pair, Stop(tolerance, limit)),
+            lambda pair: wiener.solve(potentials, pair[0], pair[1], Stop(tolerance, limit)),
             (problem.keys, drawn),
         )
         drawn = draws.unlensed, draws._memory

@@ -10,6 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxlens._primitives.sharding import result_type, vary_alike
+
 
 class Kernel(Protocol):
     def result(self, *operands: Any, transform: Any, adjoint: bool) -> jax.ShapeDtypeStruct: ...
@@ -56,11 +58,11 @@ class AdjointPair:
     def _bind(self, adjoint: bool, transform: Transform, *operands: Array) -> Array:
         rank = max(operand.ndim for operand in operands)
         aligned = [jax.lax.expand_dims(x, range(rank - x.ndim)) for x in operands]
-        return self._primitives[adjoint].bind(*aligned, transform=transform)
+        return self._primitives[adjoint].bind(*vary_alike(aligned), transform=transform)
 
     def _abstract_eval(self, adjoint: bool, *operands: Any, transform: Transform) -> Any:
         result = self._kernel.result(*operands, transform=transform, adjoint=adjoint)
-        return jax.core.ShapedArray(result.shape, result.dtype)
+        return result_type(operands[0], result)
 
     def _batch(
         self, adjoint: bool, operands: Sequence[Array], axes: Sequence[Any], *, transform: Transform

@@ -166,7 +166,9 @@ def test_mean_field_is_the_slope_of_the_log_determinant():
     case = Case(masked=True)
     case.potential = 3 * case.potential
     posterior, keys = case.posterior(), jax.random.split(jax.random.key(1), 16)
-    parts = [posterior.mean_field(key, case.potential, simulations=16, tolerance=0.01) for key in keys]
+    parts = [
+        posterior.mean_field(key, case.potential, simulations=16, tolerance=0.01) for key in keys
+    ]
     estimates = dense.to_vector(parts, POTENTIAL).reshape(len(keys), -1)[:, 1:]
     expected = np.array([case.slope(3, unit) for unit in dense.basis(POTENTIAL)[0][1:]])
     error = estimates.std(axis=0, ddof=1) / np.sqrt(len(keys))
