@@ -170,7 +170,7 @@ def _settings(
 
 def _warn(history: list[Step], tolerance: float, limit: int) -> None:
     reason = (
-        f"its distance is {history[-1].distance:.3g}, above the tolerance {tolerance}. Raise max_steps"
+        f"its distance is {history[-1].distance:.3g}, above {tolerance}. Raise max_steps"
         if history[-1].filter_converged
         else f"its Wiener filter needs over {limit} iterations. Raise max_iterations"
     )
