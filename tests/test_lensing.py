@@ -112,6 +112,16 @@ def test_rough_deflections_of_any_size(seed, spin, rows, exponent, data):
     assert abs(mismatch) < 1e-13 * np.linalg.norm(forward) * np.linalg.norm(maps)
 
 
+def test_pixels_that_land_on_both_sides_of_a_change_of_kernel(rng):
+    """Pairs of neighbours at every colatitude, with a third pixel so far off that runs split."""
+    grid, alm = jl.grids.RingGrid([0.0], 0, 3, 1), white_alm(rng, 80)
+    first = np.linspace(0.05, 3.0, 400)
+    theta = np.stack([first, first + rng.uniform(0, 0.14, 400), (first + 1.5) % np.pi], axis=-1)
+    d = jl.Deflection(np.stack([theta, 0 * theta], axis=1), grid)
+    expected = direct_sum(alm, theta.ravel(), np.tile(grid.angles()[1], 400))
+    assert relative_error(jl.lens(alm, d).ravel(), expected) < 1e-7
+
+
 @pytest.mark.parametrize("spin", [0, 1, 2])
 @pytest.mark.parametrize("overshoot", [0, 1e-12, 1e-3])
 def test_pixels_deflected_onto_and_across_the_poles(rng, spin, overshoot):

@@ -13,8 +13,6 @@ import jaxlens as jl
 from jaxlens import _native
 from tests.oracles import relative_error, smooth_potential, white_alm
 
-pytestmark = pytest.mark.kernels
-
 
 @pytest.fixture
 def restore_threads():
@@ -45,6 +43,7 @@ def every_kernel(rng, lmax, nside):
     return lambda: np.array(run(alm))
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize(("lmax", "nside"), [(5, 2), (400, 64)])
 def test_thread_count_changes_only_rounding_and_repeats_give_the_same_bits(
     rng, restore_threads, lmax, nside

@@ -81,7 +81,8 @@ def test_ring_transforms_match_ducc0_at_lmax_2048(rng, spin, make_grid):
 @pytest.mark.parametrize("spin", [0, 2])
 def test_sample_orders_match_ducc0_at_lmax_12288(rng, spin):
     lmax, orders, nphi = 12288, np.array([0, 1, 2, 97, 1500, 4521, 9000, 12200, 12288]), 25600
-    theta = np.r_[np.linspace(0.01, np.pi / 2, 61), 2.0, 3.0]
+    # Next to the pole and on the equator, ducc0's own error nears 1e-11. The next test has those.
+    theta = np.r_[np.linspace(0.05, 1.55, 61), 2.0, 3.0]
     rows = 2 if spin else 1
     columns = rng.normal(size=(rows, orders.size, lmax + 1, 2)) @ [1, 1j]
     columns[:, 0] = columns[:, 0].real
@@ -101,6 +102,24 @@ def test_sample_orders_match_ducc0_at_lmax_12288(rng, spin):
     modes = np.fft.rfft(np.reshape(maps, (rows, theta.size, nphi)))[..., orders] / nphi
     for index in range(orders.size):
         assert relative_error(modes[..., index], expected[..., index]) < 1e-11
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
+@pytest.mark.parametrize("m", [0, 1, 97, 4521])
+def test_pole_and_equator_match_extended_precision_at_lmax_12288(rng, m):
+    lmax, theta = 12288, np.r_[np.linspace(0.002, 0.05, 25), np.linspace(1.55, np.pi / 2, 25)]
+    column, exact = rng.normal(size=lmax + 1 - m), theta.astype(np.longdouble)
+    ell, k = np.arange(m, lmax + 2, dtype=np.longdouble), np.arange(1, m + 1, dtype=np.longdouble)
+    coupling, cos = np.sqrt((ell**2 - m**2) / (4 * ell**2 - 1)), np.cos(exact)
+    current = (-np.sin(exact)) ** m * np.sqrt(np.prod(1 + 0.5 / k) / (4 * np.pi))
+    previous = expected = 0
+    for j, coefficient in enumerate(column):
+        expected += (2 if m else 1) * coefficient * current
+        previous, current = current, (cos * current - coupling[j] * previous) / coupling[j + 1]
+    alm = np.zeros(jl.alm.size(lmax, m), complex)
+    alm[-column.size :] = column
+    maps = jl.synthesis(alm, jl.grids.RingGrid(theta, 0, 1, 1), mmax=m)
+    assert relative_error(maps, expected) < 1e-11
 
 
 def test_every_ring_length_takes_a_correct_fft(rng):

@@ -74,13 +74,15 @@ RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int f
         continue;
       }
       for (int begin = 0, end = 0; begin < whole.count; begin = end) {
-        RowRange range;
-        for (; end < whole.count; ++end) {
-          RowRange wider = sphere.rows_between(entries(theta)[end], entries(theta)[end]);
-          wider.include(range);
-          if (!fits(wider)) break;
-          range = wider;
+        // The rows of a run depend on its kernel, so they are not the union of its pixels' rows.
+        const double* const at = entries(theta);
+        double lowest = at[begin], highest = at[begin];
+        for (end = begin + 1; end < whole.count; ++end) {
+          const double lower = std::min(lowest, at[end]), higher = std::max(highest, at[end]);
+          if (!fits(sphere.rows_between(lower, higher))) break;
+          lowest = lower, highest = higher;
         }
+        const RowRange range = sphere.rows_between(lowest, highest);
         add({ring, first + begin, end - begin}, range);
       }
     }
