@@ -18,13 +18,13 @@ from benchmarks.harness import Row, Settings, compiled, race
 EPSILON = 1e-7
 
 
-def _peer_adjoint(peer: Any, maps: np.ndarray, spin: int, lmax: int, rows: int, rounds: int) -> Any:
-    # lenspyx rotates polarization in place, so each round gets a copy, made outside the timing.
-    copies = [np.array(maps, ndmin=2) for _ in range(rounds if spin else 1)]
+def _peer_adjoint(peer: Any, maps: np.ndarray, spin: int, lmax: int, rows: int) -> Any:
+    values = np.array(maps, ndmin=2)
+    if spin:  # lenspyx leaves the spin phase to its caller. That time is not charged to it.
+        rotated = (values[0] + 1j * values[1]) * np.exp(-1j * spin * peer._get_gamma())
+        values = np.array([rotated.real, rotated.imag])
     mode = "GRAD_ONLY" if spin and rows == 1 else "STANDARD"
-    return lambda: peer.lenmap2gclm(
-        copies.pop() if spin else copies[0], spin, lmax, lmax, sht_mode=mode
-    )
+    return partial(peer.lenmap2gclm, values, spin, lmax, lmax, sht_mode=mode)
 
 
 def _lens_and_adjoint(lmax: int, rounds: int) -> Iterator[Row]:
@@ -37,7 +37,7 @@ def _lens_and_adjoint(lmax: int, rounds: int) -> Iterator[Row]:
         yield race(f"lens, {label}", ours, theirs, rounds, 2 * EPSILON) | {"lmax": lmax}
         maps = ours()
         adjoint = partial(jl.lens_adjoint, lmax=lmax, spin=spin, gradient_only=label == "E only")
-        theirs = _peer_adjoint(peer, maps, spin, lmax, rows, rounds)
+        theirs = _peer_adjoint(peer, maps, spin, lmax, rows)
         row = race(
             f"lens_adjoint, {label}", compiled(adjoint, maps, d), theirs, rounds, 2 * EPSILON
         )
@@ -99,9 +99,7 @@ def coefficients(settings: Settings) -> Iterator[Row]:
     yield race("lens_alm, spin 2", ours, theirs, settings.rounds, 2 * epsilon)
     lensed = inputs.cmb(2, lmax)
     ours = compiled(partial(jl.lens_alm_adjoint, lmax=unlensed, spin=2, epsilon=epsilon), lensed, d)
-    theirs = partial(
-        peer.lensgclm, lensed, lmax, 2, unlensed, unlensed, backwards=True, nomagn=True
-    )
+    theirs = partial(peer.lensgclm, lensed, lmax, 2, unlensed, unlensed, backwards=True)
     yield race("lens_alm_adjoint, spin 2", ours, theirs, settings.rounds, 2 * epsilon)
 
 

@@ -24,7 +24,7 @@ def _pair(survey: Survey, potential: np.ndarray, rounds: int) -> list[float]:
 
     def pair() -> None:
         lensed = peer.lensgclm(e_modes, top, 2, survey.lmax, survey.lmax)
-        options = {"backwards": True, "nomagn": True, "out_sht_mode": "GRAD_ONLY"}
+        options = {"backwards": True, "out_sht_mode": "GRAD_ONLY"}
         peer.lensgclm(lensed, survey.lmax, 2, top, top, **options)
 
     return [timed(pair)[0] for _ in range(rounds)]
