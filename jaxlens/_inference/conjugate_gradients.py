@@ -1,8 +1,9 @@
 """lineax's conjugate gradients, with a warm start and with derivatives that are accurate."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,23 +50,40 @@ class Stop:
 
 
 def _iterate(
-    operator: Operator, target: Array, guess: Array, stop: Stop, weights: Array | None = None
+    operator: Operator,
+    preconditioner: Operator | None,
+    target: Array,
+    guess: Array,
+    stop: Stop,
+    weights: Array | None = None,
 ) -> tuple[Array, Array]:
     norm = jax.tree_util.Partial(_root_mean_square, weights=weights)
-    stiffened = lineax.FunctionLinearOperator(
-        lambda x: _STIFFENING * operator(x), target, lineax.positive_semidefinite_tag
+    positive = functools.partial(
+        lineax.FunctionLinearOperator, input_structure=target, tags=lineax.positive_semidefinite_tag
     )
+    stiffened = positive(lambda x: _STIFFENING * operator(x))
     guess, tolerance = guess / _STIFFENING, stop.tolerance
     if stop.reduction is not None:  # XLA shares this product with the solver's first
         reduced = stop.reduction * norm(target - stiffened.mv(guess))
         tolerance = jnp.clip(reduced, stop.floor, tolerance)
+    options: dict[str, Any] = {"y0": guess}
+    if preconditioner is not None:
+        # lineax preconditions the last residual too. A zero saves that work, and ends its loop.
+        options["preconditioner"] = positive(
+            lambda r: jax.lax.cond(norm(r) <= tolerance, jnp.zeros_like, preconditioner, r)
+        )
     solver = lineax.CG(0, tolerance, norm, None, stop.limit)
-    solution = lineax.linear_solve(stiffened, target, solver, options={"y0": guess}, throw=False)
+    solution = lineax.linear_solve(stiffened, target, solver, options=options, throw=False)
     return _STIFFENING * solution.value, solution.stats["num_steps"]
 
 
 def solve(
-    operator: Operator, target: Array, guess: Array, stop: Stop, weights: Array | None = None
+    operator: Operator,
+    target: Array,
+    guess: Array,
+    stop: Stop,
+    weights: Array | None = None,
+    preconditioner: Operator | None = None,
 ) -> Found:
     """The x whose residual, weights * (operator(x) - target), is small.
 
@@ -75,7 +93,7 @@ def solve(
     guess, stop, weights = jax.lax.stop_gradient((guess, stop, weights))
 
     def solve_for_value(_: Operator, start: Array) -> tuple[Array, Array]:
-        x, iterations = _iterate(operator, target, start, stop, weights)
+        x, iterations = _iterate(operator, preconditioner, target, start, stop, weights)
         return x, iterations.astype(target.dtype)
 
     def solve_relative(linear: Operator, right: Array) -> Array:
@@ -84,7 +102,8 @@ def solve(
         wanted = Stop(
             relative * _root_mean_square(right / size), _DERIVATIVE_ITERATIONS * stop.limit
         )
-        x, iterations = _iterate(linear, right / size, jnp.zeros_like(right), wanted)
+        zero = jnp.zeros_like(right)
+        x, iterations = _iterate(linear, preconditioner, right / size, zero, wanted)
         return jnp.where(iterations >= wanted.limit, jnp.nan, size * x)
 
     def solve_for_derivative(linear: Operator, right: Array) -> Array:

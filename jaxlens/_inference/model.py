@@ -13,7 +13,7 @@ from jaxlens import _per_multipole as matrices
 from jaxlens import alm as alms
 from jaxlens._deflection import Deflection, deflection, magnification
 from jaxlens._fields import per_pixel
-from jaxlens._inference.likelihood import HarmonicLikelihood, Likelihood
+from jaxlens._inference.likelihood import Likelihood
 from jaxlens._inference.spins import by_spin
 from jaxlens._lensing import lens, lens_adjoint, lens_alm, lens_alm_adjoint
 from jaxlens._pytree import pytree
@@ -34,7 +34,7 @@ def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     return tapered.band(north - margin, south + margin)
 
 
-@pytree(leaves=("likelihood", "root"), static=("grid", "letters", "epsilon", "in_data_space"))
+@pytree(leaves=("likelihood", "root"), static=("grid", "letters", "epsilon"))
 class SkyModel:
     """A prior on the unlensed sky, lensing, and a likelihood.
 
@@ -48,7 +48,6 @@ class SkyModel:
         self.likelihood, self.grid = likelihood, lensing_grid(likelihood, degree)
         self.epsilon = _checks.accuracy(epsilon, likelihood.beam.dtype)
         prior = covariance(spectra, dict.fromkeys(likelihood.letters, lmax), likelihood.beam.dtype)
-        self.in_data_space = isinstance(likelihood, HarmonicLikelihood)  # which Wiener filter
         bb = spectra.bb
         has_b = bb is not None and not (_checks.is_concrete(bb) and not np.any(bb))
         self.letters = likelihood.letters if has_b else likelihood.letters.removesuffix("B")

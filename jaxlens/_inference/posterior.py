@@ -17,7 +17,7 @@ from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import likelihood_of
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.observation import Observation
-from jaxlens._inference.wiener import WienerSolution, data_space_is_faster, filter_of, least_energy
+from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy
 from jaxlens._per_multipole import log_sum, power
 from jaxlens._pytree import pytree
 from jaxlens._spectra import Spectra, potential_spectra
@@ -83,7 +83,6 @@ class Posterior:
         degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
         self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
         self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
-        self._model.in_data_space = data_space_is_faster(self._model, self._prior)
         self._scale = _expected_error(*jax.lax.stop_gradient((self._model, self._prior)))
 
     @property

@@ -12,10 +12,11 @@ from jaxlens import alm as alms
 from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.posterior import potential_energy
-from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy, signals_over_noise
+from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy, lensed_b_power
 from jaxlens._per_multipole import power
 
 _MEMORY = 4
+_GROWTH = 1.2  # the most by which a move is longer than the last
 _FIRST_STEP = 0.6  # the curvature is up to 1 on average, but varies over the sky
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature.
@@ -40,7 +41,7 @@ def search_scale(model: SkyModel, prior: Array, error: Array) -> Array:
     Deep B modes fix fewer combinations of the potential than it has modes. The prior alone fixes
     the rest, and steps that are not shaped like it stray into those and return only slowly.
     """
-    b_modes, _ = signals_over_noise(model, prior.sum(0))
+    b_modes = lensed_b_power(model, prior.sum(0)) * model.likelihood.mean_weight()[-1].max()
     return error / jnp.sqrt(1 + b_modes / 3 * error**2 * power(prior, -1))
 
 
@@ -69,9 +70,14 @@ def default_optimizer() -> optax.GradientTransformation:
     )
 
     def update(gradient: Any, state: Any, parameters: Any = None) -> tuple[Array, Any]:
+        last = jnp.linalg.norm(parameters - optax.tree_utils.tree_get(state, "params"))
         move, state = lbfgs.update(gradient, state, parameters)
+        plain = -_FIRST_STEP * gradient
         downhill = jnp.vdot(move, gradient) < 0  # not certain where the curvature is negative
-        return jnp.where(downhill, move, -_FIRST_STEP * gradient), state
+        # A filter's error can pass for a lack of curvature, which would call for a huge move.
+        longest = jnp.maximum(_GROWTH * last, jnp.linalg.norm(plain))
+        move *= jnp.minimum(1, longest / jnp.linalg.norm(move))
+        return jnp.where(downhill, move, plain), state
 
     return optax.GradientTransformation(lbfgs.init, update)
 

@@ -8,7 +8,6 @@ sky a thousandfold or more. So each filter also gives its minimum in a form that
 import abc
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -16,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlens import _checks
 from jaxlens import _per_multipole as matrices
 from jaxlens import alm as alms
 from jaxlens._inference import conjugate_gradients
 from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.likelihood import HarmonicLikelihood
 from jaxlens._inference.model import SkyModel
+from jaxlens._inference.preconditioner import whitened_inverse
 
 
 @jax.tree_util.register_dataclass
@@ -76,33 +75,11 @@ class Filter(abc.ABC):
 
 
 def filter_of(model: SkyModel) -> Filter:
-    return DataSpaceFilter(model) if model.in_data_space else SkySpaceFilter(model)
+    is_harmonic = isinstance(model.likelihood, HarmonicLikelihood)
+    return DataSpaceFilter(model) if is_harmonic else SkySpaceFilter(model)
 
 
-def data_space_is_faster(model: SkyModel, potential_spectra: Array) -> bool:
-    """By the iterations that a step of the search takes, as fitted to simulated surveys.
-
-    Lensed B modes above the noise slow the one filter, and signal above the noise where the data
-    stop slows the other. Only data with isotropic noise have the choice.
-    """
-    if not isinstance(model.likelihood, HarmonicLikelihood):
-        return False
-    if not _checks.is_concrete(*jax.tree.leaves((model, potential_spectra))):
-        return True
-    b_modes, edge = map(float, signals_over_noise(model, potential_spectra.sum(0)))
-    return 3 * math.sqrt(1 + b_modes) < 3 + min(1.4 * math.sqrt(1 + edge), 20)
-
-
-@jax.jit
-def signals_over_noise(model: SkyModel, pp: Array) -> tuple[Array, Array]:
-    """The largest for lensed B modes, and for any field at its last multipole."""
-    weight = model.likelihood.mean_weight()
-    signal = matrices.diagonal(model.covariance()) * weight
-    last = jnp.argmax(jnp.where(weight > 0, jnp.arange(weight.shape[-1]), 0), axis=-1)
-    return _lensed_b_power(model, pp) * weight[-1].max(), signal[jnp.arange(len(last)), last].max()
-
-
-def _lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
+def lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
     """Lensed B modes are nearly white. This is their spectrum as l goes to 0."""
     if "E" not in model.letters:
         return 0.0
@@ -128,8 +105,8 @@ def _least_energy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 class DataSpaceFilter(Filter):
     """Solves covariance(data) y = data, and remembers y.
 
-    That covariance is nearly diagonal whatever the deflection, even where the data stop while
-    still dominated by signal, and a rigid shift leaves it unchanged.
+    Delensing nearly diagonalizes that covariance, even where the data stop while still dominated
+    by signal, and a rigid shift leaves it unchanged.
     """
 
     def blank_memory(self, potentials: Array) -> Array:
@@ -147,11 +124,11 @@ class DataSpaceFilter(Filter):
         d = None if potentials is None else model.deflect(potentials)
         noise = _noise_spectra(model)
         b_power = (
-            0 if potentials is None else _lensed_b_power(model, alms.spectrum(potentials).sum(0))
+            0 if potentials is None else lensed_b_power(model, alms.spectrum(potentials).sum(0))
         )
         signal = model.covariance().at[-1, -1].add(b_power)
         total = signal * seen.beam * seen.beam[:, None] + matrices.diagonal_matrix(noise)
-        # Without lensing this is exact. With it, it is only the preconditioner.
+        # Without lensing this is exact. With it, it only sets the units of the residual.
         root = matrices.cholesky(total if d is None else jax.lax.stop_gradient(total))
         whiten = matrices.invert_lower(root)
 
@@ -175,15 +152,13 @@ class DataSpaceFilter(Filter):
             guess = jnp.zeros_like(target)
             if start is not None:
                 guess = alms.to_real(matrices.apply(matrices.transpose(root), start[1]))
-            if stop.reduction is not None:  # the lensed B modes hide the slowest part of the error
-                hidden = jnp.sqrt(1 + b_power * seen.mean_weight()[-1].max())
-                stop = dataclasses.replace(
-                    stop, reduction=stop.reduction * jnp.minimum(1.4 / hidden, 1)
-                )
-            # The sky's error is about the residual over the noise.
-            gain = matrices.diagonal(root) * matrices.power(noise, -0.5)
-            weights = None if for_minimum else alms.to_real(alms.scale(_unit_modes(data), gain))
-            found = conjugate_gradients.solve(covariance, target, guess, stop, weights)
+            # The sky's error is about the residual over the noise. The minimum's is about the
+            # residual over the data's deviation if they were delensed.
+            unit = noise + for_minimum * matrices.diagonal(model.covariance()) * seen.beam**2
+            gain = matrices.diagonal(root) * matrices.power(unit, -0.5)
+            weights = alms.to_real(alms.scale(_unit_modes(data), gain))
+            inverse = whitened_inverse(*jax.lax.stop_gradient((model, root, potentials, d)))
+            found = conjugate_gradients.solve(covariance, target, guess, stop, weights, inverse)
         y = matrices.apply(matrices.transpose(whiten), alms.from_real(found.x))
         sky = to_sky(y) if key is None else to_sky(y) + drawn
         return self._solution(model.with_every_row(sky), y, found)

@@ -1,0 +1,84 @@
+"""An approximate inverse of the covariance of full-sky data, which knows the deflection.
+
+Delensed data have nearly the unlensed covariance, which is diagonal. So the approximation is to
+delens, divide by that covariance, and apply the adjoint of delensing.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlens import _checks
+from jaxlens import _per_multipole as matrices
+from jaxlens import alm as alms
+from jaxlens._deflection import Deflection
+from jaxlens._inference.conjugate_gradients import Operator
+from jaxlens._inference.likelihood import HarmonicLikelihood
+from jaxlens._inference.model import SkyModel
+from jaxlens._inference.spins import by_spin
+from jaxlens._lensing import lens, lens_adjoint
+from jaxlens._transforms import adjoint_synthesis, synthesis
+
+_EPSILON = 1e-4  # its errors only slow the iteration
+_IDENTITY_SHARE = 0.02  # keeps it definite where delensing loses modes
+
+
+def whitened_inverse(model: SkyModel, root: Array, potentials: Array, d: Deflection) -> Operator:
+    """For real vectors of data that were divided by `root`, the root of their mean covariance."""
+    seen = model.likelihood
+    assert isinstance(seen, HarmonicLikelihood)
+    # Magnification moves the last multipoles by several percent, and they must not be lost.
+    top = min(max(model.lmax, seen.lmax * 17 // 16 + 8), _checks.MAX_LMAX)
+    sharpening, weight = _filters(model, seen, top)
+    sharpen = sharpening[:, None] * root
+    areas, epsilon = model.areas(potentials), max(model.epsilon, _EPSILON)
+
+    def delens(field: Array, spin: int) -> Array:
+        maps = areas * synthesis(field, d.grid, spin=spin)
+        return lens_adjoint(maps, d, lmax=top, spin=spin, epsilon=epsilon)
+
+    def delens_adjoint(field: Array, spin: int) -> Array:
+        maps = areas * lens(field, d, spin=spin, epsilon=epsilon)
+        return adjoint_synthesis(maps, d.grid, lmax=seen.lmax, spin=spin)
+
+    def apply(vector: Array) -> Array:
+        unlensed = by_spin(delens, matrices.apply(sharpen, alms.from_real(vector)), seen.letters)
+        lensed = by_spin(delens_adjoint, matrices.apply(weight, unlensed), seen.letters)
+        result = alms.to_real(matrices.apply(matrices.transpose(sharpen), lensed))
+        return result + _IDENTITY_SHARE * vector
+
+    return apply
+
+
+def _filters(model: SkyModel, seen: HarmonicLikelihood, top: int) -> tuple[Array, Array]:
+    """What to multiply the data by before delensing, and their inverse covariance after it.
+
+    The beam has to be undone wherever the signal matters. Elsewhere that would give a steep noise
+    spectrum, which delensing would smear, so the noise levels off at a ceiling like the signal.
+    """
+    missing = (0, len(seen.letters) - len(model.letters))
+    prior = jnp.pad(model.prior, [missing, missing, (0, 0)])
+    prior = jnp.pad(prior, [(0, 0), (0, 0), (0, top - model.lmax)], mode="edge")
+    signal = matrices.fit(matrices.diagonal(prior), seen.lmax)
+    if seen.letters.endswith("EB"):  # unequal filters would turn delensed E modes into B modes
+        signal = signal.at[-2:].set(signal[-2:].max(0))
+    weight = seen.mean_weight()
+    least_total = matrices.power((weight / (1 + weight * signal)).max(-1, keepdims=True), -1)
+    ceiling = jnp.maximum(signal, least_total)
+    squared = ceiling * matrices.power(seen.beam**2 * ceiling + seen.noise_spectra, -1)
+
+    nearest = _nearest_observed(matrices.fit(seen.beam, top) != 0)
+    transfer, noise = (
+        jnp.take_along_axis(matrices.fit(values, top), nearest, -1)
+        for values in (jnp.sqrt(squared) * seen.beam, squared * seen.noise_spectra)
+    )
+    total = prior * transfer * transfer[:, None] + matrices.diagonal_matrix(noise)
+    whiten = matrices.invert_lower(matrices.cholesky(total.at[..., :2].set(0)))
+    return jnp.sqrt(squared), matrices.product(matrices.transpose(whiten), whiten)
+
+
+def _nearest_observed(observed: Array) -> Array:
+    """For each row and multipole, the last observed one up to it, or else the first of all."""
+    ell = jnp.arange(observed.shape[-1])
+    first = jnp.argmax(observed, axis=-1, keepdims=True)
+    return jax.lax.cummax(jnp.where(observed, ell, first), axis=1)
