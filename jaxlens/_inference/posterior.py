@@ -178,7 +178,7 @@ class Posterior:
             start: The solution for a nearby potential.
             tolerance: The root mean square of the residual at which to stop, in units of each
                 mode's posterior standard deviation.
-            max_iterations: The most iterations, each of which lenses once and takes one adjoint.
+            max_iterations: The most iterations of conjugate gradients.
         """
         return self._solve(None, potential, start, tolerance, max_iterations)
 

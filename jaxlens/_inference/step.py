@@ -1,6 +1,7 @@
 """One jitted step of the search: filter the sky, take the gradient in the potential, and move."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,18 +10,28 @@ import optax
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens import grids
+from jaxlens._analysis import analysis
 from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.posterior import potential_energy
-from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy, lensed_b_power
+from jaxlens._inference.wiener import (
+    DataSpaceFilter,
+    WienerSolution,
+    filter_of,
+    least_energy,
+    lensed_b_power,
+)
 from jaxlens._per_multipole import power
+from jaxlens._transforms import synthesis
 
 _MEMORY = 4
+_SPIKE = 5  # times the root mean square
 _GROWTH = 1.2  # the most by which a move is longer than the last
 _FIRST_STEP = 0.6  # the curvature is up to 1 on average, but varies over the sky
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature.
-_FILTER_TOLERANCE, _FILTER_REDUCTION = 0.3, 0.25
+_FILTER_TOLERANCE, _FILTER_REDUCTION = 0.2, 0.25
 
 
 class Problem(NamedTuple):
@@ -122,6 +133,20 @@ def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
     return jnp.sqrt(ratio.max()).astype(parameters.dtype)
 
 
+def _without_spikes(move: Any) -> Array:
+    """The move as a map, clipped far above its rms.
+
+    What a filter leaves unsolved gathers where the lensing is strongest. A move that followed it
+    would make the lensing stronger there, and the next filter worse.
+    """
+    alm = alms.from_real(move)
+    lmax = alms.lmax_of(alm)
+    grid = grids.thinned_gauss_legendre(lmax, 0)
+    values = synthesis(alm, grid)
+    limit = _SPIKE * jnp.linalg.norm(move, axis=-1, keepdims=True) / math.sqrt(4 * math.pi)
+    return move - alms.to_real(analysis(values - jnp.clip(values, -limit, limit), grid, lmax=lmax))
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3), donate_argnums=1)
 def step(
     problem: Problem,
@@ -163,6 +188,8 @@ def step(
         gradient, state.optimizer, state.parameters, value=value, grad=gradient, value_fn=profile
     )
     distance = _distance(problem, gradient, state.parameters)
+    if isinstance(wiener, DataSpaceFilter):
+        updates = _without_spikes(updates)
     moved = jnp.asarray(optax.apply_updates(state.parameters, updates))
     new = State(moved, optimizer_state, potentials, mean.unlensed, mean._memory, *drawn)
     return new, Report(value, distance, iterations, converged)

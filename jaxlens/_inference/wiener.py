@@ -31,7 +31,7 @@ class WienerSolution:
 
     Attributes:
         unlensed: `(rows, nalm)`, with a row for each of T, E and B that is observed.
-        iterations: Each lenses once and takes one adjoint.
+        iterations: Each lenses and takes the adjoint: once for maps, and twice for coefficients.
         residual: The root mean square that the tolerance limits.
         converged: Whether the tolerance was met in fewer than `max_iterations`.
     """
