@@ -16,7 +16,7 @@ from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import likelihood_of
 from jaxlens._inference.model import SkyModel
-from jaxlens._inference.observation import Observation
+from jaxlens._inference.observation import HarmonicObservation, Observation
 from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy
 from jaxlens._per_multipole import log_sum, power
 from jaxlens._pytree import pytree
@@ -25,6 +25,8 @@ from jaxlens._spectra import Spectra, potential_spectra
 # The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
 # so little power above this multipole that the quadrature need not make room for it.
 _LARGEST_RESOLVED_POTENTIAL = 400
+# Delensing, which preconditions the full-sky filter, needs most of the magnification resolved too.
+_RESOLVED_SHARE = 0.4
 TOLERANCE, PROFILE_TOLERANCE, MAX_ITERATIONS, SIMULATIONS = 1e-3, 1e-2, 1000, 2
 
 
@@ -80,6 +82,8 @@ class Posterior:
         lmax_potential = _checks.integer(lmax_potential, "lmax_potential", 1, _checks.MAX_LMAX)
         _check_band_limit(lmax_unlensed, likelihood.beam)
         reach = max(lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL)
+        if isinstance(obs, HarmonicObservation):
+            reach = max(reach, int(_RESOLVED_SHARE * lmax_potential))
         degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
         self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
         self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)

@@ -20,7 +20,7 @@ from jaxlens._lensing import lens, lens_adjoint
 from jaxlens._transforms import adjoint_synthesis, synthesis
 
 _EPSILON = 1e-4  # its errors only slow the iteration
-_IDENTITY_SHARE = 0.02  # keeps it definite where delensing loses modes
+_IDENTITY_SHARE = 1e-3  # keeps it definite where delensing loses modes
 
 
 def whitened_inverse(model: SkyModel, root: Array, potentials: Array, d: Deflection) -> Operator:
