@@ -146,7 +146,7 @@ class DataSpaceFilter(Filter):
             drawn = matrices.apply(model.root, model.white_sky(prior_key))
             data = seen.noise(noise_key) - seen.observe(model.lens(drawn, d))
         target = alms.to_real(matrices.apply(whiten, data))
-        if d is None:
+        if potentials is None or d is None:
             found = conjugate_gradients.already_found(target)
         else:
             guess = jnp.zeros_like(target)
