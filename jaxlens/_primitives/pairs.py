@@ -35,9 +35,12 @@ def _vary_lens(
     transform: Transform, alm: Array, alpha: Sequence[Array], tangents: Sequence[Any]
 ) -> tuple[Array, Array]:
     """First derivatives come from the same pass of the kernel as the value."""
-    value, by_theta, by_phi = jnp.split(_LENS_WITH_SLOPES.forward(transform, alm, *alpha), 3, -2)
-    southwards, eastwards = jnp.split(tangents[0].astype(value.dtype), 2, axis=-2)
-    return value, by_theta * southwards + by_phi * eastwards
+    maps, count = _LENS_WITH_SLOPES.forward(transform, alm, *alpha), transform.map_rows
+    southwards, eastwards = jnp.unstack(tangents[0].astype(maps.dtype), axis=-2)
+    # Row by row, because the transpose of a broadcast is a sum, whose operands XLA would copy.
+    rows = jnp.unstack(maps, axis=-2)
+    changes = [rows[count + i] * southwards + rows[2 * count + i] * eastwards for i in range(count)]
+    return maps[..., :count, :], jnp.stack(changes, axis=-2)
 
 
 def _slopes_by_ladder(transform: Transform, alm: Array, alpha: Array) -> Array:
