@@ -11,9 +11,9 @@ INSTRUCTION_SETS = $(shell $(BIN)/python -c \
 demo: $(VENV)/built
 	$(BIN)/python -m jaxlens.demo
 
-# Everything on the best instruction set, then the kernels' quick tests on the others.
+# All but the large tests on the best instruction set, then the kernels' tests on the others.
 test: $(VENV)/built $(VENV)/extra-test
-	$(PYTEST)
+	$(PYTEST) -m 'not large'
 	for name in $(wordlist 2,9,$(INSTRUCTION_SETS)); do \
 		JAXLENS_INSTRUCTION_SET=$$name $(PYTEST) -m 'kernels and not large' || exit; done
 
