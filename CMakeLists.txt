@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.24)
 project(jaxlens LANGUAGES CXX)
 
 option(JAXLENS_WERROR "Treat compiler warnings as errors" OFF)
+option(JAXLENS_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -26,10 +27,19 @@ add_compile_options(-Wall -Wextra -ffp-contract=fast -fno-math-errno)
 if(JAXLENS_WERROR)
   add_compile_options(-Werror)
 endif()
+if(JAXLENS_SANITIZE)
+  set(CMAKE_CXX_FLAGS_RELEASE "-O1 -g1")
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
+  add_link_options(-fsanitize=address,undefined)
+endif()
 
-file(GLOB SHARED_SOURCES CONFIGURE_DEPENDS xla_ffi/runtime/*.cc xla_ffi/handlers/*.cc)
-add_library(shared OBJECT ${SHARED_SOURCES})
-target_include_directories(shared SYSTEM PRIVATE "${JAXLIB_DIR}/include")
+file(GLOB RUNTIME_SOURCES CONFIGURE_DEPENDS xla_ffi/runtime/*.cc)
+add_library(runtime OBJECT ${RUNTIME_SOURCES})
+
+file(GLOB BINDING_SOURCES CONFIGURE_DEPENDS xla_ffi/handlers/*.cc xla_ffi/module.cc)
+add_library(bindings OBJECT ${BINDING_SOURCES})
+target_include_directories(bindings SYSTEM PRIVATE "${JAXLIB_DIR}/include")
+target_link_libraries(bindings PRIVATE pybind11::module)
 
 file(GLOB KERNEL_SOURCES CONFIGURE_DEPENDS
      xla_ffi/fft/*.cc xla_ffi/interpolation/*.cc xla_ffi/legendre/*.cc xla_ffi/sht/*.cc
@@ -38,9 +48,11 @@ file(GLOB KERNEL_SOURCES CONFIGURE_DEPENDS
 function(add_instruction_set name)
   add_library(kernels_${name} OBJECT ${KERNEL_SOURCES})
   target_compile_options(kernels_${name} PRIVATE ${ARGN})
-  pybind11_add_module(_${name} MODULE NO_EXTRAS xla_ffi/module.cc)
-  target_compile_definitions(_${name} PRIVATE JAXLENS_MODULE=_${name})
-  target_link_libraries(_${name} PRIVATE shared kernels_${name} Threads::Threads)
+  target_precompile_headers(kernels_${name} PRIVATE <algorithm> <chrono> <cmath> <functional>
+                            <atomic> <map> <mutex> <numeric> <optional> <span> <vector>
+                            xla_ffi/simd/vec.h)
+  pybind11_add_module(_${name} MODULE NO_EXTRAS $<TARGET_OBJECTS:bindings>)
+  target_link_libraries(_${name} PRIVATE runtime kernels_${name} Threads::Threads)
   install(TARGETS _${name} LIBRARY DESTINATION jaxlens/_native)
 endfunction()
 

@@ -1,4 +1,4 @@
-// The Python module. It is built once for each instruction set, as a library of its own, so that
+// The Python module. It is linked once for each instruction set, as a library of its own, so that
 // the linker cannot hand code for one of them to another.
 #include <pybind11/pybind11.h>
 
@@ -42,9 +42,7 @@ py::dict stage_seconds() {
   return seconds;
 }
 
-}  // namespace
-
-PYBIND11_MODULE(JAXLENS_MODULE, module) {
+void define(py::module_& module) {
   module.def("supported_instruction_sets", supported_instruction_sets);
   module.def("handlers", handler_capsules);
   module.def("thread_count", jaxlens::thread_count);
@@ -52,3 +50,10 @@ PYBIND11_MODULE(JAXLENS_MODULE, module) {
   module.def("stage_seconds", stage_seconds);
   module.def("release_scratch", jaxlens::release_scratch);
 }
+
+}  // namespace
+
+// Python calls the one that matches the library's name, so this slow file is compiled only once.
+PYBIND11_MODULE(_baseline, module) { define(module); }
+PYBIND11_MODULE(_avx2, module) { define(module); }
+PYBIND11_MODULE(_avx512, module) { define(module); }

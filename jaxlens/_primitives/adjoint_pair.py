@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,17 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxlens._primitives.sharding import result_type, vary_alike
+from jaxlens._primitives.private import give_devices_to_lowering
+from jaxlens._primitives.sharding import is_manual, partitioned, result_type, vary_alike
 
 
 class Kernel(Protocol):
     def result(self, *operands: Any, transform: Any, adjoint: bool) -> jax.ShapeDtypeStruct: ...
 
-    def call(self, *operands: Array, transform: Any, adjoint: bool) -> Array: ...
+    def tables(self, transform: Any) -> list[Any]:
+        """The constant vectors of bytes that `call` needs."""
+
+    def call(self, operands: Any, tables: Any, *, transform: Any, adjoint: bool) -> Array: ...
 
 
 class Transform(Protocol):
@@ -31,6 +35,28 @@ class Transform(Protocol):
 Variation = Callable[[Any, Array, Sequence[Array], Sequence[Array | None]], tuple[Array, Array]]
 
 
+def _compiled(primitive: Primitive) -> Callable[..., Array]:
+    def bind(*operands: Array, transform: Transform) -> Array:
+        return primitive.bind(*operands, transform=transform)
+
+    # A kernel has no other form than the compiled one, even while a user debugs without jit.
+    jitted = jax.jit(bind, static_argnames="transform")
+
+    def evaluate(*operands: Array, transform: Transform) -> Array:
+        with jax.disable_jit(False):
+            return jitted(*operands, transform=transform)
+
+    return evaluate
+
+
+def _refuse_accelerators(*_: Any, **__: Any) -> NoReturn:
+    raise NotImplementedError(
+        "jaxlens runs on the CPU alone, but this computation is placed on another device. Set "
+        "JAX_PLATFORMS=cpu, or create its arrays and call it under "
+        "`with jax.default_device(jax.devices('cpu')[0])`."
+    )
+
+
 class AdjointPair:
     """Both take the operand in which they are linear, and then the geometry: alpha, or angles.
 
@@ -41,10 +67,11 @@ class AdjointPair:
         self._kernel, self._vary = kernel, vary
         self._primitives = {False: Primitive(names[0]), True: Primitive(names[1])}
         for adjoint, primitive in self._primitives.items():
-            call = functools.partial(kernel.call, adjoint=adjoint)
-            primitive.def_impl(jax.jit(call, static_argnames="transform"))
+            primitive.def_impl(_compiled(primitive))
             primitive.def_abstract_eval(functools.partial(self._abstract_eval, adjoint))
-            mlir.register_lowering(primitive, mlir.lower_fun(call, multiple_results=False), "cpu")
+            lower = functools.partial(self._lower, adjoint, give_devices_to_lowering(primitive))
+            mlir.register_lowering(primitive, lower, "cpu")
+            mlir.register_lowering(primitive, _refuse_accelerators)
             batching.primitive_batchers[primitive] = functools.partial(self._batch, adjoint)
             ad.primitive_jvps[primitive] = functools.partial(self._jvp, adjoint)
             ad.primitive_transposes[primitive] = functools.partial(self._transpose, adjoint)
@@ -62,7 +89,20 @@ class AdjointPair:
 
     def _abstract_eval(self, adjoint: bool, *operands: Any, transform: Transform) -> Any:
         result = self._kernel.result(*operands, transform=transform, adjoint=adjoint)
-        return result_type(operands[0], result)
+        return result_type(operands, result)
+
+    def _lower(
+        self, adjoint: bool, can_partition: bool, context: Any, *values: Any, transform: Transform
+    ) -> Any:
+        def call(operands: Sequence[Array], tables: Sequence[Any]) -> Array:
+            return self._kernel.call(operands, tables, transform=transform, adjoint=adjoint)
+
+        def run(*operands: Array) -> Array:
+            if can_partition and not is_manual(context.avals_in):
+                return partitioned(call, operands, self._kernel.tables(transform))
+            return call(operands, self._kernel.tables(transform))
+
+        return mlir.lower_fun(run, multiple_results=False)(context, *values)
 
     def _batch(
         self, adjoint: bool, operands: Sequence[Array], axes: Sequence[Any], *, transform: Transform

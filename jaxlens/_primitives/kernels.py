@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -42,7 +43,7 @@ class Transform:
 @dataclasses.dataclass(frozen=True)
 class Kernel:
     target: str
-    slopes: bool | None = None  # for lensing: whether two derivatives follow each map
+    slopes: bool | None = None  # for lensing: whether two derivatives of each row follow the rows
 
     def result(self, *operands: Any, transform: Transform, adjoint: bool) -> jax.ShapeDtypeStruct:
         batch = np.broadcast_shapes(*(operand.shape[:-2] for operand in operands))
@@ -54,7 +55,10 @@ class Kernel:
         rows = transform.map_rows * (3 if self.slopes else 1)
         return jax.ShapeDtypeStruct((*batch, rows, points), real)
 
-    def call(self, *operands: Array, transform: Transform, adjoint: bool) -> Array:
+    def tables(self, transform: Transform) -> list[NDArray[np.uint8]]:
+        return [] if transform.grid is None else [_ring_bytes(transform.grid, transform.weighted)]
+
+    def call(self, operands: Any, tables: Any, *, transform: Transform, adjoint: bool) -> Array:
         attributes: dict[str, Any] = {
             "adjoint": adjoint,
             "lmax": np.int64(transform.layout.lmax),
@@ -65,9 +69,23 @@ class Kernel:
             attributes["epsilon"] = np.float64(transform.epsilon)
         if self.slopes is not None:
             attributes["slopes"] = self.slopes
-        rings = [] if transform.grid is None else [_ring_bytes(transform.grid, transform.weighted)]
         result = self.result(*operands, transform=transform, adjoint=adjoint)
-        return jax.ffi.ffi_call(self.target, result)(*operands, *rings, **attributes)
+        if not self.slopes:
+            return jax.ffi.ffi_call(self.target, result)(*operands, *tables, **attributes)
+        # The kernel has a buffer for each part. XLA cancels these splits and joins against those
+        # of the derivative rules, and so copies nothing.
+        if adjoint:
+            maps, *slopes = split_slopes(operands[0])
+            call = jax.ffi.ffi_call(self.target, result)
+            return call(maps, operands[1], *tables, *slopes, **attributes)
+        call = jax.ffi.ffi_call(self.target, jax.eval_shape(split_slopes, result))
+        return jnp.concatenate(call(*operands, *tables, **attributes), axis=-2)
+
+
+def split_slopes(rows: Array) -> list[Array]:
+    """The maps, and then for each of their rows its derivatives in alpha_theta and alpha_phi."""
+    count = rows.shape[-2] // 3
+    return jnp.split(rows, [count + 2 * row for row in range(count)], axis=-2)
 
 
 def _ring_bytes(grid: RingGrid, weighted: bool) -> NDArray[np.uint8]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlens._geodesics import arc
 from jaxlens._primitives.adjoint_pair import AdjointPair
-from jaxlens._primitives.kernels import Kernel, Transform
+from jaxlens._primitives.kernels import Kernel, Transform, split_slopes
 from jaxlens._primitives.ladder import as_complex, as_rows, raised_and_lowered
 
 
@@ -35,12 +35,10 @@ def _vary_lens(
     transform: Transform, alm: Array, alpha: Sequence[Array], tangents: Sequence[Any]
 ) -> tuple[Array, Array]:
     """First derivatives come from the same pass of the kernel as the value."""
-    maps, count = _LENS_WITH_SLOPES.forward(transform, alm, *alpha), transform.map_rows
-    southwards, eastwards = jnp.unstack(tangents[0].astype(maps.dtype), axis=-2)
-    # Row by row, because the transpose of a broadcast is a sum, whose operands XLA would copy.
-    rows = jnp.unstack(maps, axis=-2)
-    changes = [rows[count + i] * southwards + rows[2 * count + i] * eastwards for i in range(count)]
-    return maps[..., :count, :], jnp.stack(changes, axis=-2)
+    maps, *slopes = split_slopes(_LENS_WITH_SLOPES.forward(transform, alm, *alpha))
+    # The transpose of this form is elementwise, so XLA computes it in place of the slopes.
+    changes = [(pair * tangents[0].astype(maps.dtype)).sum(axis=-2) for pair in slopes]
+    return maps, jnp.stack(changes, axis=-2)
 
 
 def _slopes_by_ladder(transform: Transform, alm: Array, alpha: Array) -> Array:
@@ -54,14 +52,14 @@ def _slopes_by_ladder(transform: Transform, alm: Array, alpha: Array) -> Array:
     south, east = jnp.unstack(alpha.astype(value.dtype), axis=-2)
     path = arc(south, east)
     radial = jax.lax.complex(south, east) * path.sinc_defect_ratio
-    rows = [value]
+    slopes = []
     for unit, along, across in ((1, south, -east), (1j, east, south)):
         # The end point moves by `step`, and the path sweeps an area that turns the basis.
         step = unit * path.sinc + radial * along
         turn = 1j * transform.spin * path.versine_ratio * across
         slope = (raised * step.conj() + lowered * step) / 2 + turn * as_complex(value)
-        rows.append(as_rows(slope, transform))
-    return jnp.concatenate(rows, axis=-2)
+        slopes.append(as_rows(slope, transform))
+    return jnp.concatenate([value, *jnp.unstack(jnp.stack(slopes, axis=-2), axis=-3)], axis=-2)
 
 
 def _vary_slopes(

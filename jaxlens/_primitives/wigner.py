@@ -28,9 +28,11 @@ class _Kernel:
         length = transform.lmax + 1 if adjoint else 2 * transform.pairs
         return jax.ShapeDtypeStruct((*operands[0].shape[:-1], length), operands[0].dtype)
 
-    def call(self, *operands: Array, transform: WignerSums, adjoint: bool) -> Array:
+    def tables(self, transform: WignerSums) -> list[np.ndarray]:
         theta = _quadrature.gauss_legendre(2 * transform.pairs)[0][: transform.pairs]
-        tables = (x.ravel().view(np.uint8) for x in (np.array(transform.indices, np.int32), theta))
+        return [x.ravel().view(np.uint8) for x in (np.array(transform.indices, np.int32), theta)]
+
+    def call(self, operands: Any, tables: Any, *, transform: WignerSums, adjoint: bool) -> Array:
         result = self.result(*operands, transform=transform, adjoint=adjoint)
         return jax.ffi.ffi_call("jaxlens_wigner", result)(*operands, *tables, adjoint=adjoint)
 

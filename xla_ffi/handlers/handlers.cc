@@ -23,7 +23,7 @@ constexpr std::int64_t kLargestLmax = 32768;
 // What all transforms have in common: coefficients on one side, and maps on the other.
 struct Call {
   Call(const Buffer& input, const Buffer& output, bool adjoint, std::int64_t lmax,
-       std::int64_t mmax, std::int64_t spin, int maps_per_sky = 1)
+       std::int64_t mmax, std::int64_t spin)
       : direction(adjoint ? Direction::kAdjoint : Direction::kForward),
         alm(adjoint ? output : input, true),
         maps(adjoint ? input : output, false),
@@ -32,8 +32,18 @@ struct Call {
     require(0 <= spin && spin <= 2 * kLargestLmax, "a spin that is not negative");
     require(alm.rows == harmonics.coefficient_rows() && alm.length == harmonics.size(),
             "coefficients whose shape fits lmax, mmax and spin");
-    require(maps.rows == maps_per_sky * harmonics.map_rows(), "maps whose shape fits the spin");
+    require(maps.rows == harmonics.map_rows(), "maps whose shape fits the spin");
     prefer_huge_pages(output.untyped_data(), output.size_bytes());
+  }
+
+  // Each row's slopes are a buffer of their own, which XLA can reuse without copying the rest.
+  void add_slopes(const Buffer& buffer) {
+    const Operand& added = slopes.emplace_back(buffer, false);
+    require(added.rows == 2 && added.length == maps.length && added.items() == maps.items(),
+            "slopes of shape (..., 2, npix)");
+    if (direction == Direction::kForward) {
+      prefer_huge_pages(buffer.untyped_data(), buffer.size_bytes());
+    }
   }
 
   // Calls transform(skies, items) once for each combination of items of `geometry` in the batch,
@@ -45,8 +55,10 @@ struct Call {
     for (std::int64_t index = 0; index < result.items(); ++index) {
       std::vector<std::int64_t> items;
       for (const Operand* operand : geometry) items.push_back(operand->item_for(result, index));
-      groups[items].push_back(
-          {alm.item(alm.item_for(result, index)), maps.item(maps.item_for(result, index))});
+      const std::int64_t map = maps.item_for(result, index);
+      Sky sky{alm.item(alm.item_for(result, index)), maps.item(map)};
+      for (std::size_t row = 0; row < slopes.size(); ++row) sky.slopes[row] = slopes[row].item(map);
+      groups[items].push_back(sky);
     }
     const PoolLease lease;
     for (const auto& [items, skies] : groups) transform(skies, items);
@@ -55,6 +67,7 @@ struct Call {
   const Direction direction;
   const Operand alm, maps;
   const Harmonics harmonics;
+  std::vector<Operand> slopes;
 };
 
 template <typename Body>
@@ -102,11 +115,16 @@ ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Resul
   });
 }
 
-ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, Result output, bool adjoint,
-                  std::int64_t lmax, std::int64_t mmax, std::int64_t spin, double epsilon,
-                  bool slopes) {
+ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, ffi::RemainingArgs more_inputs,
+                  Result output, bool adjoint, std::int64_t lmax, std::int64_t mmax,
+                  std::int64_t spin, double epsilon, bool slopes, ffi::RemainingRets more_outputs) {
   return without_exceptions([&] {
-    const Call call(input, *output, adjoint, lmax, mmax, spin, slopes ? 3 : 1);
+    Call call(input, *output, adjoint, lmax, mmax, spin);
+    for (int row = 0; slopes && row < call.maps.rows; ++row) {
+      require(std::size_t(row) < (adjoint ? more_inputs.size() : more_outputs.size()),
+              "slopes for each row of the maps");
+      call.add_slopes(adjoint ? *more_inputs.get<Buffer>(row) : **more_outputs.get<Buffer>(row));
+    }
     const std::vector<Ring> rings = read_rings(grid, call.maps.length);
     const Operand alpha(alpha_buffer, false);
     require(alpha.rows == 2 && alpha.length == call.maps.length, "alpha of shape (..., 2, npix)");
@@ -159,9 +177,11 @@ XLA_FFI_DEFINE_HANDLER(
 
 XLA_FFI_DEFINE_HANDLER(
     kLensed, lensed,
-    with_result_and_harmonics(ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>())
+    with_result_and_harmonics(
+        ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().RemainingArgs())
         .Attr<double>("epsilon")
-        .Attr<bool>("slopes"));
+        .Attr<bool>("slopes")
+        .RemainingRets());
 
 XLA_FFI_DEFINE_HANDLER(
     kWignerSums, wigner_sums,

@@ -64,9 +64,9 @@ class RunStage {
   JAXLENS_INLINE void for_each_row(Run run, const Sky& sky, Use use) {
     for (int field = 0; field < kFieldCount; ++field) {
       for (int part = 0; part < parts_; ++part) {
-        const std::int64_t row = field * parts_ + part;
-        use(samples_[part].*kFields[field],
-            sky.map + (row * grid_.pixels() + grid_.first_pixel(run)));
+        const RealArray row = field == 0 ? sky.map + part * grid_.pixels()
+                                         : sky.slopes[part] + (field - 1) * grid_.pixels();
+        use(samples_[part].*kFields[field], row + grid_.first_pixel(run));
       }
     }
   }

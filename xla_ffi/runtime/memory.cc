@@ -7,6 +7,10 @@
 #include <mutex>
 #include <utility>
 
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace jaxlens {
 namespace {
 
@@ -18,7 +22,16 @@ constexpr std::size_t kMostIdle = 256 * kMebibyte;   // of a mapping in use
 std::mutex kept_mutex;
 std::array<Scratch::Mapping, 4> kept;
 
+// AddressSanitizer does not know where mapped memory ends, unless it is told.
+void allow_only([[maybe_unused]] Scratch::Mapping mapping, [[maybe_unused]] std::size_t bytes) {
+#if defined(__SANITIZE_ADDRESS__)
+  ASAN_UNPOISON_MEMORY_REGION(mapping.data, bytes);
+  ASAN_POISON_MEMORY_REGION(static_cast<char*>(mapping.data) + bytes, mapping.capacity - bytes);
+#endif
+}
+
 void unmap(Scratch::Mapping mapping) {
+  allow_only(mapping, mapping.capacity);
   if (mapping.data) munmap(mapping.data, mapping.capacity);
 }
 
@@ -29,8 +42,8 @@ Scratch::Mapping take(Scratch::Kind kind) {
 
 }  // namespace
 
-Scratch::Scratch(Kind kind, std::size_t bytes) : kind_(kind), mapping_(take(kind)) {
-  bytes = round_up(bytes + 1, kHugePage);
+Scratch::Scratch(Kind kind, std::size_t wanted) : kind_(kind), mapping_(take(kind)) {
+  const std::size_t bytes = round_up(wanted + 1, kHugePage);
   if (mapping_.capacity < bytes) {
     unmap(mapping_);
     void* data = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -44,6 +57,7 @@ Scratch::Scratch(Kind kind, std::size_t bytes) : kind_(kind), mapping_(take(kind
   } else {
     mapping_.touched = std::max(mapping_.touched, bytes);
   }
+  allow_only(mapping_, wanted);
 }
 
 Scratch::~Scratch() {

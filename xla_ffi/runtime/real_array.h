@@ -8,6 +8,7 @@ namespace jaxlens {
 
 class RealArray {
  public:
+  RealArray() = default;
   RealArray(void* data, bool single) : data_(data), single_(single) {}
 
   bool single() const { return single_; }
@@ -36,8 +37,8 @@ class RealArray {
   }
 
  private:
-  void* data_;
-  bool single_;
+  void* data_ = nullptr;
+  bool single_ = false;
 };
 
 }  // namespace jaxlens

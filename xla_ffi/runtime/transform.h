@@ -36,6 +36,8 @@ struct Ring {
 struct Sky {
   RealArray alm;
   RealArray map;
+  // For lensing, if wanted: the derivatives in alpha_theta and alpha_phi of each row of the map.
+  RealArray slopes[2] = {};
 };
 
 using Skies = std::span<const Sky>;
