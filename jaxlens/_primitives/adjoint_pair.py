@@ -63,8 +63,14 @@ class AdjointPair:
     The rules are registered on the primitives, because `jax.custom_vjp` would forbid forward mode.
     """
 
-    def __init__(self, names: tuple[str, str], kernel: Kernel, vary: Variation | None = None):
-        self._kernel, self._vary = kernel, vary
+    def __init__(
+        self,
+        names: tuple[str, str],
+        kernel: Kernel,
+        vary: Variation | None = None,
+        add_maps: Callable[[Array, Array], Array] = jnp.add,
+    ):
+        self._kernel, self._vary, self._add_maps = kernel, vary, add_maps
         self._primitives = {False: Primitive(names[0]), True: Primitive(names[1])}
         for adjoint, primitive in self._primitives.items():
             primitive.def_impl(_compiled(primitive))
@@ -145,7 +151,7 @@ class AdjointPair:
             return apply(operand), apply(ad.instantiate_zeros(given[0]))
         if not adjoint:
             value, change = vary(operand)
-            return value, change if tangent is None else change + apply(tangent)
+            return value, change if tangent is None else self._add_maps(change, apply(tangent))
 
         # The adjoint's derivative is the adjoint of the forward derivative. Taking the value's
         # adjoint along with it lets one kernel call serve both tangents.

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlens._geodesics import arc
@@ -49,17 +50,25 @@ def _slopes_by_ladder(transform: Transform, alm: Array, alpha: Array) -> Array:
 
     value = evaluate(transform, alm)
     raised, lowered = raised_and_lowered(evaluate, transform, alm)
-    south, east = jnp.unstack(alpha.astype(value.dtype), axis=-2)
-    path = arc(south, east)
-    radial = jax.lax.complex(south, east) * path.sinc_defect_ratio
-    slopes = []
-    for unit, along, across in ((1, south, -east), (1j, east, south)):
-        # The end point moves by `step`, and the path sweeps an area that turns the basis.
-        step = unit * path.sinc + radial * along
-        turn = 1j * transform.spin * path.versine_ratio * across
-        slope = (raised * step.conj() + lowered * step) / 2 + turn * as_complex(value)
-        slopes.append(as_rows(slope, transform))
-    return jnp.concatenate([value, *jnp.unstack(jnp.stack(slopes, axis=-2), axis=-3)], axis=-2)
+    alpha = alpha.astype(value.dtype)
+    south, east = alpha[..., :1, :], alpha[..., 1:, :]
+    path, is_south = arc(south, east), np.array([[True], [False]])
+    swept = transform.spin * path.versine_ratio * jnp.where(is_south, -east, south)
+    fields = (raised + lowered) / 2, (raised - lowered) * -0.5j, 1j * as_complex(value)
+    parts = [value]
+    # Selected, not stacked: XLA would redo `arc` for each row of a stack, and on one thread.
+    for part in (jnp.real, jnp.imag)[: transform.map_rows]:
+        southwards, eastwards, turned = (part(field)[..., None, :] for field in fields)
+        # The end point moves less across the path than along it, and the area swept turns the basis.
+        slopes = path.sinc * jnp.where(is_south, southwards, eastwards)
+        slopes += path.sinc_defect_ratio * (south * southwards + east * eastwards) * alpha
+        parts.append(slopes + swept * turned)
+    return jnp.concatenate(parts, axis=-2)
+
+
+def _add_by_parts(first: Array, second: Array) -> Array:
+    """Lets XLA keep the parts in the kernel's separate buffers."""
+    return jnp.concatenate(list(map(jnp.add, split_slopes(first), split_slopes(second))), axis=-2)
 
 
 def _vary_slopes(
@@ -79,4 +88,5 @@ _LENS_WITH_SLOPES = AdjointPair(
     ("lens_with_slopes", "lens_with_slopes_adjoint"),
     Kernel("jaxlens_lens", slopes=True),
     _vary_slopes,
+    _add_by_parts,
 )
