@@ -14,7 +14,7 @@ from benchmarks.harness import Row, Settings, in_new_process, run_study
 
 STUDIES = {
     "peers": ["lensing", "teb", "coefficients", "rings", "points", "single", "sizes"],
-    "scaling": ["gradient", "batch", "compilation", "threads", "figure2"],
+    "scaling": ["gradient", "hessian", "batch", "compilation", "threads", "figure2"],
     "footprint": ["figure3", "figure4", "table1", "largest", "growth"],
     "differentiable": ["s2fft"],
     "reconstruction": ["quick", "s4", "deep", "template", "temperature", "masked"],

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+import jaxlens as jl
+
 Row = dict[str, Any]
 
 
@@ -25,7 +27,7 @@ class Settings:
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     """The jitted function on these arguments, already compiled."""
-    on_device = jax.device_put(arguments)
+    on_device = jax.block_until_ready(jax.device_put(arguments))
     executable = jax.jit(function).lower(*on_device).compile()
     return lambda: jax.block_until_ready(executable(*on_device))
 
@@ -74,7 +76,8 @@ def gigabytes(field: str = "VmHWM") -> float:
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, jl.set_num_threads, (jl.num_threads(),)) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlens as jl
-from benchmarks import inputs
+from benchmarks import inputs, surveys
 from benchmarks.harness import Row, Settings, compiled, interleaved, timed
 from benchmarks.peers import figure_2_setting
 from jaxlens import _native
@@ -37,6 +37,29 @@ def gradient(settings: Settings) -> Iterator[Row]:
         calls = {name: compiled(call, *arguments) for name, call in calls.items()}
         seconds, _ = interleaved(calls, settings.rounds)
         yield {"spin": spin, **seconds, "ratio": seconds["gradient"] / seconds["forward"]}
+
+
+def hessian(settings: Settings) -> Iterator[Row]:
+    """A Hessian-vector product of the joint posterior over its gradient, on quick-1024."""
+    survey = surveys.QUICK
+    for fields in ("T", "EB"):
+        sky = surveys.simulate(survey, 1, fields, noise=survey.noise)
+        posterior = jl.Posterior(sky.observation, surveys.spectra(), **survey.limits)
+        point = posterior.parameters(sky.potential), jl.alm.to_real(sky.unlensed)
+        calls = {
+            "gradient": compiled(_posterior_gradient, posterior, *point),
+            "product": compiled(
+                lambda posterior, x, v: jax.jvp(partial(_posterior_gradient, posterior), x, v)[1],
+                *(posterior, point, point),
+            ),
+        }
+        seconds, _ = interleaved(calls, settings.rounds + 2)
+        yield {"fields": fields, **seconds, "ratio": seconds["product"] / seconds["gradient"]}
+
+
+@partial(jax.grad, argnums=(1, 2))
+def _posterior_gradient(posterior: jl.Posterior, potential: Any, sky: Any) -> jax.Array:
+    return posterior.negative_log_density(posterior.potential(potential), jl.alm.from_real(sky))
 
 
 def batch(settings: Settings) -> Iterator[Row]:

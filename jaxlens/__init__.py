@@ -2,6 +2,7 @@
 
 from jaxlens import alm, grids
 from jaxlens._analysis import analysis
+from jaxlens._bands import Bands
 from jaxlens._deflection import Deflection, deflection, magnification
 from jaxlens._inference.forecast import Forecast, forecast
 from jaxlens._inference.observation import HarmonicObservation, MapObservation
@@ -20,6 +21,7 @@ from jaxlens._transforms import adjoint_synthesis, adjoint_synthesis_at, synthes
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bands",
     "ConvergenceWarning",
     "Deflection",
     "Forecast",

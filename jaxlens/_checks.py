@@ -57,13 +57,24 @@ def is_concrete(*arrays: Any) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
+def on_host(value: Any) -> np.ndarray:
+    """`np.asarray`, and also for libraries that offer no more than the Array API asks."""
+    if isinstance(value, list | tuple) and any(not np.isscalar(entry) for entry in value):
+        return np.asarray([on_host(entry) for entry in value])
+    if hasattr(value, "__array_namespace__") and not isinstance(
+        value, np.ndarray | np.generic | Array
+    ):
+        return np.from_dlpack(value)
+    return np.asarray(value)
+
+
 def array(value: Any, name: str) -> Array:
     if isinstance(value, Array):
         return value
     if isinstance(value, list | tuple) and not is_concrete(*jax.tree.leaves(value)):
-        return jnp.asarray(value)
+        return jnp.stack([array(entry, name) for entry in value])
     try:
-        host = np.asarray(value)
+        host = on_host(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; expected rows of equal length.") from error
     if host.dtype.kind not in "biufc":
@@ -120,7 +131,7 @@ def positive(value: Any, name: str) -> None:
         return
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} is {value!r}; expected one real number.")
-    if not 0 < value < np.inf:
+    if not 0 < float(value) < np.inf:
         raise ValueError(f"{name} is {value}; expected a finite number above 0.")
 
 

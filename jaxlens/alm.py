@@ -53,7 +53,7 @@ def size(lmax: int, mmax: int | None = None) -> int:
 
 def lmax_of(alm: ArrayLike | int, mmax: int | None = None) -> int:
     """The lmax of an array of coefficients, or of that many, as `healpy.Alm.getlmax`."""
-    shape = np.shape(alm)
+    shape = alm.shape if hasattr(alm, "shape") else _checks.array(alm, "alm").shape
     return _Layout.of_size(shape[-1] if shape else _checks.integer(alm, "The size"), mmax).lmax
 
 

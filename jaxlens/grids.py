@@ -20,7 +20,7 @@ _MAX_RINGS = _MAX_RING_PIXELS = 2**20
 
 
 def _per_ring(value: ArrayLike, name: str, rings: int | None = None) -> _Floats:
-    given = np.asarray(value)
+    given = _checks.on_host(value)
     if given.dtype.kind not in "iuf":
         raise TypeError(f"{name} has dtype {given.dtype}; expected real numbers.")
     if rings is None and (given.ndim != 1 or not 1 <= given.size <= _MAX_RINGS):

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxlens import _checks
 from jaxlens._inference.result import Step
 from jaxlens._inference.step import State
 
@@ -25,7 +26,7 @@ _ADVICE = "Pass another path, or delete the file to start again."
 def digest(*arrays: Any) -> str:
     hashed = hashlib.sha256()
     for array in arrays:
-        values = np.asarray(array)
+        values = _checks.on_host(array)
         hashed.update(repr(values.shape).encode())
         hashed.update(
             np.ascontiguousarray(values, "<c16" if values.dtype.kind == "c" else "<f8").data

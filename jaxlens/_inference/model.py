@@ -49,7 +49,7 @@ class SkyModel:
         self.epsilon = _checks.accuracy(epsilon, likelihood.beam.dtype)
         prior = covariance(spectra, dict.fromkeys(likelihood.letters, lmax), likelihood.beam.dtype)
         bb = spectra.bb
-        has_b = bb is not None and not (_checks.is_concrete(bb) and not np.any(bb))
+        has_b = bb is not None and not (_checks.is_concrete(bb) and not _checks.on_host(bb).any())
         self.letters = likelihood.letters if has_b else likelihood.letters.removesuffix("B")
         self.root = jax.jit(matrices.cholesky)(prior[: len(self.letters), : len(self.letters)])
 
@@ -64,10 +64,11 @@ class SkyModel:
     def white_sky(self, key: Array) -> Array:
         return alms.random(key, jnp.ones_like(self.root[0]))
 
-    def covariance(self) -> Array:
-        """The prior's, for the fields and multipoles of the data."""
+    def covariance(self, lmax: int | None = None) -> Array:
+        """The prior's, for the fields of the data and by default their multipoles."""
         missing = (0, len(self.likelihood.letters) - len(self.letters))
-        return jnp.pad(matrices.fit(self.prior, self.likelihood.lmax), [missing, missing, (0, 0)])
+        prior = matrices.fit(self.prior, self.likelihood.lmax if lmax is None else lmax)
+        return jnp.pad(prior, [missing, missing, (0, 0)])
 
     def with_every_row(self, sky: Array) -> Array:
         return jnp.pad(sky, [(0, len(self.likelihood.letters) - len(sky)), (0, 0)])

@@ -2,22 +2,25 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxlens import _checks
 from jaxlens import alm as alms
+from jaxlens._devices import AXIS, mesh_of
 from jaxlens._inference.conjugate_gradients import Stop
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import likelihood_of
 from jaxlens._inference.model import SkyModel
-from jaxlens._inference.observation import HarmonicObservation, Observation
-from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy
+from jaxlens._inference.observation import Observation
+from jaxlens._inference.wiener import WienerSolution, filter_of, filter_type, least_energy
 from jaxlens._per_multipole import log_sum, power
 from jaxlens._pytree import pytree
 from jaxlens._spectra import Spectra, potential_spectra
@@ -82,7 +85,7 @@ class Posterior:
         lmax_potential = _checks.integer(lmax_potential, "lmax_potential", 1, _checks.MAX_LMAX)
         _check_band_limit(lmax_unlensed, likelihood.beam)
         reach = max(lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL)
-        if isinstance(obs, HarmonicObservation):
+        if filter_type(likelihood).delenses:
             reach = max(reach, int(_RESOLVED_SHARE * lmax_potential))
         degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
         self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
@@ -225,17 +228,25 @@ class Posterior:
         simulations: int = SIMULATIONS,
         tolerance: ArrayLike = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
+        devices: Sequence[Any] | None = None,
     ) -> Array:
         """A Monte Carlo estimate of the gradient of half the log-determinant of the data.
 
         It has the shape of the potential, and `alm.dot` of it with a change of that is the slope.
+
+        With `devices`, such as `jax.devices()`, each runs an equal share of the same simulations.
+        If they belong to several processes, every process must make the same call.
         """
-        keys = jax.random.split(
-            _checks.random_key(key), _checks.integer(simulations, "simulations", 1)
-        )
+        simulations = _checks.integer(simulations, "simulations", 1)
+        mesh = None if devices is None else mesh_of(devices)
+        if mesh is not None and simulations % mesh.size:
+            raise ValueError(
+                f"simulations is {simulations}; expected a multiple of the {mesh.size} devices."
+            )
+        keys = jax.random.split(_checks.random_key(key), simulations)
         limit = _checked_limits(tolerance, max_iterations)
         gradient, converged = _mean_field(
-            self._model, keys, self._rows(potential), tolerance, limit
+            self._model, keys, self._rows(potential), tolerance, limit, mesh
         )
         warn_unless_converged(converged, limit)
         return self._public(gradient)
@@ -321,11 +332,23 @@ def _solve(
     return filter_of(model).solve(potentials, key, start, Stop(tolerance, limit), loose)
 
 
-@functools.partial(jax.jit, static_argnames="limit")
+@functools.partial(jax.jit, static_argnames=("limit", "mesh"))
 def _mean_field(
-    model: SkyModel, keys: Array, potentials: Array, tolerance: Any, limit: int
+    model: SkyModel, keys: Array, potentials: Array, tolerance: Any, limit: int, mesh: Mesh | None
 ) -> tuple[Array, Array]:
-    draws = jax.lax.map(
-        lambda key: filter_of(model).solve(potentials, key, None, Stop(tolerance, limit)), keys
-    )
-    return model.mean_field(draws.unlensed, potentials), draws.converged
+    def summed(keys: Array, model: SkyModel, potentials: Array, stop: Stop) -> tuple[Array, Array]:
+        def add(total: Array, key: Array) -> tuple[Array, Array]:
+            draw = filter_of(model).solve(potentials, key, None, stop)
+            return total + model.mean_field(draw.unlensed[None], potentials), draw.converged
+
+        total, converged = jax.lax.scan(add, jnp.zeros_like(potentials), keys)
+        sums = total, jnp.sum(~converged)
+        return sums if mesh is None else jax.lax.psum(sums, AXIS)
+
+    run: Any = summed
+    if mesh is not None:
+        whole = PartitionSpec()
+        specs = PartitionSpec(AXIS), whole, whole, whole
+        run = jax.shard_map(summed, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    total, failures = run(keys, model, potentials, Stop(tolerance, limit))
+    return total / len(keys), failures == 0

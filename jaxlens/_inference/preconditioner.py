@@ -31,15 +31,16 @@ def whitened_inverse(model: SkyModel, root: Array, potentials: Array, d: Deflect
     top = min(max(model.lmax, seen.lmax * 17 // 16 + 8), _checks.MAX_LMAX)
     sharpening, weight = _filters(model, seen, top)
     sharpen = sharpening[:, None] * root
-    areas, epsilon = model.areas(potentials), max(model.epsilon, _EPSILON)
+    areas, epsilon = model.areas(potentials).astype(jnp.float32), max(model.epsilon, _EPSILON)
 
+    # Single precision is ample at that accuracy, and halves the maps.
     def delens(field: Array, spin: int) -> Array:
-        maps = areas * synthesis(field, d.grid, spin=spin)
-        return lens_adjoint(maps, d, lmax=top, spin=spin, epsilon=epsilon)
+        maps = areas * synthesis(field.astype(jnp.complex64), d.grid, spin=spin)
+        return lens_adjoint(maps, d, lmax=top, spin=spin, epsilon=epsilon).astype(field.dtype)
 
     def delens_adjoint(field: Array, spin: int) -> Array:
-        maps = areas * lens(field, d, spin=spin, epsilon=epsilon)
-        return adjoint_synthesis(maps, d.grid, lmax=seen.lmax, spin=spin)
+        maps = areas * lens(field.astype(jnp.complex64), d, spin=spin, epsilon=epsilon)
+        return adjoint_synthesis(maps, d.grid, lmax=seen.lmax, spin=spin).astype(field.dtype)
 
     def apply(vector: Array) -> Array:
         unlensed = by_spin(delens, matrices.apply(sharpen, alms.from_real(vector)), seen.letters)
@@ -56,8 +57,7 @@ def _filters(model: SkyModel, seen: HarmonicLikelihood, top: int) -> tuple[Array
     The beam has to be undone wherever the signal matters. Elsewhere that would give a steep noise
     spectrum, which delensing would smear, so the noise levels off at a ceiling like the signal.
     """
-    missing = (0, len(seen.letters) - len(model.letters))
-    prior = jnp.pad(model.prior, [missing, missing, (0, 0)])
+    prior = model.covariance(model.lmax)
     prior = jnp.pad(prior, [(0, 0), (0, 0), (0, top - model.lmax)], mode="edge")
     signal = matrices.fit(matrices.diagonal(prior), seen.lmax)
     if seen.letters.endswith("EB"):  # unequal filters would turn delensed E modes into B modes

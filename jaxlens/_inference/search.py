@@ -1,6 +1,5 @@
 """The search for the most probable lensing potential (Carron & Lewis 2017)."""
 
-import dataclasses
 import math
 import os
 import time
@@ -17,11 +16,12 @@ from tqdm.auto import tqdm
 from jaxlens import _checks
 from jaxlens import alm as alms
 from jaxlens._inference.checkpoint import Checkpoint, digest, signature
+from jaxlens._inference.moves import default_optimizer
 from jaxlens._inference.observation import MapObservation, Observation
 from jaxlens._inference.posterior import MAX_ITERATIONS, ConvergenceWarning, Posterior
 from jaxlens._inference.quadratic import mean_field_keys, quadratic_estimate
 from jaxlens._inference.result import Reconstruction, Step
-from jaxlens._inference.step import Problem, default_optimizer, initial_state, search_scale, step
+from jaxlens._inference.step import Problem, initial_state, search_scale, step
 from jaxlens._spectra import Spectra
 
 _DEFAULT_OPTIMIZER = default_optimizer()  # one object, so that later runs reuse the compiled step
@@ -154,7 +154,7 @@ def _settings(
     else:
         settings["data"] = digest(problem.model.likelihood.data)
         settings["noise"] = digest(jnp.where(obs.beam == 0, 0, obs.noise))
-    given = {name: cl for name, cl in dataclasses.asdict(spectra).items() if cl is not None}
+    given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
     uses_key = key is not None and len(problem.keys)
     return settings | {
         "spectra": {name: digest(cl) for name, cl in given.items()},

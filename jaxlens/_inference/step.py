@@ -1,7 +1,5 @@
-"""One jitted step of the search: filter the sky, take the gradient in the potential, and move."""
+"""One step of the search: filter the sky, take the gradient in the potential, and move."""
 
-import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,25 +8,18 @@ import optax
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens import grids
-from jaxlens._analysis import analysis
 from jaxlens._inference.conjugate_gradients import Stop
+from jaxlens._inference.frugal_jit import frugal_jit
 from jaxlens._inference.model import SkyModel
+from jaxlens._inference.moves import without_spikes
 from jaxlens._inference.posterior import potential_energy
 from jaxlens._inference.wiener import (
-    DataSpaceFilter,
-    WienerSolution,
     filter_of,
     least_energy,
     lensed_b_power,
 )
 from jaxlens._per_multipole import power
-from jaxlens._transforms import synthesis
 
-_MEMORY = 4
-_SPIKE = 5  # times the root mean square
-_GROWTH = 1.2  # the most by which a move is longer than the last
-_FIRST_STEP = 0.6  # the curvature is up to 1 on average, but varies over the sky
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature.
 _FILTER_TOLERANCE, _FILTER_REDUCTION = 0.2, 0.25
@@ -73,26 +64,6 @@ class Report(NamedTuple):
     filter_converged: Array
 
 
-def default_optimizer() -> optax.GradientTransformation:
-    """L-BFGS with no line search, since each value would cost a Wiener filter."""
-    lbfgs = optax.chain(
-        optax.scale(_FIRST_STEP),
-        optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None),
-    )
-
-    def update(gradient: Any, state: Any, parameters: Any = None) -> tuple[Array, Any]:
-        last = jnp.linalg.norm(parameters - optax.tree_utils.tree_get(state, "params"))
-        move, state = lbfgs.update(gradient, state, parameters)
-        plain = -_FIRST_STEP * gradient
-        downhill = jnp.vdot(move, gradient) < 0  # not certain where the curvature is negative
-        # A filter's error can pass for a lack of curvature, which would call for a huge move.
-        longest = jnp.maximum(_GROWTH * last, jnp.linalg.norm(plain))
-        move *= jnp.minimum(1, longest / jnp.linalg.norm(move))
-        return jnp.where(downhill, move, plain), state
-
-    return optax.GradientTransformation(lbfgs.init, update)
-
-
 def initial_state(
     problem: Problem, optimizer: optax.GradientTransformation, potentials: Array
 ) -> State:
@@ -133,21 +104,6 @@ def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
     return jnp.sqrt(ratio.max()).astype(parameters.dtype)
 
 
-def _without_spikes(move: Any) -> Array:
-    """The move as a map, clipped far above its rms.
-
-    What a filter leaves unsolved gathers where the lensing is strongest. A move that followed it
-    would make the lensing stronger there, and the next filter worse.
-    """
-    alm = alms.from_real(move)
-    lmax = alms.lmax_of(alm)
-    grid = grids.thinned_gauss_legendre(lmax, 0)
-    values = synthesis(alm, grid)
-    limit = _SPIKE * jnp.linalg.norm(move, axis=-1, keepdims=True) / math.sqrt(4 * math.pi)
-    return move - alms.to_real(analysis(values - jnp.clip(values, -limit, limit), grid, lmax=lmax))
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3), donate_argnums=1)
 def step(
     problem: Problem,
     state: State,
@@ -155,41 +111,70 @@ def step(
     limit: int,
     tolerance: float,
 ) -> tuple[State, Report]:
-    model, potentials = problem.model, problem.potentials(state.parameters)
-    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, jnp.minimum(tolerance, 1) / 10)
+    """Consumes the state. It is two programs, because XLA would hold the memory of both at once."""
+    parameters, optimizer_state = state.parameters, state.optimizer
+    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, min(tolerance, 1) / 10)
+    solutions = state._replace(parameters=None, optimizer=None)  # type: ignore[arg-type]
+    solutions, gradient, mean_field, report = _look(problem, parameters, solutions, stop, tolerance)
+    seen = solutions, stop, mean_field, report.value, gradient
+    parameters, optimizer_state = _move(problem, optimizer, parameters, optimizer_state, *seen)
+    return solutions._replace(parameters=parameters, optimizer=optimizer_state), report
+
+
+def _objective(problem: Problem, parameters: Array, at: State, mean_field: Array | None) -> Array:
+    rows = problem.potentials(parameters)
+    energy = least_energy(problem.model, rows, at.sky, at.memory)
+    tilt = 0 if mean_field is None else alms.dot(mean_field, rows - at.potentials).sum()
+    return energy + potential_energy(rows, problem.prior) + tilt
+
+
+@frugal_jit(donate_argnums=2, keep_unused=True)
+def _look(
+    problem: Problem, parameters: Array, last: State, stop: Stop, tolerance: float
+) -> tuple[State, Array, Array | None, Report]:
+    model, potentials = problem.model, problem.potentials(parameters)
     wiener = filter_of(model)
-    mean = wiener.solve(potentials, None, (state.sky, state.memory), stop, True)
-    iterations, converged = mean.iterations, mean.converged
-    drawn, mean_field = (state.fluctuations, state.fluctuation_memories), None
+    mean = wiener.solve(potentials, None, (last.sky, last.memory), stop, True)
+    now = last._replace(potentials=potentials, sky=mean.unlensed, memory=mean._memory)
+    iterations, converged, mean_field = mean.iterations, mean.converged, None
     if len(problem.keys):
         draws = jax.lax.map(
-            lambda pair: wiener.solve(potentials, pair[0], pair[1], Stop(tolerance, limit)),
-            (problem.keys, drawn),
+            lambda pair: wiener.solve(potentials, pair[0], pair[1], Stop(tolerance, stop.limit)),
+            (problem.keys, (last.fluctuations, last.fluctuation_memories)),
         )
-        drawn = draws.unlensed, draws._memory
+        now = now._replace(fluctuations=draws.unlensed, fluctuation_memories=draws._memory)
         iterations += draws.iterations.sum()
         converged &= draws.converged.all()
         mean_field = model.mean_field(draws.unlensed, potentials)
+    value, gradient = jax.value_and_grad(_objective, 1)(problem, parameters, now, mean_field)
+    distance = _distance(problem, gradient, parameters)
+    return now, gradient, mean_field, Report(value, distance, iterations, converged)
 
-    def objective(parameters: Array, solution: WienerSolution) -> Array:
-        rows = problem.potentials(parameters)
-        energy = least_energy(model, rows, solution.unlensed, solution._memory)
-        tilt = 0 if mean_field is None else alms.dot(mean_field, rows - potentials).sum()
-        return energy + potential_energy(rows, problem.prior) + tilt
+
+@frugal_jit(static_argnums=1, donate_argnums=(2, 3))
+def _move(
+    problem: Problem,
+    optimizer: optax.GradientTransformation,
+    parameters: Array,
+    optimizer_state: Any,
+    now: State,
+    stop: Stop,
+    mean_field: Array | None,
+    value: Array,
+    gradient: Array,
+) -> tuple[Array, Any]:
+    wiener = filter_of(problem.model)
 
     def profile(parameters: Array) -> Array:
         """For optimizers that search along a line."""
         there = problem.potentials(jax.lax.stop_gradient(parameters))
-        start = mean.unlensed, mean._memory
-        return objective(parameters, wiener.solve(there, None, start, stop, True))
+        found = wiener.solve(there, None, (now.sky, now.memory), stop, True)
+        at = now._replace(sky=found.unlensed, memory=found._memory)
+        return _objective(problem, parameters, at, mean_field)
 
-    value, gradient = jax.value_and_grad(objective)(state.parameters, mean)
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradient, state.optimizer, state.parameters, value=value, grad=gradient, value_fn=profile
+        gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile
     )
-    distance = _distance(problem, gradient, state.parameters)
-    if isinstance(wiener, DataSpaceFilter):
-        updates = _without_spikes(updates)
-    moved = jnp.asarray(optax.apply_updates(state.parameters, updates))
-    new = State(moved, optimizer_state, potentials, mean.unlensed, mean._memory, *drawn)
-    return new, Report(value, distance, iterations, converged)
+    if wiener.delenses:
+        updates = without_spikes(updates)
+    return jnp.asarray(optax.apply_updates(parameters, updates)), optimizer_state

@@ -19,7 +19,7 @@ from jaxlens import _per_multipole as matrices
 from jaxlens import alm as alms
 from jaxlens._inference import conjugate_gradients
 from jaxlens._inference.conjugate_gradients import Stop
-from jaxlens._inference.likelihood import HarmonicLikelihood
+from jaxlens._inference.likelihood import HarmonicLikelihood, Likelihood
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.preconditioner import whitened_inverse
 
@@ -44,6 +44,10 @@ class WienerSolution:
 
 
 class Filter(abc.ABC):
+    delenses = (
+        False  # whether its preconditioner does, which needs a smooth, resolved magnification
+    )
+
     def __init__(self, model: SkyModel):
         self.model, self.seen = model, model.likelihood
 
@@ -74,9 +78,12 @@ class Filter(abc.ABC):
         return WienerSolution(sky, found.iterations, found.residual, found.converged, memory)
 
 
+def filter_type(likelihood: Likelihood) -> type[Filter]:
+    return DataSpaceFilter if isinstance(likelihood, HarmonicLikelihood) else SkySpaceFilter
+
+
 def filter_of(model: SkyModel) -> Filter:
-    is_harmonic = isinstance(model.likelihood, HarmonicLikelihood)
-    return DataSpaceFilter(model) if is_harmonic else SkySpaceFilter(model)
+    return filter_type(model.likelihood)(model)
 
 
 def lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
@@ -108,6 +115,8 @@ class DataSpaceFilter(Filter):
     Delensing nearly diagonalizes that covariance, even where the data stop while still dominated
     by signal, and a rigid shift leaves it unchanged.
     """
+
+    delenses = True
 
     def blank_memory(self, potentials: Array) -> Array:
         return jnp.zeros_like(self.seen.data)

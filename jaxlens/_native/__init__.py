@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import multiprocessing
 import operator
 import os
 from pathlib import Path
@@ -34,10 +35,16 @@ def _usable_cpus() -> int:
         return cpus
 
 
-def _initial_thread_count() -> int:
+def _is_worker() -> bool:
+    # A spawned worker has its name, but not yet its parent, while it imports the main module.
+    named = multiprocessing.current_process().name != "MainProcess"
+    return named or multiprocessing.parent_process() is not None
+
+
+def _requested_thread_count() -> int | None:
     text = os.environ.get("JAXLENS_NUM_THREADS", "").strip()
     if not text:
-        return _usable_cpus()
+        return None
     if not text.isdecimal() or not 1 <= int(text) <= _MOST_THREADS:
         raise ValueError(
             f"JAXLENS_NUM_THREADS is {text!r}; expected an integer from 1 to {_MOST_THREADS}."
@@ -47,7 +54,10 @@ def _initial_thread_count() -> int:
 
 _instruction_set = _choose_instruction_set()
 kernels = importlib.import_module(f"{__name__}._{_instruction_set}")
-kernels.set_thread_count(_initial_thread_count())
+_chosen_threads = _requested_thread_count()
+# Workers share the CPUs with each other, and none knows how many there are.
+kernels.set_thread_count(_chosen_threads or (1 if _is_worker() else _usable_cpus()))
+os.register_at_fork(after_in_child=lambda: kernels.set_thread_count(_chosen_threads or 1))
 
 
 def instruction_set() -> str:
@@ -67,10 +77,13 @@ def set_num_threads(count: int) -> None:
     """Sets the number of threads for all later kernel calls, also in code already compiled.
 
     It starts as `JAXLENS_NUM_THREADS`, or else as the number of CPUs that the process may use.
+    In a `multiprocessing` worker or a forked child, that default is 1.
     """
+    global _chosen_threads
     if not 1 <= operator.index(count) <= _MOST_THREADS:
         raise ValueError(f"The thread count is {count}; expected 1 to {_MOST_THREADS}.")
     kernels.set_thread_count(count)
+    _chosen_threads = count
 
 
 def release_scratch() -> None:

@@ -1,8 +1,11 @@
 import json
+import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -76,6 +79,29 @@ def test_a_run_killed_during_a_write_resumes_to_the_same_bits(tmp_path):
     np.testing.assert_array_equal(resumed.potential, expected.potential)
     np.testing.assert_array_equal(resumed.unlensed, expected.unlensed)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_ctrl_c_stops_it_within_a_step_and_leaves_a_checkpoint(tmp_path):
+    path, seen = tmp_path / "run.npz", []
+
+    def steps():
+        with np.load(path) as archive:
+            return len(json.loads(str(archive["header"]))["history"])
+
+    def press_after_the_first_step():
+        while not path.exists():
+            time.sleep(0.001)
+        os.kill(os.getpid(), signal.SIGINT)
+        seen.append(steps())
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    presser = threading.Thread(target=press_after_the_first_step, daemon=True)
+    presser.start()
+    with pytest.raises(KeyboardInterrupt):
+        run(path, tolerance=1e-30, max_steps=10_000)
+    signal.signal(signal.SIGINT, handler)
+    presser.join()
+    assert steps() <= seen[0] + 1 and run(path).converged
 
 
 @pytest.mark.parametrize(

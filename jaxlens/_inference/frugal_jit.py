@@ -1,0 +1,35 @@
+"""`jax.jit` for the outermost programs of a reconstruction, whose memory is its peak."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_WANTED = {
+    # This pass would expand each factor in l to the size of the coefficients, and keep them all.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+
+@functools.cache
+def _is_known(name: str) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: 0).lower().compile({name: _WANTED[name]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def frugal_jit(**settings: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.cache  # at the first call, since asking XLA starts JAX's runtime
+        def jitted() -> Any:
+            options = {name: value for name, value in _WANTED.items() if _is_known(name)}
+            return jax.jit(function, compiler_options=options, **settings)
+
+        return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+
+    return decorate
