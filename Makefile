@@ -1,32 +1,65 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --no-compile $(PIP_OPTIONS)
+# Python then compiles only the modules that are used, and has to keep them.
+unexport PYTHONDONTWRITEBYTECODE
+# Environments share the compiled kernels, which do not depend on Python.
+BUILD ?= build/release
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
-CXX_FILES := $(shell find xla_ffi benchmarks -name '*.cc' -o -name '*.h')
-INSTRUCTION_SETS = $(shell $(BIN)/python -c \
-	'from jaxlens._native import supported_instruction_sets as names; print(*names)')
+CXX_FILES := $(shell find xla_ffi benchmarks tests -name '*.cc' -o -name '*.h')
+LIST_INSTRUCTION_SETS := $(BIN)/python -c \
+	'from jaxlens._native import supported_instruction_sets as names; print(*names)'
+INSTRUCTION_SETS = $(shell $(LIST_INSTRUCTION_SETS))
+SANITIZED = ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)"
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-once test-all test-versions sanitize sanitize-quick sanitize-kernels lint \
+	notebooks benchmark
 
 demo: $(VENV)/built
 	$(BIN)/python -m jaxlens.demo
 
 # All but the large tests on the best instruction set, then the kernels' tests on the others.
-test: $(VENV)/built $(VENV)/extra-test
-	$(PYTEST) -m 'not large'
+test: test-once
 	for name in $(wordlist 2,9,$(INSTRUCTION_SETS)); do \
 		JAXLENS_INSTRUCTION_SET=$$name $(PYTEST) -m 'kernels and not large' || exit; done
 
+test-once: $(VENV)/built $(VENV)/extra-test
+	$(PYTEST) -m 'not large'
+
+test-versions:
+	$(MAKE) test-once VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) \
+		PIP_OPTIONS='--constraint scripts/oldest-versions.txt'
+	$(MAKE) test-once VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+
 # 300 threads are more than most of the tests have rings.
-test-all: $(VENV)/built $(VENV)/extra-test
+test-all: $(VENV)/built $(VENV)/extra-test $(VENV)/extra-examples
 	for name in $(INSTRUCTION_SETS); do for threads in 1 2 300; do \
 		JAXLENS_INSTRUCTION_SET=$$name JAXLENS_NUM_THREADS=$$threads $(PYTEST) || exit; done; done
+
+sanitize: sanitize-quick build/stress-address/passed
+	JAXLENS_SANITIZE=ON $(MAKE) sanitize-kernels VENV=.venv-sanitize BUILD=build/sanitize
+
+sanitize-quick: build/stress-thread/passed
+
+# Python is not built with the sanitizer, so its runtime is loaded first. Python leaks by design.
+sanitize-kernels: $(VENV)/built $(VENV)/extra-test
+	for name in $$($(SANITIZED) $(LIST_INSTRUCTION_SETS)); do \
+		$(SANITIZED) JAXLENS_INSTRUCTION_SET=$$name $(PYTEST) -s -m 'kernels and not large' || exit; done
+
+include tests/native/stress.mk
 
 lint: $(VENV)/built $(VENV)/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
+
+notebooks: $(VENV)/built $(VENV)/extra-notebooks
+	QUICK=$(QUICK) $(BIN)/python scripts/run_notebooks.py
 
 benchmark: $(VENV)/built $(VENV)/extra-benchmark
 	$(BIN)/python -m benchmarks $(STUDIES)
@@ -36,11 +69,11 @@ $(BIN)/python:
 
 $(VENV)/built: pyproject.toml CMakeLists.txt $(filter xla_ffi/%,$(CXX_FILES)) | $(BIN)/python
 	@echo "Installing, and compiling the kernels. This takes a few minutes."
-	$(BIN)/python -m pip install --quiet --editable '.[plot]'
+	$(PIP) --config-settings build-dir=$(BUILD) --editable '.[plot]'
 	touch $@
 
 # Asking pip for an extra would compile the kernels again.
 $(VENV)/extra-%: pyproject.toml | $(VENV)/built
 	$(BIN)/python scripts/list_extra.py $* > $@.txt
-	$(BIN)/python -m pip install --quiet --requirement $@.txt
+	$(PIP) --requirement $@.txt
 	touch $@

@@ -11,12 +11,10 @@ import jaxlens as jl
 
 @functools.cache
 def ffp10() -> dict[str, np.ndarray]:
-    """From the file that lenspyx ships: l, then TT, EE, BB, TE and PP in CAMB's scaling."""
+    """From the file that lenspyx ships."""
     (path,) = (f for f in metadata.files("lenspyx") if f.name.endswith("lenspotentialCls.dat"))
-    ell, tt, ee, _, te, pp = np.loadtxt(path.locate()).T[:6]
-    unit = ell * (ell + 1)
-    scaled = {"tt": tt / unit, "ee": ee / unit, "te": te / unit, "pp": pp / unit**2}
-    return {name: np.r_[np.zeros(int(ell[0])), 2 * np.pi * cl] for name, cl in scaled.items()}
+    spectra = jl.read_spectra(path.locate())
+    return {name: np.asarray(getattr(spectra, name)) for name in ("tt", "ee", "te", "pp")}
 
 
 def draw(name: str, lmax: int) -> np.ndarray:

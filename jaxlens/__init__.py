@@ -1,6 +1,6 @@
 """Curved-sky CMB lensing as fast, differentiable JAX operations on the CPU."""
 
-from jaxlens import alm, grids
+from jaxlens import alm, grids, io, plot
 from jaxlens._analysis import analysis
 from jaxlens._bands import Bands
 from jaxlens._deflection import Deflection, deflection, magnification
@@ -16,6 +16,7 @@ from jaxlens._lensed_spectra import lensed_spectra
 from jaxlens._lensing import delens, lens, lens_adjoint, lens_alm, lens_alm_adjoint, lens_teb
 from jaxlens._native import instruction_set, num_threads, release_scratch, set_num_threads
 from jaxlens._spectra import Spectra, default_spectra
+from jaxlens._spectra_files import read_spectra, spectra_from_camb
 from jaxlens._transforms import adjoint_synthesis, adjoint_synthesis_at, synthesis, synthesis_at
 
 __version__ = "0.1.0"
@@ -44,6 +45,7 @@ __all__ = [
     "forecast",
     "grids",
     "instruction_set",
+    "io",
     "lens",
     "lens_adjoint",
     "lens_alm",
@@ -52,11 +54,14 @@ __all__ = [
     "lensed_spectra",
     "magnification",
     "num_threads",
+    "plot",
     "quadratic_estimate",
+    "read_spectra",
     "reconstruct",
     "release_scratch",
     "set_num_threads",
     "simulate",
+    "spectra_from_camb",
     "synthesis",
     "synthesis_at",
 ]

@@ -17,11 +17,6 @@ from jaxlens.grids import RingGrid
 _HEALPIX_ITERATIONS = 3
 
 
-def _is_healpix(grid: RingGrid) -> bool:
-    nside = math.isqrt(grid.npix // 12)
-    return grid.theta.size == 4 * nside - 1 and grid == grids.healpix(nside)
-
-
 def _steps_between_poles(grid: RingGrid) -> int | None:
     """For a whole equiangular grid, pi over its spacing in theta. Otherwise None."""
     rings = grid.theta.size
@@ -101,8 +96,8 @@ def analysis(
         iterations: Rounds of analysing the residual. By default 3 on HEALPix, and 0 elsewhere.
     """
     transform = _fields.to_coefficients(lmax, spin, mmax)
-    maps = _fields.checked_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
-    healpix, steps = _is_healpix(grid), _steps_between_poles(grid)
+    maps = _fields.seen_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
+    healpix, steps = bool(grids._nside_of(grid)), _steps_between_poles(grid)
     if iterations is None:
         iterations = _HEALPIX_ITERATIONS if healpix else 0
     iterations = _checks.integer(iterations, "iterations")

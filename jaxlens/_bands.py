@@ -72,7 +72,7 @@ class Bands:
             maps = jax.lax.switch(jax.lax.axis_index(AXIS), branches, *values)
             return jnp.moveaxis(maps, -1, 0)  # to where a spec can name it at any rank
 
-        specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(AXIS)}
+        specs: Any = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(AXIS)}
         everywhere = jax.shard_map(on_own_band, mesh=self._mesh, check_vma=False, **specs)
         return jax.jit(lambda *values: jnp.moveaxis(everywhere(*values), 0, -1))(*arguments)
 

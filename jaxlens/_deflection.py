@@ -12,6 +12,7 @@ from jaxlens import _checks, _fields
 from jaxlens import alm as alms
 from jaxlens._geodesics import arc
 from jaxlens._layout import Layout
+from jaxlens._per_multipole import power
 from jaxlens._pytree import pytree
 from jaxlens._transforms import synthesis
 from jaxlens.grids import RingGrid
@@ -49,7 +50,9 @@ class Deflection:
         z = path.cos * cos - path.sinc * south * sin
         along, inwards = 1 - path.versine_ratio * south**2, path.sinc * south
         carried = jax.lax.complex(along * cos - inwards * sin, path.versine_ratio * south * east)
-        radius, longitude = jnp.hypot(x, y), jnp.arctan2(y, x)
+        # Not jnp.hypot. The derivative of its maximum tests for equality with an operand, which
+        # fails, and gives 0, where XLA computes that operand twice with different rounding.
+        radius, longitude = power(x**2 + y**2, 0.5), jnp.arctan2(y, x)
         turned = carried * jnp.exp(1j * longitude)
         chi = jnp.arctan2(turned.imag, z * turned.real + radius * (along * sin + inwards * cos))
         return jnp.arctan2(radius, z), (phi + longitude) % (2 * np.pi), chi

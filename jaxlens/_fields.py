@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlens import _checks
@@ -13,12 +14,19 @@ from jaxlens._layout import Layout
 from jaxlens._primitives import Transform
 from jaxlens.grids import RingGrid
 
+MAX_PIXELS = 2**36
+UNSEEN = -1.6375e30  # HEALPix's mark of a missing pixel
+
 
 def checked_grid(grid: Any) -> RingGrid:
     if not isinstance(grid, RingGrid):
         raise TypeError(
             f"grid is a {type(grid).__name__}; expected a RingGrid, such as "
             "jaxlens.grids.healpix(nside)."
+        )
+    if grid.npix > MAX_PIXELS:
+        raise ValueError(
+            f"The grid has {grid.npix} pixels; expected at most 2^36. Take it a band at a time."
         )
     return grid
 
@@ -63,9 +71,27 @@ def checked_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array
     return maps
 
 
+def is_unseen(values: np.ndarray) -> np.ndarray:
+    """In either precision."""
+    return (values > np.float32(UNSEEN * 1.00001)) & (values < np.float32(UNSEEN * 0.99999))
+
+
+def seen_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array:
+    """`checked_maps`, for a sum over every pixel."""
+    maps = checked_maps(maps, spin, points, name)
+    for shard in maps.addressable_shards if _checks.is_concrete(maps) else ():
+        values = np.asarray(shard.data)
+        if np.fmin.reduce(values, None, initial=0) < UNSEEN / 2 and is_unseen(values).any():
+            raise ValueError(
+                f"{name} holds UNSEEN ({UNSEEN}), which would swamp every coefficient; expected "
+                "data. Set those pixels to 0, as io.read_map(path, fill=0) does."
+            )
+    return maps
+
+
 def per_pixel(grid: RingGrid, per_ring: Any, dtype: Any) -> Array:
     """Repeats values along their rings as a computation, which under jit is no huge constant."""
-    nphi = jax.lax.optimization_barrier(jnp.asarray(grid.nphi))  # against constant folding
+    nphi = jax.lax.optimization_barrier(jnp.array(grid.nphi, int))  # against constant folding
     return jnp.repeat(jnp.asarray(per_ring, dtype), nphi, axis=-1, total_repeat_length=grid.npix)
 
 

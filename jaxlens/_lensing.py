@@ -70,7 +70,7 @@ def lens_adjoint(
 ) -> Array:
     """The adjoint of `lens`: a plain sum over pixels. `delens` is the inverse."""
     transform = _fields.to_coefficients(lmax, spin, mmax, gradient_only)
-    maps = _fields.checked_maps(maps, transform.spin, _grid_of(d).npix)
+    maps = _fields.seen_maps(maps, transform.spin, _grid_of(d).npix)
     return _remap(LENS.adjoint, transform, maps, d, epsilon)
 
 
@@ -148,7 +148,7 @@ def delens(
     `potential` and `curl`.
     """
     transform = _fields.to_coefficients(lmax, spin, mmax, gradient_only)
-    maps = _fields.checked_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
+    maps = _fields.seen_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
     d, jacobian = deflection_and_magnification(potential, grid, curl, potential_mmax)
     _checks.batch_shape(maps=_fields.batch_of(maps, transform.spin), potential=jacobian.shape[:-1])
     jacobian = jacobian.astype(maps.dtype)

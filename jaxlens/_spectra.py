@@ -103,11 +103,11 @@ def covariance(spectra: Any, band_limits: dict[str, int], dtype: Any) -> Array:
             cl = checked_spectrum(spectra, name, min(limits[i], limits[j])).astype(dtype)
             matrix = matrix.at[(i, j), (j, i)].set(fit(cl, lmax))
     if _checks.is_concrete(matrix):
-        _check_correlations(np.asarray(matrix, float).T, letters)
+        check_correlations(np.asarray(matrix, float).T, letters)
     return matrix
 
 
-def _check_correlations(matrices: np.ndarray, letters: str) -> None:
+def check_correlations(matrices: np.ndarray, letters: str) -> None:
     deviations = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)) + 1e-75
     correlations = matrices / deviations[:, None] / deviations[..., None]
     impossible = np.linalg.eigvalsh(correlations)[:, 0] < -1e-4

@@ -11,6 +11,7 @@ from jaxlens import _checks, _fields
 from jaxlens._primitives import AT_POINTS, ON_RINGS
 from jaxlens.grids import RingGrid
 
+_MAX_POINTS = 2**32 - 1
 _COLATITUDE_SLACK = 1e-6  # as in the kernel: pi rounds up in single precision
 
 
@@ -43,11 +44,13 @@ def adjoint_synthesis(
 ) -> Array:
     """The adjoint of `synthesis`: a plain sum over pixels. `analysis` is the inverse."""
     transform = _fields.to_coefficients(lmax, spin, mmax, gradient_only)
-    maps = _fields.checked_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
+    maps = _fields.seen_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
     return _fields.apply(ON_RINGS.adjoint, replace(transform, grid=grid), maps)
 
 
 def _angle(value: ArrayLike, name: str) -> Array:
+    if getattr(value, "shape", ())[-1:] > (_MAX_POINTS,):
+        raise ValueError(f"{name} has 2^32 points or more; expected fewer. Take them in parts.")
     angle = jnp.atleast_1d(_checks.array(value, name))
     if jnp.issubdtype(angle.dtype, jnp.integer):
         angle = angle.astype(float)
@@ -118,7 +121,7 @@ def adjoint_synthesis_at(
     """The adjoint of `synthesis_at`: a plain sum over the points."""
     transform = _fields.to_coefficients(lmax, spin, mmax, gradient_only)
     theta, phi = _points(theta, phi)
-    values = _fields.checked_maps(values, transform.spin, theta.shape[-1], "values")
+    values = _fields.seen_maps(values, transform.spin, theta.shape[-1], "values")
     batch = _fields.batch_of(values, transform.spin)
     _checks.batch_shape(values=batch, theta=theta.shape[:-2], phi=phi.shape[:-2])
     transform = replace(transform, epsilon=_checks.accuracy(epsilon, values.dtype))

@@ -1,7 +1,6 @@
 """Lenses a polarized sky and recovers its potential. Run `python -m jaxlens.demo`."""
 
 import argparse
-import importlib.util
 import math
 from pathlib import Path
 
@@ -10,20 +9,13 @@ import numpy as np
 from jax import Array
 
 import jaxlens as jl
+from jaxlens._extras import require
+from jaxlens.plot import _correlation
 
 __all__: list[str] = []
 
 _ARCMIN = math.pi / 10800
 _BANDS = ((10, 100), (100, 300), (300, 600), (600, 1000))
-_PATCH_DEGREES, _PATCH_PIXELS = 12, 200
-
-
-def _correlation(estimate: Array, truth: Array) -> np.ndarray:
-    cross, first, second = (
-        np.asarray(jl.alm.spectrum(a, b), float)
-        for a, b in ((estimate, truth), (estimate, estimate), (truth, truth))
-    )
-    return cross / np.sqrt(first * second + 1e-300)
 
 
 def _band_means(correlation: np.ndarray, bands: list[tuple[int, int]]) -> list[float]:
@@ -31,35 +23,19 @@ def _band_means(correlation: np.ndarray, bands: list[tuple[int, int]]) -> list[f
     return [float(np.average(correlation[a:b], weights=modes[a:b])) for a, b in bands]
 
 
-def _convergence_patch(potential: Array, lmax: int) -> np.ndarray:
-    """On the equator, smoothed to half of `lmax`."""
-    ell = np.arange(jl.alm.lmax_of(potential) + 1)
-    kappa = jl.alm.scale(potential, ell * (ell + 1) / 2 * np.exp(-((2 * ell / lmax) ** 2)))
-    side = np.radians(np.linspace(-_PATCH_DEGREES / 2, _PATCH_DEGREES / 2, _PATCH_PIXELS))
-    return np.asarray(
-        jl.synthesis_at(kappa, np.repeat(np.pi / 2 + side, side.size), np.tile(side, side.size))
-    ).reshape(side.size, -1)
-
-
 def _draw(truth: Array, estimates: dict[str, Array], lmax: int, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure((11, 3.6), layout="constrained")
+    figure = require("matplotlib.figure").Figure((12, 3.4), layout="constrained")
     *sky_axes, axes = figure.subplots(1, 3)
-    patches = [_convergence_patch(potential, lmax) for potential in (truth, estimates["MAP"])]
-    limit, half = 3 * patches[0].std(), _PATCH_DEGREES / 2
-    for panel, patch, title in zip(sky_axes, patches, ("True", "Recovered"), strict=True):
-        image = panel.imshow(
-            patch, "RdBu_r", vmin=-limit, vmax=limit, extent=(-half, half, -half, half)
-        )
-        panel.set(title=f"{title} convergence", xlabel="degrees")
-    figure.colorbar(image, ax=sky_axes, shrink=0.85)
-    width = max(lmax // 32, 2)
-    bands = [(start, start + width) for start in range(2, lmax - width, width)]
-    for name, estimate in estimates.items():
-        axes.plot(np.mean(bands, 1), _band_means(_correlation(estimate, truth), bands), label=name)
-    axes.set(title="Correlation with the truth", xlabel="L", ylim=(0, 1))
-    axes.legend()
+    ell = np.arange(jl.alm.lmax_of(truth) + 1)
+    smoothed_convergence = ell * (ell + 1) / 2 * np.exp(-((2 * ell / lmax) ** 2))
+    strip = jl.grids.fejer1(3600, 7200).band(np.radians(83), np.radians(97))
+    potentials = np.array([truth, estimates["MAP"]])
+    maps = jl.synthesis(jl.alm.scale(potentials, smoothed_convergence), strip)
+    limit = 3 * float(maps[0].std())
+    for panel, values, name in zip(sky_axes, maps, ("True", "Recovered"), strict=True):
+        title = f"{name} convergence"
+        jl.plot.zoom(values, strip, degrees=12, title=title, ax=panel, vmin=-limit, vmax=limit)
+    jl.plot.correlation(estimates, truth, ax=axes)
     figure.savefig(path, dpi=100)
 
 
@@ -73,8 +49,10 @@ def _main() -> None:
         parser.error(f"--lmax is {lmax}; expected 32 to 6000")
     if not arguments.output.parent.is_dir():
         parser.error(f"the folder {arguments.output.parent} does not exist")
-    if importlib.util.find_spec("matplotlib") is None:
-        parser.error("the picture needs matplotlib: install the extra jaxlens[plot]")
+    try:
+        require("matplotlib")
+    except ModuleNotFoundError as error:
+        parser.error(str(error))
 
     jax.config.update("jax_enable_x64", True)
     print(f"Kernels: {jl.instruction_set()}, {jl.num_threads()} threads.")

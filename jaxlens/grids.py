@@ -1,5 +1,7 @@
 """Pixelizations made of rings of constant colatitude."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -15,6 +17,7 @@ __all__ = [
     "thinned_gauss_legendre",
 ]
 
+_FAST_PRIMES = (2, 3, 5)
 _MAX_NSIDE = 32768
 _MAX_RINGS = _MAX_RING_PIXELS = 2**20
 
@@ -137,16 +140,21 @@ def healpix(nside: int) -> RingGrid:
     return RingGrid(theta, phi0, nphi, np.pi / (3 * nside**2))
 
 
+def _nside_of(grid: RingGrid) -> int | None:
+    nside = math.isqrt(grid.npix // 12)
+    return nside if grid.theta.size == 4 * nside - 1 and grid == healpix(nside) else None
+
+
 def _from_rule(rule: tuple[_Floats, _Floats], nphi: ArrayLike) -> RingGrid:
     theta, weights = rule
     return RingGrid(theta, 0, nphi, 2 * np.pi * weights / np.asarray(nphi))
 
 
-def _fast_lengths(at_least: ArrayLike) -> NDArray[np.int64]:
-    """The next lengths that have no prime factor above 5."""
-    twos, threes, fives = np.ix_(2 ** np.arange(18), 3 ** np.arange(11), 5 ** np.arange(8))
-    lengths = np.sort((twos * threes * fives).ravel())
-    return lengths[np.searchsorted(lengths, at_least)]
+def _fast_lengths(at_least: ArrayLike, primes: tuple[int, ...] = _FAST_PRIMES) -> NDArray[np.int64]:
+    """The next lengths that have no other prime factors."""
+    powers = np.ix_(*(p ** np.arange(int(math.log(_MAX_RING_PIXELS, p))) for p in primes))
+    lengths = np.sort(math.prod(power.astype(float) for power in powers), axis=None)
+    return lengths[np.searchsorted(lengths, at_least)].astype(np.int64)
 
 
 def gauss_legendre(lmax: int) -> RingGrid:
@@ -161,13 +169,17 @@ def thinned_gauss_legendre(lmax: int, spin: int = 2) -> RingGrid:
     Each ring resolves the orders m that matter there for spins up to `spin`, by equations 7 and 8
     of Reinecke & Seljebotn 2013. It is the grid of lenspyx's `get_thingauss_geometry`.
     """
+    return _thinned(lmax, spin, _FAST_PRIMES)
+
+
+def _thinned(lmax: int, spin: int, primes: tuple[int, ...]) -> RingGrid:
     lmax, _ = _checks.band_limits(lmax, None)
     spin = _checks.integer(spin, "spin")
     theta, weights = _quadrature.gauss_legendre(lmax + 1)
     reach = max(0.01 * lmax, 100) + lmax * np.sin(theta)
     under_root = np.maximum(reach**2 - (spin * np.sin(theta)) ** 2, 0)
     mmax = np.minimum(spin * np.abs(np.cos(theta)) + np.sqrt(under_root), lmax)
-    return _from_rule((theta, weights), _fast_lengths(np.ceil(2 * mmax + 1)))
+    return _from_rule((theta, weights), _fast_lengths(np.ceil(2 * mmax + 1), primes))
 
 
 def clenshaw_curtis(ntheta: int, nphi: int) -> RingGrid:

@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+import jaxlens as jl
+
 jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("MPLBACKEND", "Agg")
 # Most of the suite's time is compilation of small programs.
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
@@ -25,3 +28,10 @@ settings.load_profile("seeded")
 @pytest.fixture
 def rng():
     return np.random.default_rng(20230420)
+
+
+@pytest.fixture
+def restore_threads():
+    before = jl.num_threads()
+    yield
+    jl.set_num_threads(before)

@@ -1,26 +1,36 @@
-from tests.test_native import run_python
+"""Several CPU devices, in one process and in two. JAX fixes those at start-up."""
 
-REPLICATED_INPUTS = """
-import jax, numpy as np, jaxlens as jl
-from jax.sharding import Mesh, PartitionSpec as P
-from tests.oracles import relative_error, smooth_potential, white_alm
-jax.config.update("jax_enable_x64", True)
-rng, grid = np.random.default_rng(0), jl.grids.healpix(4)
-skies, potential = white_alm(rng, 8, 2, batch=(4,)), smooth_potential(rng, 4, 0.1)
+import socket
 
-def losses(skies, potential):
-    return (jl.lens(skies, jl.deflection(potential, grid), spin=2) ** 3).sum((1, 2))
+import jax
+import numpy as np
+import pytest
 
-mesh = Mesh(jax.devices(), ("skies",))
-sharded = jax.shard_map(losses, mesh=mesh, in_specs=(P("skies"), P()), out_specs=P("skies"))
-results = [
-    jax.jit(jax.value_and_grad(lambda *x: f(*x).sum(), (0, 1)))(skies, potential)
-    for f in (sharded, losses)
-]
-print(mesh.size, max(jax.tree.leaves(jax.tree.map(relative_error, *results))) < 1e-12)
-"""
+import jaxlens as jl
+from tests.programs import assert_all_pass, start
 
 
-def test_shard_map_sums_the_cotangent_of_a_replicated_potential():
-    result = run_python(REPLICATED_INPUTS, JAX_NUM_CPU_DEVICES="2")
-    assert result.stdout.split() == ["2", "True"], result.stderr
+def test_values_and_gradients_with_sharded_inputs():
+    assert_all_pass(start("sharded", JAX_NUM_CPU_DEVICES="4"))
+
+
+def test_two_processes_share_a_sky_and_a_mean_field():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    assert_all_pass(*(start("distributed", port, rank) for rank in (0, 1)))
+
+
+def test_bad_use_of_bands_is_named():
+    grid, (device,) = jl.grids.healpix(1), jax.devices()[:1]
+    bands = jl.Bands(grid, [device])
+    with pytest.raises(TypeError, match="expected CPU devices"):
+        jl.Bands(grid, 2)
+    with pytest.raises(ValueError, match="each device once"):
+        jl.Bands(grid, [device, device])
+    with pytest.raises(ValueError, match=r"result has shape \(\); expected \(..., 12\)"):
+        bands.map(lambda band, x: x.sum(), np.ones(3))
+    with pytest.raises(ValueError, match=r"read has shape \(5,\)"):
+        bands.place(lambda pixels: np.ones(5))
+    with pytest.raises(ValueError, match=r"banded has shape \(5,\)"):
+        bands.local(jax.numpy.ones(5))

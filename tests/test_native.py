@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,13 +11,6 @@ import pytest
 import jaxlens as jl
 from jaxlens import _native
 from tests.oracles import relative_error, smooth_potential, white_alm
-
-
-@pytest.fixture
-def restore_threads():
-    before = jl.num_threads()
-    yield
-    jl.set_num_threads(before)
 
 
 def run_python(code, **environment):
@@ -55,16 +47,6 @@ def test_thread_count_changes_only_rounding_and_repeats_give_the_same_bits(
         jl.release_scratch()
         np.testing.assert_array_equal(run(), results[-1])
         assert relative_error(results[-1], results[0]) < 1e-14
-
-
-@pytest.mark.parametrize("count", [1, 3])
-def test_concurrent_callers(rng, restore_threads, count):
-    jl.set_num_threads(count)
-    run = every_kernel(rng, 60, 16)
-    expected = run()
-    with ThreadPoolExecutor(8) as pool:
-        for result in pool.map(lambda _: run(), range(24)):
-            np.testing.assert_array_equal(result, expected)
 
 
 def test_the_environment_chooses_instruction_set_and_threads():

@@ -3,10 +3,7 @@
 import dataclasses
 import hashlib
 import json
-import os
-import tempfile
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlens import _checks
+from jaxlens import _atomic, _checks
 from jaxlens._inference.result import Step
 from jaxlens._inference.step import State
 
@@ -67,16 +64,9 @@ def _plain(array: Array) -> Array:
 
 class Checkpoint:
     def __init__(self, path: Any, settings: dict[str, Any], optimizer_signature: list[float]):
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint is {path!r}; expected a path.")
-        self._path = Path(path).resolve()
+        self._path = _atomic.checked_output(path, True, "checkpoint")
         self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
         self._header["optimizer"] = optimizer_signature
-        if self._path.is_dir() or not os.access(self._path.parent, os.W_OK):
-            raise ValueError(
-                f"checkpoint is {self._path}; expected a file in a folder that exists and is "
-                "writable."
-            )
 
     def exists(self) -> bool:
         return self._path.exists()
@@ -85,21 +75,9 @@ class Checkpoint:
         """The file is replaced at once, so a run that is killed leaves the last one whole."""
         header = self._header | {"history": [dataclasses.asdict(step) for step in history]}
         arrays: dict[str, Any] = {k: _plain(v) for k, v in _named_arrays(scale, state).items()}
-        prefix = f".{self._path.name}.partial-"
-        for entry in self._path.parent.iterdir():  # left by runs that were killed
-            if entry.name.startswith(prefix):
-                entry.unlink(missing_ok=True)
-        with tempfile.NamedTemporaryFile(
-            dir=self._path.parent, prefix=prefix, delete=False
-        ) as file:
-            try:
-                np.savez(file, header=json.dumps(header), **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            except BaseException:
-                os.unlink(file.name)
-                raise
-        os.replace(file.name, self._path)
+        _atomic.remove_partial_files(self._path)
+        with _atomic.replacing(self._path, True) as partial, partial.open("xb") as file:
+            np.savez(file, header=json.dumps(header), **arrays)
 
     def load(self, scale: Array, state: State) -> tuple[Array, State, list[Step]]:
         """The stored counterparts of these, which give only the shapes."""

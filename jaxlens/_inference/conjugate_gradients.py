@@ -73,8 +73,9 @@ def _iterate(
             lambda r: jax.lax.cond(norm(r) <= tolerance, jnp.zeros_like, preconditioner, r)
         )
     solver = lineax.CG(0, tolerance, norm, None, stop.limit)
-    solution = lineax.linear_solve(stiffened, target, solver, options=options, throw=False)
-    return _STIFFENING * solution.value, solution.stats["num_steps"]
+    # lineax.linear_solve would only add derivatives, and it fails under shard_map.
+    x, _, stats = solver.compute(solver.init(stiffened, options), target, options)
+    return _STIFFENING * x, stats["num_steps"]
 
 
 def solve(

@@ -74,4 +74,4 @@ def fisher(letters: str, covariance: Array, weight: Array, lmax_potential: int) 
     information = (
         np.pi * multipole * (multipole + 1) * jnp.stack([same + opposite, same - opposite])
     )
-    return jnp.maximum(information, 0)
+    return jnp.where(information < 0, 0, information)

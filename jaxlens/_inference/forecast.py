@@ -69,7 +69,7 @@ def forecast(
             share = matrices.fit(
                 measured * matrices.power(signal[row, row], -1), unlensed.ee.size - 1
             )
-            missed = Spectra(ee=unlensed.ee * jnp.maximum(1 - share, 0), pp=pp - remaining)
+            missed = Spectra(ee=unlensed.ee * jnp.where(share > 1, 0, 1 - share), pp=pp - remaining)
             bb = current.bb + lensed_spectra(missed, lmax=lmax).bb
             current = dataclasses.replace(current, bb=bb)
     return Forecast(1 / information, current)

@@ -156,8 +156,7 @@ class AdjointPair:
         # The adjoint's derivative is the adjoint of the forward derivative. Taking the value's
         # adjoint along with it lets one kernel call serve both tangents.
         value = apply(operand)
-        shape = value.shape[:-2] + operand.shape[-2:]
-        maps = [jnp.broadcast_to(x, shape) for x in (tangent, operand) if x is not None]
-        like = jax.ShapeDtypeStruct(value.shape, value.dtype)
-        (change,) = jax.linear_transpose(lambda alm: list(vary(alm)[-len(maps) :]), like)(maps)
+        batch = jnp.zeros_like(value[..., :1, :1].real)  # also with the value's split over devices
+        maps = [x + batch for x in (tangent, operand) if x is not None]
+        (change,) = jax.linear_transpose(lambda alm: list(vary(alm)[-len(maps) :]), value)(maps)
         return value, change.conj() * (1 / transform.multiplicity(value.dtype))

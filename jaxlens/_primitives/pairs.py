@@ -59,7 +59,7 @@ def _slopes_by_ladder(transform: Transform, alm: Array, alpha: Array) -> Array:
     # Selected, not stacked: XLA would redo `arc` for each row of a stack, and on one thread.
     for part in (jnp.real, jnp.imag)[: transform.map_rows]:
         southwards, eastwards, turned = (part(field)[..., None, :] for field in fields)
-        # The end point moves less across the path than along it, and the area swept turns the basis.
+        # The end point moves less across the path than along it, and the swept area turns the axes.
         slopes = path.sinc * jnp.where(is_south, southwards, eastwards)
         slopes += path.sinc_defect_ratio * (south * southwards + east * eastwards) * alpha
         parts.append(slopes + swept * turned)

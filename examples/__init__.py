@@ -1,0 +1,1 @@
+"""Whole programs that use jaxlens. Run one from the checkout as `python -m examples.NAME`."""

@@ -1,0 +1,90 @@
+"""The commands' flags."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jaxlens._cli import commands
+from jaxlens._inference.observation import MAP_FIELDS
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any):
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxlens: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _size(text: str) -> float:
+    try:
+        if 0 <= (value := float(text)) < math.inf:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number >= 0")
+
+
+def _add_pixels(command: argparse.ArgumentParser) -> None:
+    pixels = command.add_mutually_exclusive_group(required=True)
+    pixels.add_argument("--nside", type=int, help="of the HEALPix map to write")
+    pixels.add_argument("--like", type=Path, help="a HEALPix or CAR map whose pixels to use")
+
+
+def _add_survey(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--fields", choices=MAP_FIELDS, required=True)
+    add("--lmax", type=int, required=True, help="the last multipole of the data")
+    add("--lmax-unlensed", type=int, help="by default lmax plus a quarter, but at most plus 512")
+    add("--lmax-potential", type=int, help="by default that of the unlensed sky")
+    add("--spectra", type=Path, help="unlensed, from CAMB or CLASS; by default Planck 2018's")
+    beam = command.add_mutually_exclusive_group(required=True)
+    beam.add_argument("--fwhm", type=_size, help="of a Gaussian beam, in arcmin")
+    beam.add_argument("--beam", type=Path, help="text: columns l and b_l, or l, b_T and b_P")
+    noise = command.add_mutually_exclusive_group(required=True)
+    noise.add_argument("--noise", type=_size, help="in uK-arcmin, of T, or of Q and U for QU")
+    noise.add_argument("--inverse-variance", type=Path, help="one map, or one for each field")
+    add("--noise-polarization", type=_size, help="for TQU; by default sqrt(2) times --noise")
+    add("--mask", type=Path, help="a map that is 1 where observed and 0 elsewhere")
+    add("--seed", type=int, default=0, help="of the random numbers (default 0)")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(prog="jaxlens", description="Curved-sky CMB lensing, with FITS in and out.")
+    choices = main.add_subparsers(required=True, metavar="command")
+
+    def command(run: Any, output: str | None = None) -> argparse.ArgumentParser:
+        added = choices.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+        added.set_defaults(run=run)
+        if output:
+            added.add_argument("--output", type=Path, required=True, help=output)
+            added.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+            added.add_argument("--epsilon", type=float, help="the accuracy (default 1e-7)")
+        return added
+
+    command(commands.info)
+
+    simulate = command(commands.simulate, "the observed maps")
+    _add_pixels(simulate)
+    _add_survey(simulate)
+    simulate.add_argument("--output-potential", type=Path, help="the true phi_LM")
+    simulate.add_argument("--output-unlensed", type=Path, help="the true unlensed coefficients")
+
+    lens = command(commands.lens, "the lensed maps")
+    lens.add_argument("unlensed", type=Path, help="coefficients: T; E and B; or T, E and B")
+    lens.add_argument("potential", type=Path, help="phi_LM, and perhaps the curl's Omega_LM")
+    _add_pixels(lens)
+
+    reconstruct = command(commands.reconstruct, "the most probable phi_LM")
+    add = reconstruct.add_argument
+    add("maps", type=Path, help="the observed maps: T; Q and U; or T, Q and U")
+    _add_survey(reconstruct)
+    add("--checkpoint", type=Path, help="written after each step, and resumed from")
+    add("--max-steps", type=int, default=100, help="default 100")
+    add("--tolerance", type=float, default=0.1, help="default 0.1")
+    add("--mean-field", type=int, help="simulations; by default 2 with a mask or uneven noise")
+    add("--output-unlensed", type=Path, help="the delensed, filtered coefficients")
+    add("--output-template", type=Path, help="the coefficients of the lensing B modes")
+    return main

@@ -1,0 +1,109 @@
+"""From flags and files to the library's arguments."""
+
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlens import _atomic, _checks, grids, io
+from jaxlens._spectra import Spectra, default_spectra
+from jaxlens._spectra_files import read_spectra
+from jaxlens._text_table import from_zero, read_table
+from jaxlens.io._maps import read_geometry
+
+_ARCMIN = math.pi / 10800
+
+
+def check_outputs(options: Namespace) -> None:
+    """Before any work, which would otherwise be lost."""
+    files = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
+    for name, path in files.items():
+        if name.startswith("output") or name == "checkpoint":
+            flag = f"--{name.replace('_', '-')}"
+            target = _atomic.checked_output(path, options.overwrite or name == "checkpoint", flag)
+            if sum(other.expanduser().resolve() == target for other in files.values()) > 1:
+                raise ValueError(f"{flag} is {path}, which is given twice; expected its own file.")
+
+
+def pixels(options: Namespace) -> tuple[grids.RingGrid, Any]:
+    """The grid of the output, and for CAR its geometry."""
+    if options.like is None:
+        return grids.healpix(options.nside), None
+    return io.read_map(options.like, columns=0, unit=None)[1], read_geometry(options.like)
+
+
+def spectra(options: Namespace) -> Spectra:
+    return default_spectra() if options.spectra is None else read_spectra(options.spectra)
+
+
+def key(options: Namespace) -> jax.Array:
+    return jax.random.key(_checks.integer(options.seed, "--seed", 0, 2**63 - 1))
+
+
+def band_limits(options: Namespace) -> dict[str, Any]:
+    unlensed, potential = options.lmax_unlensed, options.lmax_potential
+    if unlensed is None:
+        unlensed = options.lmax + min(options.lmax // 4, 512)
+    return {
+        "lmax_unlensed": unlensed,
+        "lmax_potential": unlensed if potential is None else potential,
+    }
+
+
+def beam(options: Namespace) -> np.ndarray:
+    ell = np.arange(_checks.integer(options.lmax, "--lmax", 2, _checks.MAX_LMAX) + 1)
+    if options.beam is None:
+        return np.exp(-ell * (ell + 1.0) * (options.fwhm * _ARCMIN) ** 2 / (16 * math.log(2)))
+    rows = from_zero(read_table(options.beam), options.beam, _checks.MAX_LMAX)
+    if len(rows) not in (1, 2) or rows.shape[-1] < ell.size:
+        raise ValueError(
+            f"{options.beam} has {len(rows)} columns after l, to l = {rows.shape[-1] - 1}; "
+            f"expected b_l, or b_T and b_P, to at least {options.lmax}."
+        )
+    return rows[[0 if letter == "T" else -1 for letter in options.fields], : ell.size]
+
+
+def field_rows(maps: np.ndarray, fields: str, path: Path) -> np.ndarray:
+    """Of a file that holds just these fields, or that starts with T, Q and U."""
+    rows = np.atleast_2d(maps)
+    if len(rows) == len(fields):
+        return rows
+    if len(rows) < 3:
+        raise ValueError(f"{path} has {len(rows)} columns; expected {fields}, or T, Q and U.")
+    return rows[["TQU".index(letter) for letter in fields]]
+
+
+def _on_grid(path: Path, grid: grids.RingGrid, **options: Any) -> np.ndarray:
+    maps, own = io.read_map(path, fill=0, **options)
+    if own != grid:
+        raise ValueError(f"{path} is on {own}; expected the pixels of the maps, {grid}.")
+    return maps
+
+
+def inverse_variance(options: Namespace, grid: grids.RingGrid) -> np.ndarray:
+    if options.noise_polarization is not None and (options.fields != "TQU" or not options.noise):
+        raise ValueError("--noise-polarization needs --fields TQU and --noise.")
+    if options.inverse_variance is not None:
+        weights = _on_grid(options.inverse_variance, grid)
+        if weights.ndim > 1:
+            weights = field_rows(weights, options.fields, options.inverse_variance)
+    else:
+        levels = np.full(len(options.fields), options.noise)
+        if options.fields == "TQU":
+            given = options.noise_polarization
+            levels[1:] = math.sqrt(2) * options.noise if given is None else given
+        if not levels.all():
+            raise ValueError("The noise is 0; expected a level above 0, in uK-arcmin.")
+        weights = grid.pixel_weights() / (levels[:, None] * _ARCMIN) ** 2
+    if options.mask is not None:
+        mask = _on_grid(options.mask, grid, columns=0, unit=None)
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError(
+                f"{options.mask} holds {mask[~np.isin(mask, (0, 1))][0]:g}; expected 0 or 1. A "
+                "mask needs no taper here: round it, or give weights with --inverse-variance."
+            )
+        weights = weights * mask
+    return np.broadcast_to(weights, (len(options.fields), grid.npix))

@@ -1,0 +1,26 @@
+"""Calls from programs that know nothing of JAX, and so expect double precision."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.experimental
+
+from jaxlens import _checks
+from jaxlens._native import kernels
+
+
+@contextlib.contextmanager
+def as_numpy_would(nthreads: int) -> Iterator[None]:
+    """Double precision, the CPU, and this many threads if positive. All end with the block."""
+    count, before = _checks.integer(nthreads, "nthreads", -1, 4096), kernels.thread_count()
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    if count > 0:
+        kernels.set_thread_count(count)
+    try:
+        with home.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+            yield
+    finally:
+        if count > 0:
+            kernels.set_thread_count(before)

@@ -1,0 +1,20 @@
+"""Maps and coefficients in FITS files, and pixell's CAR maps. `docs/files.md` has the rules.
+
+Files need the extra `io` (healpy and astropy), and making a pixell map needs the extra `car`.
+"""
+
+from jaxlens._fields import UNSEEN
+from jaxlens.io._alm import read_alm, write_alm
+from jaxlens.io._car import car_grid, from_enmap, to_enmap
+from jaxlens.io._maps import read_map, write_map
+
+__all__ = [
+    "UNSEEN",
+    "car_grid",
+    "from_enmap",
+    "read_alm",
+    "read_map",
+    "to_enmap",
+    "write_alm",
+    "write_map",
+]

@@ -1,0 +1,196 @@
+"""Plate carree (CAR) maps, as pixell holds them.
+
+A grid has whole rings from north to south, so a patch is set into the rings that it touches.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlens import _checks, _fields, grids
+from jaxlens._extras import require
+from jaxlens._fields import UNSEEN
+from jaxlens.grids import RingGrid
+from jaxlens.io import _fits
+
+_SLACK = 1e-4  # of a pixel: headers round their angles
+_STOKES_U = 3
+
+
+class _Placement(NamedTuple):
+    grid: RingGrid
+    rings: np.ndarray  # of each row of the image
+    places: np.ndarray  # along the ring, of each column
+
+
+def _whole(values: Any) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < _SLACK)
+
+
+def _rings(theta: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The colatitudes and the weights in cos(theta): exact ones if they belong to a known rule."""
+    count = round(np.pi / step)
+    if _whole(np.pi / step) and count:
+        for rule, rings, first in (
+            (grids.clenshaw_curtis, count + 1, 0),
+            (grids.fejer1, count, 0.5),
+        ):
+            if _whole(index := theta * count / np.pi - first):
+                whole, index = rule(rings, 1), np.round(index).astype(int)
+                return whole.theta[index], whole.weights[index] / (2 * np.pi)
+    north, south = np.clip([theta - step / 2, theta + step / 2], 0, np.pi)
+    return np.clip(theta, 0, np.pi), np.cos(north) - np.cos(south)
+
+
+def _placement(shape: tuple[int, ...], wcs: Any) -> _Placement:
+    if len(shape) < 2 or 0 in shape[-2:] or not hasattr(wcs, "pixel_scale_matrix"):
+        raise TypeError(f"The geometry is {shape} and {wcs!r}; expected an enmap's shape and wcs.")
+    kinds, matrix = list(wcs.wcs.ctype), wcs.pixel_scale_matrix
+    is_car = len(kinds) == 2 and all(kind.endswith("-CAR") for kind in kinds) and wcs.wcs.lng == 0
+    if not is_car or wcs.wcs.crval[1] != 0 or matrix[0, 1] != 0 or matrix[1, 0] != 0:
+        raise ValueError(
+            f"The projection is {kinds} about latitude {wcs.wcs.crval[1]:g}; expected CAR about "
+            "the equator, with longitude on the last axis and no rotation. Reproject the map."
+        )
+    longitude, latitude = (
+        np.radians(wcs.wcs.crval[i] + (np.arange(size) + 1 - wcs.wcs.crpix[i]) * matrix[i, i])
+        for i, size in enumerate(shape[:-3:-1])
+    )
+    width, height = np.radians(np.abs(np.diag(matrix)))
+    nphi = round(2 * np.pi / width)
+    if not _whole(2 * np.pi / width) or longitude.size > nphi:
+        raise ValueError(
+            f"The map is {longitude.size} pixels wide, and {2 * np.pi / width:.7g} of them go "
+            "round the sky; expected a whole number, and at most one turn. Resample or crop it."
+        )
+    if np.abs(latitude).max() > np.pi / 2 + _SLACK * height:
+        raise ValueError("The map has rows beyond a pole. Crop it.")
+    steps = longitude * nphi / (2 * np.pi)
+    offset = np.round(2 * steps[0]) / 2 % 1 if _whole(2 * steps[0]) else steps[0] % 1
+    rings = np.argsort(-latitude)  # either order is its own inverse
+    theta, weights = _rings(np.pi / 2 - latitude[rings], height)
+    grid = RingGrid(theta, offset * 2 * np.pi / nphi, nphi, weights * 2 * np.pi / nphi)
+    return _Placement(grid, rings, np.round(steps - offset).astype(int) % nphi)
+
+
+def _on_rings(image: np.ndarray, wcs: Any, fill: float) -> tuple[np.ndarray, RingGrid]:
+    grid, rings, places = _placement(image.shape, wcs)
+    maps = np.full((*image.shape[:-2], rings.size, grid.nphi[0]), fill, image.dtype)
+    maps[..., rings[:, None], places] = image
+    return maps.reshape(*image.shape[:-2], -1), grid
+
+
+def car_grid(shape: tuple[int, ...], wcs: Any) -> RingGrid:
+    """The grid of the whole rings that a pixell geometry touches, from north to south."""
+    return _placement(tuple(shape), wcs).grid
+
+
+def from_enmap(enmap: Any, *, fill: float = UNSEEN) -> tuple[np.ndarray, RingGrid]:
+    """A pixell CAR map as `(..., npix)` values and their grid, in JAX's default precision.
+
+    `fill` is the value outside a patch, and in pixels that hold NaN or UNSEEN.
+    """
+    if not hasattr(enmap, "wcs") or np.iscomplexobj(enmap):
+        raise TypeError(f"enmap is a {type(enmap).__name__}; expected a real pixell enmap.")
+    return _on_rings(_fits.converted(np.asarray(enmap), 1, fill), enmap.wcs, fill)
+
+
+def to_enmap(maps: ArrayLike, grid: RingGrid, *, like: Any = None) -> Any:
+    """The inverse of `from_enmap`.
+
+    Args:
+        maps: `(..., npix)`.
+        grid: Evenly spaced rings of equal length, such as those of `car_grid` or `grids.fejer1`.
+        like: An enmap, or a pair of shape and wcs, whose pixels the result has. By default whole
+            rings, with pixell's directions: north is up and longitude rises to the left.
+    """
+    return require("pixell.enmap").ndmap(*image_of(maps, grid, like))
+
+
+def image_of(maps: ArrayLike, grid: RingGrid, like: Any) -> tuple[np.ndarray, Any]:
+    values = _checks.on_host(maps)
+    if values.shape[-1:] != (_fields.checked_grid(grid).npix,):
+        raise ValueError(f"maps has shape {values.shape}; expected (..., {grid.npix}).")
+    if like is None:
+        like = _geometry_of(grid)
+    elif not (hasattr(like, "wcs") or (isinstance(like, tuple) and len(like) == 2)):
+        raise TypeError(f"like is a {type(like).__name__}; expected an enmap, or (shape, wcs).")
+    shape, wcs = like if isinstance(like, tuple) else (like.shape, like.wcs)
+    wanted, rings, places = _placement(tuple(shape), wcs)
+    nphi = wanted.nphi[0]
+    near = np.abs(grid.theta - wanted.theta[:, None][[0]]).argmin() + np.arange(rings.size)
+    turn = (wanted.phi0[0] - grid.phi0[0]) * nphi / (2 * np.pi)
+    if (
+        (grid.nphi != nphi).any()
+        or np.ptp(grid.phi0)
+        or not _whole(turn)
+        or near[-1] >= grid.theta.size
+        or np.abs(grid.theta[near] - wanted.theta).max() > _SLACK * 2 * np.pi / nphi
+    ):
+        raise ValueError(
+            f"The pixels of {grid} are not those of this CAR geometry. Use HEALPix, io.car_grid, "
+            "grids.fejer1 or grids.clenshaw_curtis."
+        )
+    whole = values.reshape(*values.shape[:-1], -1, nphi)
+    return whole[..., near[rings][:, None], (places + round(turn)) % nphi], wcs.deepcopy()
+
+
+def _geometry_of(grid: RingGrid) -> tuple[tuple[int, int], Any]:
+    rings, nphi = grid.theta.size, int(grid.nphi[0])
+    height = np.degrees(np.ptp(grid.theta)) / (rings - 1) if rings > 1 else 360 / nphi
+    wcs = require("astropy.wcs").WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---CAR", "DEC--CAR"], [-360 / nphi, height]
+    wcs.wcs.crval = [np.degrees(grid.phi0[0]), 0]
+    wcs.wcs.crpix = [nphi // 2 + 1, 1 + (np.degrees(grid.theta.max()) - 90) / height]
+    wcs.wcs.set()
+    return (rings, nphi), wcs
+
+
+def holds_map(hdu: Any) -> bool:
+    return hdu.is_image and hdu.header.get("NAXIS", 0) >= 2 and "CTYPE1" in hdu.header
+
+
+def column_names(hdu: Any) -> list[str]:
+    return [str(index) for index in range(int(np.prod(hdu.shape[:-2])))]
+
+
+def geometry(hdu: Any) -> tuple[tuple[int, ...], Any]:
+    astropy_wcs = require("astropy.wcs")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", astropy_wcs.FITSFixedWarning)
+        return hdu.shape[-2:], astropy_wcs.WCS(hdu.header).sub(2)
+
+
+def _u_planes(hdu: Any) -> np.ndarray:
+    """Whether each plane is U: by a Stokes axis, or else as the last of (I,) Q and U."""
+    header, planes = hdu.header, hdu.shape[:-2]
+    for axis, index in enumerate(np.indices(planes)[::-1], 3):
+        if header.get(f"CTYPE{axis}", "").strip().upper() == "STOKES":
+            value, pixel, step = (
+                header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CRPIX", "CDELT")
+            )
+            return (value + (index + 1 - pixel) * step == _STOKES_U).ravel()
+    if not planes or planes[-1] == 1:
+        return np.zeros(planes, bool).ravel()
+    if planes[-1] > 3:
+        raise ValueError(f"POLCCONV is IAU, but of {planes} planes none is known to be U.")
+    return (np.indices(planes)[-1] == planes[-1] - 1).ravel()
+
+
+def read(
+    hdus: Any, hdu: Any, wanted: list[int], unit: str | None, fill: float
+) -> tuple[np.ndarray, RingGrid]:
+    planes = hdu.data.reshape(-1, *hdu.shape[-2:])
+    signs = np.where(_u_planes(hdu), -1, 1) if _fits.is_iau(hdus, hdu) else np.ones(len(planes))
+    factor = _fits.unit_factor(hdu.header.get("BUNIT"), unit)
+    image = np.array([_fits.converted(planes[i], signs[i] * factor, fill) for i in wanted])
+    return _on_rings(image, geometry(hdu)[1], fill)
+
+
+def hdus_of(rows: np.ndarray, grid: RingGrid, like: Any, unit: str) -> list[Any]:
+    image, wcs = image_of(rows[0] if len(rows) == 1 else rows, grid, like)
+    hdu = require("astropy.io.fits").PrimaryHDU(image, wcs.to_header(relax=True))
+    hdu.header.update(POLCCONV="COSMO", BUNIT=unit)
+    return [hdu]

@@ -1,0 +1,209 @@
+"""Pictures of skies, spectra and searches. They need the extra `plot` (matplotlib).
+
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlens import _checks, _fields
+from jaxlens import alm as alms
+from jaxlens._extras import require as _require
+from jaxlens.grids import RingGrid
+
+__all__ = ["correlation", "history", "sky", "spectra", "zoom"]
+
+_IMAGE_WIDTH = 800
+
+
+def _axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
+    if ax is not None:
+        return ax
+    return _require("matplotlib.pyplot").subplots(figsize=size, layout="constrained")[1]
+
+
+def _nearest(values: ArrayLike, grid: RingGrid, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """The values of the nearest pixels, with NaN beyond the rings and for UNSEEN."""
+    values = _checks.on_host(values)
+    if values.shape != (_fields.checked_grid(grid).npix,) or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"values is {values.dtype} of shape {values.shape}; expected one real map, "
+            f"({grid.npix},)."
+        )
+    order = np.argsort(grid.theta)
+    rings = grid.theta[order]
+    ring = order[np.searchsorted((rings[1:] + rings[:-1]) / 2, theta)]
+    place = np.round((phi - grid.phi0[ring]) * grid.nphi[ring] / (2 * np.pi)).astype(int)
+    found = values[(np.cumsum(grid.nphi) - grid.nphi)[ring] + place % grid.nphi[ring]]
+    spacing = np.diff(rings).max() if rings.size > 1 else 2 * np.pi / grid.nphi[0]
+    outside = np.abs(theta - grid.theta[ring]) > spacing
+    return np.where(outside | _fields.is_unseen(found), np.nan, found)
+
+
+def _show(ax: Any, image: np.ndarray, title: str, unit: str, options: dict[str, Any]) -> Any:
+    finite = image[np.isfinite(image)]
+    if "norm" not in options and finite.size:
+        low, high = np.percentile(finite, [0.2, 99.8])
+        if low < 0 < high:
+            options = {"cmap": "RdBu_r", "vmin": min(low, -high), "vmax": max(high, -low)} | options
+    shown = ax.imshow(image, **{"origin": "lower"} | options)
+    ax.figure.colorbar(shown, ax=ax, label=unit, shrink=0.7)
+    ax.set_title(title)
+    return ax
+
+
+def sky(
+    values: ArrayLike,
+    grid: RingGrid,
+    *,
+    title: str = "",
+    unit: str = "",
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """One map on any grid, in Mollweide's projection, with longitude rising to the left from 0.
+
+    Missing pixels are grey. `options`, such as `vmin` and `cmap`, go to `imshow`.
+    """
+    x, y = np.meshgrid(np.linspace(-1, 1, _IMAGE_WIDTH), np.linspace(-1, 1, _IMAGE_WIDTH // 2))
+    auxiliary = np.arcsin(y)
+    theta = np.arccos(np.clip((2 * auxiliary + np.sin(2 * auxiliary)) / np.pi, -1, 1))
+    inside = x**2 + y**2 <= 1
+    phi = np.where(inside, -np.pi * x / np.cos(auxiliary), 0)
+    image = np.where(inside, _nearest(values, grid, theta, phi), np.nan)
+    ax = _axes(ax, (7, 3.2))
+    ax.add_patch(
+        _require("matplotlib.patches").Ellipse((0, 0), 3.99, 1.99, color="0.75", zorder=-1)
+    )
+    ax.set_axis_off()
+    return _show(ax, image, title, unit, {"extent": (-2, 2, -1, 1)} | options)
+
+
+def zoom(
+    values: ArrayLike,
+    grid: RingGrid,
+    *,
+    theta: float = np.pi / 2,
+    phi: float = 0.0,
+    degrees: float = 10.0,
+    title: str = "",
+    unit: str = "",
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """A square of this many `degrees` about (`theta`, `phi`), in radians. The rest is as `sky`."""
+    if not (0 <= theta <= np.pi and np.isfinite(phi) and 0 < degrees < 180):
+        raise ValueError(
+            f"The centre is ({theta}, {phi}) and degrees is {degrees}; expected a colatitude in "
+            "radians within [0, pi], a finite longitude, and 0 to 180."
+        )
+    half = degrees / 2
+    side = np.tan(np.radians(np.linspace(-half, half, _IMAGE_WIDTH // 2)))
+    east, north = np.meshgrid(-side, side)
+    x, z = np.sin(theta) - north * np.cos(theta), np.cos(theta) + north * np.sin(theta)
+    image = _nearest(values, grid, np.arctan2(np.hypot(x, east), z), phi + np.arctan2(east, x))
+    ax = _axes(ax, (5, 4))
+    ax.set(xlabel="degrees", facecolor="0.75")
+    return _show(ax, image, title, unit, {"extent": (half, -half, -half, half)} | options)
+
+
+def _labelled(entries: Any, default: str | None = None) -> dict[Any, Any]:
+    return dict(entries) if isinstance(entries, Mapping) else {default: entries}
+
+
+def _binned(values: np.ndarray, bins: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Means from l = 2, weighted by the number of modes, in bins that widen with l."""
+    ell = np.arange(2, values.size)
+    if bins is None:
+        return ell, values[2:]
+    edges = np.linspace(0, np.sqrt(ell.size), _checks.integer(bins, "bins", 1) + 1)[:-1] ** 2
+    starts, modes = np.unique(edges.astype(int)), 2 * ell + 1
+    total, centre, mean = (np.add.reduceat(modes * x, starts) for x in (1, ell, values[2:]))
+    return centre / total, mean / total
+
+
+def _finished(ax: Any, **settings: Any) -> Any:
+    ax.set(**settings)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def spectra(
+    curves: ArrayLike | Mapping[str, ArrayLike],
+    *,
+    potential: bool = False,
+    n0: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    bins: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """l (l + 1) C_l / 2 pi on logarithmic axes.
+
+    Args:
+        curves: C_l from l = 0, or a dict from labels to several.
+        potential: Whether they are the potential's, which get another factor L (L + 1).
+        n0: Noise spectra of the potential, to draw dashed. They imply `potential`.
+        bins: Into how many bands to average. By default every multipole is drawn.
+        ax: Where to draw.
+    """
+    ax, power = _axes(ax), 2 if potential or n0 is not None else 1
+    noises = {} if n0 is None else _labelled(n0, "$N_0$")
+    for style, group in (("-", _labelled(curves)), ("--", noises)):
+        for label, given in group.items():
+            cl = _checks.on_host(given)
+            if cl.ndim != 1 or cl.size < 3 or cl.dtype.kind not in "iuf":
+                raise ValueError(f"A spectrum has shape {cl.shape}; expected real C_l from l = 0.")
+            ell = np.arange(cl.size, dtype=float)
+            scaled = (
+                np.where(np.isfinite(cl), cl, np.nan) * (ell * (ell + 1)) ** power / (2 * np.pi)
+            )
+            ax.plot(*_binned(scaled, bins), style, label=label)
+    if power == 2:
+        labels = {"xlabel": "$L$", "ylabel": r"$[L(L+1)]^2 C_L^{\phi\phi} / 2\pi$"}
+    else:
+        labels = {"xlabel": r"$\ell$", "ylabel": r"$\ell(\ell+1) C_\ell / 2\pi$"}
+    ax.set_yscale("log", nonpositive="mask")
+    return _finished(ax, xscale="log", **labels)
+
+
+def correlation(
+    estimates: ArrayLike | Mapping[str, ArrayLike],
+    truth: ArrayLike,
+    *,
+    bins: int | None = 24,
+    ax: Any = None,
+) -> Any:
+    """The correlation by L of coefficients, or of a dict of them, with the true ones."""
+    ax = _axes(ax)
+    for label, estimate in _labelled(estimates).items():
+        ax.plot(*_binned(_correlation(estimate, truth), bins), label=label)
+    return _finished(ax, xlabel="$L$", ylabel="correlation with the truth", ylim=(0, 1.02))
+
+
+def _correlation(estimate: Any, truth: Any) -> np.ndarray:
+    lmax = min(alms.lmax_of(estimate), alms.lmax_of(truth))
+    first, second = alms.resize(estimate, lmax), alms.resize(truth, lmax)
+    if first.ndim != 1 or second.ndim != 1:
+        raise ValueError(f"The shapes are {first.shape} and {second.shape}; expected one row each.")
+    cross, one, other = (
+        np.asarray(alms.spectrum(a, b), float)
+        for a, b in ((first, second), (first, first), (second, second))
+    )
+    return cross / np.sqrt(one * other + 1e-300)
+
+
+def history(result: Any, *, ax: Any = None) -> Any:
+    """A reconstruction's distance from the maximum in each step, over bars of its iterations."""
+    if not hasattr(result, "history"):
+        raise TypeError(f"result is a {type(result).__name__}; expected a Reconstruction.")
+    ax, steps = _axes(ax), np.arange(1, len(result.history) + 1)
+    ax.semilogy(steps, [step.distance for step in result.history], "o-")
+    work = ax.twinx()
+    work.bar(steps, [step.iterations for step in result.history], color="0.5", alpha=0.25)
+    work.set_ylabel("iterations of the Wiener filter (bars)")
+    for axis in (ax.xaxis, work.yaxis):
+        axis.get_major_locator().set_params(integer=True)
+    return _finished(ax, xlabel="step", ylabel="distance from the maximum")

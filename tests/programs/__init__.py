@@ -1,0 +1,28 @@
+"""Checks that need a process of their own. Each prints "passed" at its end."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+
+def start(name, *arguments, **environment):
+    inherited = {key: value for key, value in os.environ.items() if key != "JAXLENS_NUM_THREADS"}
+    return subprocess.Popen(
+        [sys.executable, "-m", f"tests.programs.{name}", *map(str, arguments)],
+        cwd=Path(__file__).parents[2],
+        env=inherited | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def assert_all_pass(*processes):
+    try:
+        for process in processes:
+            output = process.communicate(timeout=600)[0]
+            assert process.returncode == 0 and "passed" in output, output
+    finally:
+        for process in processes:
+            process.kill()

@@ -1,0 +1,109 @@
+"""On four devices."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxlens as jl
+import tests.conftest  # noqa: F401
+from tests.oracles import relative_error, smooth_potential, white_alm
+
+GRID, rng = jl.grids.healpix(4), np.random.default_rng(0)
+SKIES = white_alm(rng, 8, 2, batch=(4,))
+POTENTIALS = np.array([smooth_potential(rng, 4, 0.1) for _ in range(4)])
+
+
+def losses(skies, potential):
+    d, to_alm = jl.deflection(potential, GRID), {"lmax": 6, "spin": 2}
+    maps = jl.lens(skies, d, spin=2) + jl.synthesis_at(skies, *GRID.angles(), spin=2)
+    alm = jl.lens_adjoint(maps**2, d, **to_alm) + jl.adjoint_synthesis(maps, GRID, **to_alm)
+    return jl.alm.dot(alm, alm).sum(-1)
+
+
+def with_gradients(function):
+    return jax.jit(jax.value_and_grad(lambda *x: function(*x).sum(), (0, 1)))
+
+
+@functools.cache
+def on_one_device(case):
+    return with_gradients(losses)(*CASES[case])
+
+
+CASES = {
+    "shared": (SKIES, POTENTIALS[0]),
+    "paired": (SKIES, POTENTIALS),
+    "outer": (SKIES[:, None], POTENTIALS),
+}
+
+
+def check(function, case, mesh, specs, may_gather=False):
+    placed = [jax.device_put(x, NamedSharding(mesh, s)) for x, s in zip(CASES[case], specs)]  # noqa: B905
+    compiled = with_gradients(function).lower(*placed).compile()
+    errors = jax.tree.map(relative_error, compiled(*placed), on_one_device(case))
+    assert max(jax.tree.leaves(errors)) < 1e-12, (case, mesh, specs, errors)
+    assert may_gather or "all-gather" not in compiled.as_text(), (case, mesh, specs)
+
+
+def square(kind):
+    return Mesh(np.reshape(jax.devices(), (2, 2)), ("x", "y"), axis_types=(kind, kind))
+
+
+def check_jit():
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        check(losses, "shared", square(kind), (P(("x", "y")), P()))
+        check(losses, "outer", square(kind), (P("x"), P("y")))
+    check(jax.vmap(losses), "paired", square(AxisType.Auto), (P("x"), P("x")))
+    check(losses, "paired", square(AxisType.Auto), (P("y", "x"), P("x")), may_gather=True)
+
+
+def check_shard_map():
+    mesh, specs = square(AxisType.Auto), (P("x"), P())
+    for options in ({}, {"check_vma": False}):
+        mapped = jax.shard_map(losses, mesh=mesh, in_specs=specs, out_specs=P("x"), **options)
+        check(mapped, "shared", mesh, specs)
+
+
+def check_eager_calls():
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        skies = jax.device_put(SKIES, NamedSharding(square(kind), P("x")))
+        maps = jl.lens(skies, jl.deflection(POTENTIALS[0], GRID), spin=2)
+        assert maps.addressable_shards[0].data.shape == (2, 2, GRID.npix)
+        expected = jl.lens(SKIES, jl.deflection(POTENTIALS[0], GRID), spin=2)
+        assert relative_error(maps, expected) < 1e-14
+
+
+def check_uneven_bands():
+    for nphi in ([1, 1, 1, 90], [90, 1, 1, 1], [3, 50, 2, 7, 7]):
+        grid = jl.grids.RingGrid(np.linspace(0.1, 3, len(nphi)), 0, nphi, 1)
+        bands = jl.Bands(grid)
+        assert all(a.stop == b.start for a, b in itertools.pairwise(bands.pixels))
+        parts = bands.local(bands.map(lambda band, alm: jl.synthesis(alm, band), SKIES))
+        whole = np.concatenate([np.asarray(values) for _, values in parts], -1)
+        assert relative_error(whole, jl.synthesis(SKIES, grid)) < 1e-13
+
+
+def check_that_bands_divide_the_memory():
+    grid = jl.grids.healpix(256)
+
+    def temporaries(bands):
+        def lensed(band, potential):
+            return jl.lens(SKIES[0], jl.deflection(potential, band), spin=2)
+
+        gradient = jax.jit(jax.grad(lambda p: jnp.sum(bands.map(lensed, p) ** 2)))
+        return gradient.lower(POTENTIALS[0]).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporaries(jl.Bands(grid)) < 0.35 * temporaries(jl.Bands(grid, jax.devices()[:1]))
+
+
+if __name__ == "__main__":
+    check_jit()
+    check_shard_map()
+    check_eager_calls()
+    check_uneven_bands()
+    check_that_bands_divide_the_memory()
+    print("passed")

@@ -1,0 +1,124 @@
+import re
+
+import healpy as hp
+import jax
+import numpy as np
+import pytest
+from pixell import enmap
+
+import jaxlens as jl
+from jaxlens._cli import main
+from tests.oracles import relative_error, smooth_potential, white_alm
+from tests.test_native import run_python
+
+SURVEY = "--fields QU --lmax 8 --fwhm 60 --noise 2"
+
+
+@pytest.fixture
+def jaxlens(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_info_from_a_new_process():
+    result = run_python(
+        "import runpy, sys; sys.argv[1:] = ['info']; runpy.run_module('jaxlens', None, '__main__')",
+        JAXLENS_NUM_THREADS="3",
+        JAXLENS_INSTRUCTION_SET="baseline",
+    )
+    assert result.returncode == 0 and result.stdout.startswith(f"jaxlens {jl.__version__}")
+    assert result.stdout.splitlines()[1:] == ["instruction set: baseline", "threads: 3"]
+
+
+def test_lens_writes_healpix_or_a_car_patch(jaxlens, rng):
+    teb, potential = white_alm(rng, 8, 2, rows=3), smooth_potential(rng, 8, 0.01)
+    hp.write_alm("teb.fits", teb)
+    hp.write_alm("eb.fits", teb[1:])
+    hp.write_alm("phi.fits", potential)
+    assert jaxlens("lens teb.fits phi.fits --nside 4 --output a.fits")[0] == 0
+    expected = jl.lens_teb(teb, jl.deflection(potential, jl.grids.healpix(4)))
+    assert relative_error(hp.read_map("a.fits", None), expected) < 1e-14
+
+    patch = enmap.zeros(*enmap.geometry(np.radians([[0, 40], [30, 0]]), res=np.radians(10)))
+    enmap.write_map("patch.fits", patch)
+    assert jaxlens("lens eb.fits phi.fits --like patch.fits --output a.fits --overwrite")[0] == 0
+    grid = jl.io.car_grid(patch.shape, patch.wcs)
+    expected = jl.io.to_enmap(jl.lens_teb(teb, jl.deflection(potential, grid)), grid, like=patch)
+    assert relative_error(enmap.read_map("a.fits"), expected[1:]) < 1e-12
+
+
+@pytest.mark.filterwarnings("default::jaxlens.ConvergenceWarning")
+def test_simulate_and_reconstruct_are_the_librarys_and_resume(jaxlens):
+    grid, beam = jl.grids.healpix(4), hp.gauss_beam(np.radians(1), 8)
+    mask = grid.angles()[0] < 2.5
+    hp.write_map("mask.fits", mask.astype("f4"))
+    line = f"simulate {SURVEY} --nside 4 --mask mask.fits --seed 5 --output-potential true.fits"
+    assert jaxlens(f"{line} --output maps.fits")[0] == 0
+    limits = {"lmax_unlensed": 10, "lmax_potential": 10}
+    weights = mask * hp.nside2pixarea(4) / np.radians(2 / 60) ** 2
+    options = {"beam": beam, "grid": grid, "inverse_variance": weights, **limits}
+    sky = jl.simulate(jax.random.key(5), jl.default_spectra(), "QU", **options)
+    maps = hp.read_map("maps.fits", None)
+    assert relative_error(maps[:, mask], sky.observation.maps[:, mask]) < 1e-12
+    assert (maps[:, ~mask] == hp.UNSEEN).all()
+    np.testing.assert_array_equal(hp.read_alm("true.fits"), sky.potential)
+
+    line = f"reconstruct maps.fits {SURVEY} --mean-field 0 --checkpoint run.npz --output phi.fits"
+    code, _, said = jaxlens(f"{line} --max-steps 1 --tolerance 1e-6")
+    assert code == 3 and said.startswith("jaxlens: warning: The reconstruction did not converge")
+    code, printed, _ = jaxlens(f"{line} --overwrite --output-template b.fits")
+    expected = jl.reconstruct(sky.observation, jl.default_spectra(), mean_field=0, **limits)
+    assert code == 0 and printed.startswith("Converged")
+    assert relative_error(hp.read_alm("phi.fits"), expected.potential) < 0.1
+    assert relative_error(hp.read_alm("b.fits"), expected.b_template) < 0.1
+    assert "different noise" in jaxlens(f"{line} --overwrite --noise 3")[2]
+
+
+MISTAKES = {
+    "": "required: command",
+    "lens alm.fits": "required: .*potential",
+    "lens none.fits alm.fits --nside 2 --output b.fits": "No such file or directory: 'none.fits'",
+    "lens map.fits alm.fits --nside 2 --output b.fits": "map.fits: it holds no table",
+    "lens alm.fits alm.fits --nside 2 --output b.fits": "expected phi_LM",
+    "lens alm.fits alm.fits --nside 99999 --output b.fits": "nside is 99999",
+    "lens alm.fits alm.fits --nside 2 --output map.fits": "map.fits exists.* --overwrite",
+    "lens alm.fits alm.fits --nside 2 --output alm.fits --overwrite": "given twice",
+    "lens alm.fits alm.fits --nside 2 --output no/b.fits": "--output is .* a folder that exists",
+    f"simulate {SURVEY} --nside 2 --output b.fits --noise -1": "--noise: '-1' is not a finite",
+    f"simulate {SURVEY} --nside 2 --output b.fits --noise 0": "The noise is 0",
+    f"simulate {SURVEY} --nside 2 --output b.fits --lmax 99999": "--lmax is 99999",
+    f"simulate {SURVEY} --nside 4 --output b.fits --mask map.fits": "map.fits is on",
+    f"simulate {SURVEY} --nside 2 --output b.fits --mask map.fits": "holds 0.5; expected 0 or 1",
+    f"simulate {SURVEY} --nside 2 --output b.fits --spectra map.fits": "is a binary file",
+    f"reconstruct map.fits {SURVEY} --output b.fits": "has 1 columns; expected QU",
+}
+
+
+def test_a_mistake_gives_one_line_and_writes_nothing(jaxlens, tmp_path):
+    hp.write_map("map.fits", np.full(48, 0.5))
+    hp.write_alm("alm.fits", np.full(15, 9 + 0j))
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for line, message in MISTAKES.items():
+        code, printed, said = jaxlens(line)
+        assert code in (1, 2) and not printed and said.count("\n") == 1, line
+        assert re.match(f"jaxlens: error: .*{message}", said), said
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_beam_and_weights_from_files_equal_those_from_numbers(jaxlens):
+    beam = hp.gauss_beam(np.radians(1), 9)
+    np.savetxt("beam.txt", np.transpose([np.arange(10), 0 * beam, beam]), header="l T P")
+    weights = hp.nside2pixarea(4) / np.radians(2e-6 / 60) ** 2
+    hp.write_map("weights.fits", np.full(192, weights), dtype=np.float64, column_units="K^-2")
+    files = "--fields QU --lmax 8 --beam beam.txt --inverse-variance weights.fits"
+    for name, survey in (("a", SURVEY), ("b", files)):
+        assert jaxlens(f"simulate {survey} --nside 4 --output {name}.fits")[0] == 0
+    assert relative_error(hp.read_map("b.fits", None), hp.read_map("a.fits", None)) < 1e-12

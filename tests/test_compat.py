@@ -1,0 +1,168 @@
+"""`jaxlens.compat.lenspyx` against lenspyx, with jax_enable_x64 off as in a lenspyx script."""
+
+import inspect
+
+import ducc0
+import healpy as hp
+import jax
+import lenspyx
+import numpy as np
+import pytest
+
+import jaxlens as jl
+from jaxlens.compat import lenspyx as ours
+from tests.oracles import multipoles, relative_error, smooth_potential, white_alm
+from tests.test_single_precision import without_x64
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+LMAX, HEALPIX, rng = 12, ("healpix", {"nside": 4}), np.random.default_rng(0)
+T, E, B = white_alm(rng, LMAX, 2, rows=3)
+ELL = multipoles(8)[0]
+DLM, CURL = (smooth_potential(rng, 8, 0.003) * np.sqrt(ELL * (ELL + 1)) for _ in range(2))
+
+
+@pytest.fixture(autouse=True)
+def like_a_lenspyx_script():
+    threads = jl.num_threads()
+    with without_x64():
+        yield
+        assert not jax.config.jax_enable_x64 and jl.num_threads() == threads
+
+
+def assert_matches(actual, expected, tolerance=3e-7):
+    assert type(actual) is type(expected)
+    if isinstance(expected, np.ndarray):
+        assert actual.dtype == expected.dtype and actual.flags.writeable
+        assert relative_error(actual, expected) < tolerance
+    else:
+        for first, second in zip(actual, expected, strict=True):
+            assert_matches(first, second, tolerance)
+
+
+@pytest.mark.parametrize("name", ["alm2lenmap", "alm2lenmap_spin", "synfast", "get_geom"])
+def test_the_arguments_are_lenspyxs(name):
+    def arguments(module):
+        parameters = inspect.signature(getattr(module, name)).parameters.values()
+        return [(parameter.name, parameter.default) for parameter in parameters]
+
+    assert arguments(ours) == arguments(lenspyx)
+
+
+def test_alm2lenmap():
+    for alm, dlms, options in [
+        (T, DLM, {"nthreads": 3}),
+        ([T], [DLM], {"epsilon": 1e-6}),
+        ([T, E], [DLM, None], {}),
+        (np.array([T, E, B]), np.array([DLM, CURL]), {}),
+        ([T, E], DLM, {"pol": False}),
+        ([T, E, B, T], DLM, {}),
+        (T, DLM, {"epsilon": 1e-5}),
+    ]:
+        results = (module.alm2lenmap(alm, dlms, HEALPIX, **options) for module in (ours, lenspyx))
+        assert_matches(*results, 3 * options.get("epsilon", 1e-7))
+
+
+def test_alm2lenmap_spin():
+    for gclm, spin in [(T, 0), (E, 2), ([E, None], 2), ([E, B], 2), (np.array([E, B]), 1)]:
+        arguments = gclm, [DLM, CURL], spin, HEALPIX
+        assert_matches(ours.alm2lenmap_spin(*arguments), lenspyx.alm2lenmap_spin(*arguments))
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        HEALPIX,
+        ("gl", {"lmax": 16}),
+        ("gl", {"lmax": 16, "good_size_real": False}),
+        ("gl", {"lmax": 16, "nphi": 40}),
+        ("thingauss", {"lmax": 300, "smax": 2}),
+        ("tgl", {"lmax": 300, "smax": 0, "good_size_real": False}),
+        ("cc", {"ntheta": 9, "nphi": 14}),
+        ("f1", {"ntheta": 9, "nphi": 14}),
+    ],
+)
+def test_get_geom(geometry):
+    actual, expected = ours.get_geom(geometry), lenspyx.get_geom(geometry)
+    for name in ("theta", "phi0", "nph", "ofs", "weight"):
+        np.testing.assert_allclose(
+            getattr(actual, name), getattr(expected, name), 1e-11, strict=True
+        )
+    assert (actual.npix(), actual.fsky()) == pytest.approx((expected.npix(), expected.fsky()))
+
+
+def test_the_transforms_of_a_geometry():
+    def results(geom):
+        sizes = LMAX, LMAX, 1
+        scalar, maps = geom.alm2map(T, *sizes), geom.alm2map_spin(np.array([E, B]), 2, *sizes)
+        return [
+            geom.synthesis(T, 0, *sizes),
+            geom.map2alm(scalar.copy(), *sizes),
+            geom.map2alm_spin(maps.copy(), 2, *sizes),
+            geom.adjoint_synthesis(maps, 2, *sizes, apply_weights=False),
+        ]
+
+    assert_matches(results(ours.get_geom(HEALPIX)), results(lenspyx.get_geom(HEALPIX)), 1e-12)
+
+
+@pytest.mark.parametrize("rotation", [False, True])
+def test_dlm2angles(rotation):
+    """Releases of lenspyx that lack it have the same angles inside, from this function of ducc0."""
+    geom, dlms = lenspyx.get_geom(HEALPIX), np.array([DLM, CURL])
+    rings = {"theta": geom.theta, "phi0": geom.phi0, "nphi": geom.nph, "ringstart": geom.ofs}
+    alpha = geom.synthesis(dlms, 1, 8, 8, 1)
+    expected = ducc0.misc.get_deflected_angles(**rings, deflect=alpha.T, calc_rotation=rotation)
+    for given in (geom, ours.get_geom(HEALPIX)):
+        assert_matches(ours.dlm2angles(dlms, given, calc_rotation=rotation), expected, 1e-13)
+    peer = lenspyx.remapping.deflection(geom, DLM, None, dclm=CURL, epsilon=1e-10)
+    np.testing.assert_allclose(peer._get_ptg(), expected[:, :2], atol=1e-12)
+
+
+def test_synfast_has_lenspyxs_spectra_and_lenses_what_it_returns():
+    lmax, geometry = 96, ("gl", {"lmax": 127})
+    cl = np.r_[0, 0, np.ones(lmax - 1)]
+    cls = {"tt": 4 * cl, "ee": cl, "te": cl, "pp": 1e-11 * cl, "tp": 3e-6 * cl, "bb": 0 * cl}
+    geom = lenspyx.get_geom(geometry)
+
+    def spectra(module):
+        maps, (alms, letters) = module.synfast(cls, geometry=geometry, alm=True, seed=1)
+        assert letters == "tep" and list(maps) == ["T", "QU"]
+        dlm = hp.almxfl(alms[2], np.sqrt(np.arange(lmax + 1) * np.arange(1, lmax + 2)))
+        assert_matches((maps["T"], *maps["QU"]), lenspyx.alm2lenmap(alms[:2], dlm, geometry))
+        t, (e, b) = (
+            geom.map2alm(maps["T"], lmax, lmax, 1),
+            geom.map2alm_spin(maps["QU"], 2, lmax, lmax, 1),
+        )
+        pairs = [(t, t), (e, e), (b, b), (t, e), (alms[2], alms[2]), (t, alms[2])]
+        return [np.average(hp.alm2cl(*pair), weights=2 * np.arange(lmax + 1) + 1) for pair in pairs]
+
+    np.testing.assert_allclose(spectra(ours), spectra(lenspyx), rtol=0.1)
+
+
+def test_synfast_without_lensing_and_its_seed():
+    def draw(module, seed):
+        cls = {"tt": np.ones(9), "ee": np.ones(9)}
+        return module.synfast(cls, 4, 2, HEALPIX, alm=True, seed=seed)
+
+    def shapes(result):
+        return jax.tree.map(np.shape, result)
+
+    assert shapes(draw(ours, 1)) == shapes(draw(lenspyx, 1))
+    first, again, other, unseeded = (draw(ours, seed)[0]["T"] for seed in (1, 1, 2, None))
+    assert (first == again).all() and (first != other).all() and (first != unseeded).all()
+
+
+def test_mistakes_are_named():
+    ones = np.ones(5)
+    for message, call in {
+        "expected a name from healpix": lambda: ours.get_geom(("ecp", {})),
+        r"is given \['lmax'\]; expected \['nside'\]": lambda: ours.get_geom(
+            ("healpix", {"lmax": 4})
+        ),
+        "dlms has rows of shapes": lambda: ours.alm2lenmap(T, [DLM] * 3, HEALPIX),
+        "cls holds 'tx'": lambda: ours.synfast({"tx": ones}),
+        "correlation above 1": lambda: ours.synfast({"tt": ones, "ee": ones, "te": 2 * ones}),
+        "no power": lambda: ours.synfast({"pp": ones}),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -1,0 +1,29 @@
+import jax
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.large
+
+
+def test_the_sampler_recovers_the_input():
+    pytest.importorskip("blackjax")
+    from examples.sample_posterior import sample
+
+    scores = sample()
+    assert scores["potential"]["correlation"] > 0.6 and scores["E modes"]["correlation"] > 0.8
+    assert scores["potential"]["rms z-score"] == pytest.approx(1, abs=0.2)
+    assert scores["E modes"]["rms z-score"] == pytest.approx(1, abs=0.1)
+
+
+def test_muse_has_the_right_response_and_is_unbiased():
+    from examples.muse import Muse, fit_skies
+
+    muse, key, truth = Muse(), jax.random.key(5), 1.4
+    above, below = (muse.score(muse.observe(key, 1 + step), 1.0) for step in (0.05, -0.05))
+    assert muse.response(key, 1.0) == pytest.approx((above - below) / 0.1, rel=0.05)
+
+    estimates, errors = fit_skies(muse, truth, seeds=8).T
+    error_of_mean = np.linalg.norm(errors) / errors.size
+    print(estimates, errors)
+    assert abs(estimates.mean() - truth) < 2.5 * error_of_mean < truth - 1
+    assert 0.4 < np.std((estimates - truth) / errors) < 2

@@ -1,0 +1,149 @@
+"""Files that CAMB writes, and CLASS's layout, against CAMB's results in memory."""
+
+import gzip
+import re
+
+import camb
+import numpy as np
+import pytest
+
+import jaxlens as jl
+
+LMAX, T_CMB = 300, 2.7255e6
+CLASS_HEADER = """dimensionless total {}[l(l+1)/2pi] C_l's
+for l=2 to 300
+
+1:l  2:TT  3:EE  4:TE  5:BB  6:phiphi  7:TPhi  8:Ephi"""
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """The folder of CAMB's files, and its results."""
+    folder = tmp_path_factory.mktemp("camb")
+    cosmology = {"H0": 67, "ombh2": 0.022, "omch2": 0.12, "tau": 0.05, "mnu": 0}
+    parameters = camb.set_params(**cosmology, lmax=LMAX, lens_potential_accuracy=0)
+    camb.write_ini(parameters, str(folder / "run.ini"), validate=False)
+    outputs = {"scalar_output_file": "scal", "lens_potential_output_file": "lenspotential"}
+    outputs |= {"lensed_output_file": "lensed"}
+    lines = [f"{key}={name}Cls.dat" for key, name in outputs.items()]
+    lines += [f"output_root={folder / 'run'}", f"CMB_outputscale={T_CMB**2}"]
+    with (folder / "run.ini").open("a") as file:
+        print("", *lines, sep="\n", file=file)
+    camb.run_ini(str(folder / "run.ini"), no_validate=True)
+    return folder, camb.get_results(parameters)
+
+
+def assert_same(actual, expected, names="tt ee bb te pp tp ep", rtol=1e-4):
+    assert {name for name, cl in vars(actual).items() if cl is not None} == set(names.split())
+    for name in names.split():
+        first, second = (np.asarray(getattr(s, name))[2 : LMAX + 1] for s in (actual, expected))
+        np.testing.assert_allclose(first, second, rtol, err_msg=name)
+
+
+def write_as_class(path, spectra, header):
+    ell = np.arange(2, LMAX + 1)
+    columns = [
+        np.asarray(getattr(spectra, name))[ell] * ell * (ell + 1) / (2 * np.pi) / T_CMB**power
+        for name, power in {"tt": 2, "ee": 2, "te": 2, "bb": 2, "pp": 0, "tp": 1, "ep": 1}.items()
+    ]
+    np.savetxt(path, np.transpose([ell, *columns]), header=header)
+    return path
+
+
+def test_results_in_memory_are_plain_unlensed_spectra(run):
+    spectra, planck = jl.spectra_from_camb(run[1], lmax=LMAX), jl.default_spectra()
+    for name in ("tt", "ee", "pp"):
+        np.testing.assert_allclose(getattr(spectra, name)[50:], getattr(planck, name)[50:301], 0.25)
+    assert spectra.tt.size == LMAX + 1 and not spectra.bb.any()
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_each_code_has_its_own_scaling_and_order(run, tmp_path, header):
+    folder, expected = run[0], jl.spectra_from_camb(run[1])
+    for name, names in {"lenspotential": "tt ee bb te pp tp ep", "scal": "tt ee te pp tp"}.items():
+        lines = (folder / f"run_{name}Cls.dat").read_text().splitlines()
+        (tmp_path / "a").write_text("\n".join(lines[0 if header else 1 :]))
+        assert_same(jl.read_spectra(tmp_path / "a"), expected, names)
+    path = write_as_class(tmp_path / "cl.dat", expected, CLASS_HEADER.format("") * header)
+    assert_same(jl.read_spectra(path), expected)
+
+
+def test_the_first_row_of_classs_own_example_has_the_size_of_cambs(run, tmp_path):
+    """From output/explanatory00_cl.dat of CLASS, for a similar cosmology."""
+    row = "2 1.38167e-10 4.17950e-15 3.51934e-13 0 8.23635e-09 4.53575e-10 -1.84236e-12"
+    (tmp_path / "cl.dat").write_text(f"# {CLASS_HEADER.splitlines()[-1]}\n{row}")
+    actual, expected = jl.read_spectra(tmp_path / "cl.dat"), jl.spectra_from_camb(run[1])
+    for name in ("tt", "ee", "te", "pp", "tp", "ep"):
+        assert 0.7 < getattr(actual, name)[2] / getattr(expected, name)[2] < 1.4, name
+
+
+def separated(text, mark):
+    return re.sub(r"(?<=[^#\s]) +(?=\S)", mark, text)
+
+
+SAVINGS = {
+    "byte-order mark": lambda t: t.encode("utf-8-sig"),
+    "UTF-16": lambda t: t.encode("utf-16"),
+    "gzip": lambda t: gzip.compress(t.encode()),
+    "CRLF": lambda t: t.replace("\n", "\r\n").encode(),
+    "commas": lambda t: separated(t, ",").replace("#", "").encode(),
+    "commas and spaces": lambda t: separated(t, ", ").replace("\n", ",\n").encode(),
+    "tabs and decimal commas": lambda t: separated(t, "\t").replace(".", ",").encode(),
+    "semicolons": lambda t: separated(t, ";").replace(".", ",").encode(),
+    "blank lines": lambda t: t.replace("\n", "\n\n").encode(),
+    "title": lambda t: f"Unlensed TT, EE in \u00b5K\u00b2, 2018\n{t}# end".encode("latin-1"),
+    "Fortran": lambda t: re.sub(r"E(?=[-+])", "D", t).encode(),
+    "from 0": lambda t: t.replace("\n", "\n0" + " 0" * 7 + "\n1" + " 0" * 7 + "\n", 1).encode(),
+    "CLASS's names for CAMB's format": lambda t: re.sub(
+        ".*", "# 1:l 2:TT 3:EE 4:BB 5:TE 6:dd 7:dT 8:dE", t, count=1
+    ).encode(),
+}
+
+
+def test_text_as_people_save_it_gives_the_same_result(run, tmp_path):
+    original = run[0] / "run_lenspotentialCls.dat"
+    for saving, save in SAVINGS.items():
+        (tmp_path / saving).write_bytes(save(original.read_text()))
+        assert_same(jl.read_spectra(tmp_path / saving), jl.read_spectra(original), rtol=0)
+    lines = original.read_text().splitlines()
+    (tmp_path / "late").write_text("\n".join(lines[:1] + lines[9:]))
+    with pytest.warns(UserWarning, match="starts at l = 10"):
+        late = jl.read_spectra(tmp_path / "late")
+    np.testing.assert_array_equal(late.pp, jl.read_spectra(original).pp.at[:10].set(0))
+
+
+def test_what_is_ambiguous_or_damaged_is_named(run, tmp_path):
+    text, path = (run[0] / "run_lenspotentialCls.dat").read_text(), tmp_path / "a.dat"
+    lines, spectra = text.splitlines(), jl.spectra_from_camb(run[1])
+    lensed = (run[0] / "run_lensedCls.dat").read_text()
+    plain = "\n".join(f"{ell} {spectra.tt[ell]}" for ell in range(2, 50))
+    for message, content in {
+        r"lensed spectra \(its B modes": lensed.partition("\n")[2],
+        "unknown column 'xx'": text.replace("PP", "XX"),
+        "9 unknown columns": "\n".join(f"{line} 1 1" for line in lines[1:]),
+        "TT is far too small": plain,
+        "BB is negative": text.replace("BB", "xx").replace("TE", "BB").replace("xx", "TE"),
+        "line 6, starts with 7; expected the multipole 6": "\n".join(lines[:5] + lines[6:]),
+        "has 3 columns; expected 8": f"{text} 9999 1 1",
+        "line 3, holds 'NaN'": "\n".join([*lines[:2], "3 NaN 1 1 1 1 1 1"]),
+        "has 7 columns after l, which are named": text.replace("EP", ""),
+        "line 1, holds '2,about'": "2,about 1000,1,1\n3,900,1,1",
+        "no rows of numbers": "",
+        "binary file": "SIMPLE  = T",
+    }.items():
+        path.write_text(content)
+        with pytest.raises(ValueError, match=message):
+            jl.read_spectra(path)
+    write_as_class(
+        path, jl.Spectra(**vars(spectra) | {"bb": 0 * spectra.bb}), CLASS_HEADER.format("lensed ")
+    )
+    with pytest.raises(ValueError, match="its header says so"):
+        jl.read_spectra(path)
+
+    path.write_text(lensed)
+    assert jl.read_spectra(path, allow_lensed=True).bb[100] > 0
+    path.write_text(text.replace("PP", "XX"))
+    chosen = jl.read_spectra(
+        path, columns=["tt", None, None, None, "pp", None, None], scaling="camb"
+    )
+    assert_same(chosen, spectra, "tt pp")
