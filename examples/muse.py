@@ -83,7 +83,11 @@ def most_probable_potential(posterior: jl.Posterior) -> Array:
         return jax.lax.fori_loop(0, 20, step, carry)[0]
 
     def divide_by_hessian(hessian: Any, vector: Array) -> Array:
-        return jax.scipy.sparse.linalg.cg(hessian, vector, tol=1e-2, maxiter=20)[0]
+        def solve(product: Any, right: Array) -> Array:
+            return jax.scipy.sparse.linalg.cg(product, right, tol=1e-2, maxiter=20)[0]
+
+        # This tells reverse mode that the solution is linear in the vector.
+        return jax.lax.custom_linear_solve(hessian, vector, solve, symmetric=True)
 
     origin = jnp.zeros((posterior.lmax_potential + 1) ** 2)
     best = jax.lax.custom_root(lambda x: slope(x)[0], origin, descend, divide_by_hessian)

@@ -76,5 +76,4 @@ def test_lens_meets_epsilon_at_lmax_4096(rng, spin):
         expected = lenspyx.alm2lenmap_spin(alm.astype("c16"), given, spin, **options)
     else:
         expected = lenspyx.alm2lenmap(alm.astype("c16"), given, **options)
-    print(relative_error(lensed, expected))
     assert lensed.dtype == "f4" and relative_error(lensed, expected) < 1e-5

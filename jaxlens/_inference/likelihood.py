@@ -58,6 +58,10 @@ class Likelihood(abc.ABC):
         """For each row, the mean over the sphere of the squared weight, over `mean_weight`'s."""
         return jnp.ones(len(self.letters), self.beam.dtype)
 
+    def footprint(self) -> Array | float:
+        """The solid angle in which any field is observed."""
+        return 4 * math.pi
+
     def colatitudes(self) -> tuple[float, float]:
         return 0, math.pi
 
@@ -177,6 +181,9 @@ class MapLikelihood(Likelihood):
     def effective_sky_fraction(self) -> Array:
         relative = self._weights * power(self._mean_density(), -1)[:, None]
         return self._mean_over_stokes((relative**2 / self._areas()).sum(axis=-1)) / (4 * np.pi)
+
+    def footprint(self) -> Array:
+        return jnp.where(self._weights.any(axis=0), self._areas(), 0).sum()
 
     def colatitudes(self) -> tuple[float, float]:
         return self._grid.theta.min(), self._grid.theta.max()

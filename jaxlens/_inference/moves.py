@@ -1,6 +1,5 @@
 """How the search moves, with the guards that keep a filter's errors from steering it."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,15 +37,15 @@ def default_optimizer() -> optax.GradientTransformation:
     return optax.GradientTransformation(lbfgs.init, update)
 
 
-def without_spikes(move: Any) -> Array:
-    """The move as a map, clipped far above its rms.
+def without_spikes(move: Any, footprint: Array | float) -> Array:
+    """The move as a map, clipped far above its rms over a footprint of this solid angle.
 
-    What a filter leaves unsolved gathers where the lensing is strongest. A move that followed it
-    would make the lensing stronger there, and the next filter worse.
+    The curvature in a few spots is many times the mean, and what a filter leaves unsolved gathers
+    there too. A move that followed the gradient in them would overshoot, and further each time.
     """
     alm = alms.from_real(move)
     lmax = alms.lmax_of(alm)
     grid = grids.thinned_gauss_legendre(lmax, 0)
     values = synthesis(alm, grid)
-    limit = _SPIKE * jnp.linalg.norm(move, axis=-1, keepdims=True) / math.sqrt(4 * math.pi)
+    limit = _SPIKE * jnp.linalg.norm(move, axis=-1, keepdims=True) / jnp.sqrt(footprint)
     return move - alms.to_real(analysis(values - jnp.clip(values, -limit, limit), grid, lmax=lmax))

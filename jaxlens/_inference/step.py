@@ -175,6 +175,5 @@ def _move(
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile
     )
-    if wiener.delenses:
-        updates = without_spikes(updates)
+    updates = without_spikes(updates, problem.model.likelihood.footprint())
     return jnp.asarray(optax.apply_updates(parameters, updates)), optimizer_state

@@ -12,7 +12,7 @@ from tests.oracles import white_alm
 def test_a_spike_is_cut_from_a_move_and_an_ordinary_move_is_kept(rng):
     lmax = 64
     ordinary = jl.alm.to_real(white_alm(rng, lmax))
-    np.testing.assert_array_equal(without_spikes(ordinary), ordinary)
+    np.testing.assert_array_equal(without_spikes(ordinary, 4 * np.pi), ordinary)
 
     def peak(move):
         values = hp.alm2map(np.asarray(jl.alm.from_real(move)), 128)
@@ -21,7 +21,7 @@ def test_a_spike_is_cut_from_a_move_and_an_ordinary_move_is_kept(rng):
     point = jl.adjoint_synthesis_at(np.ones(1), np.ones(1), np.ones(1), lmax=lmax)
     spike = jl.alm.to_real(point)
     spiked = ordinary + 0.4 * spike * np.linalg.norm(ordinary) / np.linalg.norm(spike)
-    assert peak(spiked) > 20 and peak(without_spikes(spiked)) < peak(spiked) / 2
+    assert peak(spiked) > 20 and peak(without_spikes(spiked, 4 * np.pi)) < peak(spiked) / 2
 
 
 def test_an_apparent_lack_of_curvature_causes_no_huge_move():
