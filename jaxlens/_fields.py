@@ -16,6 +16,7 @@ from jaxlens.grids import RingGrid
 
 MAX_PIXELS = 2**36
 UNSEEN = -1.6375e30  # HEALPix's mark of a missing pixel
+_CHANGES_OF_UNIT = np.array([1e-6, 1e-3, 1, 1e3, 1e6])
 
 
 def checked_grid(grid: Any) -> RingGrid:
@@ -76,12 +77,21 @@ def is_unseen(values: np.ndarray) -> np.ndarray:
     return (values > np.float32(UNSEEN * 1.00001)) & (values < np.float32(UNSEEN * 0.99999))
 
 
+def filled(maps: Any, value: float) -> Any:
+    """With this value under the mask of a masked array, which conversion would drop."""
+    if isinstance(maps, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(maps), value, maps.data)
+    if isinstance(maps, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in maps):
+        return [filled(row, value) for row in maps]
+    return maps
+
+
 def seen_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array:
     """`checked_maps`, for a sum over every pixel."""
-    maps = checked_maps(maps, spin, points, name)
+    maps = checked_maps(filled(maps, 0), spin, points, name)
     for shard in maps.addressable_shards if _checks.is_concrete(maps) else ():
-        values = np.asarray(shard.data)
-        if np.fmin.reduce(values, None, initial=0) < UNSEEN / 2 and is_unseen(values).any():
+        lowest = float(np.fmin.reduce(np.asarray(shard.data), None, initial=0))
+        if is_unseen(lowest / _CHANGES_OF_UNIT).any():
             raise ValueError(
                 f"{name} holds UNSEEN ({UNSEEN}), which would swamp every coefficient; expected "
                 "data. Set those pixels to 0, as io.read_map(path, fill=0) does."

@@ -18,6 +18,7 @@ from jaxlens._text_table import Table, cells, from_zero, read_table
 _T_CMB = 2.7255e6  # uK
 _LAST_DENSE_MULTIPOLE = 10000  # CAMB writes every hundredth beyond it
 _SCALINGS = ("camb", "scalcls", "class")
+_MULTIPOLE_NAMES = (["l"], ["ell"], ["multipole"])
 _NAMES = {name: name for name in ("tt", "ee", "bb", "te", "pp", "tp", "ep")}
 _NAMES |= {"phiphi": "pp", "tphi": "tp", "ephi": "ep", "dd": "pp", "dt": "tp", "de": "ep"}
 _NAMES |= {"et": "te", "pt": "tp", "pe": "ep"}
@@ -60,11 +61,11 @@ def read_spectra(
         path: A text file whose first column is l. Multipoles below its first are set to 0.
         columns: The name of each further column, such as "tt" or "pp", or None to skip it.
         scaling: "camb" for that of `lenspotentialCls` and of CLASS with `format = camb`,
-            "scalcls", or "class". With it, values of any size are accepted.
+            "scalcls", "class", or "plain" for C_l in uK^2. With it, any size is accepted.
         allow_lensed: Whether to accept lensed spectra, which no function of jaxlens takes.
     """
-    if scaling is not None and scaling not in _SCALINGS:
-        raise ValueError(f"scaling is {scaling!r}; expected one of {', '.join(_SCALINGS)}.")
+    if scaling is not None and scaling not in (*_SCALINGS, "plain"):
+        raise ValueError(f"scaling is {scaling!r}; expected {', '.join(_SCALINGS)} or plain.")
     file = checked_path(path)
     table = _dense_part(read_table(file))
     values, first = from_zero(table, file, 2**20), int(table.values[0, 0])
@@ -83,7 +84,7 @@ def read_spectra(
             cause = f"fits no format of CAMB or CLASS ({'; '.join(list(faults.values())[:3])})"
         raise ValueError(
             f"{file} {cause}. Restore its header, or pass columns= and scaling=. For plain C_l, "
-            "build a Spectra yourself."
+            "that is scaling='plain'."
         )
     if not allow_lensed and (sign := _sign_of_lensing(readings[0], table, file)):
         raise ValueError(
@@ -131,7 +132,7 @@ def _labels(line: str) -> list[str]:
 def _candidate_names(table: Table, given: Any, path: Path) -> list[list[str | None]]:
     count = table.values.shape[1] - 1
     if given is None:
-        headers = [labels for labels in map(_labels, table.heading) if _is_header(labels, count)]
+        headers = [names for line in table.heading if (names := _header(_labels(line), count))]
         if not headers:
             usual = [names.split() for names in _USUAL_COLUMNS if len(names.split()) == count]
             if not usual:
@@ -140,7 +141,7 @@ def _candidate_names(table: Table, given: Any, path: Path) -> list[list[str | No
                     "columns=."
                 )
             return [list(names) for names in usual]
-        given = headers[-1][1:]
+        given = headers[-1]
     given = [given] if isinstance(given, str) else list(given)
     names = [None if label is None else _NAMES.get(str(label).lower(), "") for label in given]
     if "" in names:
@@ -157,13 +158,17 @@ def _candidate_names(table: Table, given: Any, path: Path) -> list[list[str | No
     return [names]
 
 
-def _is_header(labels: list[str], count: int) -> bool:
-    """Rather than a title that mentions some spectra."""
-    starts_with_l = labels[:1] in (["l"], ["ell"], ["multipole"])
+def _header(labels: list[str], count: int) -> list[str]:
+    """The names after l, or none for a title that only mentions some spectra."""
+    before, last = labels[:-count], labels[-count:]
+    ends_with_names = len(last) == count and all(label in _NAMES for label in last)
+    if ends_with_names and before[-1:] in ([], *_MULTIPOLE_NAMES):
+        return last
+    starts_with_l = labels[:1] in _MULTIPOLE_NAMES
     known = sum(label in _NAMES for label in labels[1:])
     if len(labels) == count + 1:
-        return starts_with_l or 2 * known > count
-    return starts_with_l and 0 < known == len(labels) - 1
+        return labels[1:] if starts_with_l or 2 * known > count else []
+    return labels[1:] if starts_with_l and known == len(labels) - 1 else []
 
 
 def _converted(names: list[str | None], values: np.ndarray, scaling: str) -> Rows:
@@ -175,7 +180,9 @@ def _converted(names: list[str | None], values: np.ndarray, scaling: str) -> Row
             continue
         potentials = name.count("p")
         factor = unit / (2 * np.pi)
-        if scaling == "class":
+        if scaling == "plain":
+            factor = np.where(ell < np.inf, 1, np.inf)
+        elif scaling == "class":
             factor = factor / _T_CMB ** (2 - potentials)
         elif scaling == "camb":
             factor = factor * unit ** (potentials / 2)
@@ -209,6 +216,9 @@ def _implausible(rows: Rows, first: int) -> str | None:
             if (wrong := (scaled < least) | (scaled > most)).any():
                 size = "small" if scaled[wrong][0] < least else "large"
                 return f"{name.upper()} is far too {size} at l = {ell[wrong][0]}"
+    trough = rows.get("te", np.zeros(0))[120:170]
+    if (trough > 0).any() and not (trough < 0).any():
+        return "TE is positive at l = 150, as BB would be"
     return None
 
 

@@ -27,7 +27,7 @@ def _axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
 
 def _nearest(values: ArrayLike, grid: RingGrid, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """The values of the nearest pixels, with NaN beyond the rings and for UNSEEN."""
-    values = _checks.on_host(values)
+    values = _checks.on_host(_fields.filled(values, np.nan))
     if values.shape != (_fields.checked_grid(grid).npix,) or values.dtype.kind not in "biuf":
         raise ValueError(
             f"values is {values.dtype} of shape {values.shape}; expected one real map, "

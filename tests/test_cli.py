@@ -8,6 +8,8 @@ from pixell import enmap
 
 import jaxlens as jl
 from jaxlens._cli import main
+from jaxlens._cli.arguments import parser
+from jaxlens._cli.columns import observed_maps
 from tests.oracles import relative_error, smooth_potential, white_alm
 from tests.test_native import run_python
 
@@ -39,13 +41,14 @@ def test_info_from_a_new_process():
 
 
 def test_lens_writes_healpix_or_a_car_patch(jaxlens, rng):
-    teb, potential = white_alm(rng, 8, 2, rows=3), smooth_potential(rng, 8, 0.01)
+    teb, potential = white_alm(rng, 8, 2, rows=3), smooth_potential(rng, 8, 0.002)
     hp.write_alm("teb.fits", teb)
     hp.write_alm("eb.fits", teb[1:])
     hp.write_alm("phi.fits", potential)
     assert jaxlens("lens teb.fits phi.fits --nside 4 --output a.fits")[0] == 0
     expected = jl.lens_teb(teb, jl.deflection(potential, jl.grids.healpix(4)))
     assert relative_error(hp.read_map("a.fits", None), expected) < 1e-14
+    assert "TUNIT1" not in dict(hp.read_map("a.fits", h=True)[1])  # as in teb.fits
 
     patch = enmap.zeros(*enmap.geometry(np.radians([[0, 40], [30, 0]]), res=np.radians(10)))
     enmap.write_map("patch.fits", patch)
@@ -82,6 +85,7 @@ def test_simulate_and_reconstruct_are_the_librarys_and_resume(jaxlens):
     assert "different noise" in jaxlens(f"{line} --overwrite --noise 3")[2]
 
 
+FROM_FILES = "simulate --fields QU --lmax 8 --nside 2 --output b.fits"
 MISTAKES = {
     "": "required: command",
     "lens alm.fits": "required: .*potential",
@@ -98,13 +102,24 @@ MISTAKES = {
     f"simulate {SURVEY} --nside 4 --output b.fits --mask map.fits": "map.fits is on",
     f"simulate {SURVEY} --nside 2 --output b.fits --mask map.fits": "holds 0.5; expected 0 or 1",
     f"simulate {SURVEY} --nside 2 --output b.fits --spectra map.fits": "is a binary file",
-    f"reconstruct map.fits {SURVEY} --output b.fits": "has 1 columns; expected QU",
+    f"reconstruct map.fits {SURVEY} --output b.fits": "expected QU.* --columns",
+    f"reconstruct hits.fits {SURVEY} --output b.fits": "N_OBS.*; expected QU",
+    f"reconstruct hits.fits {SURVEY} --output b.fits --columns 0 2": "expected QU",
+    f"reconstruct hits.fits {SURVEY} --output b.fits --fields T": "states no unit",
+    "lens alm.fits dlm.fits --nside 2 --output b.fits": "not .* lenspyx's dlm",
+    f"{FROM_FILES} --fwhm 1 --inverse-variance variance.fits": "uK to the power -2",
+    f"{FROM_FILES} --fwhm 1 --inverse-variance hits.fits": "one for each of QU",
+    f"{FROM_FILES} --noise 1 --beam errors.txt": "peaks at 0.01",
 }
 
 
 def test_a_mistake_gives_one_line_and_writes_nothing(jaxlens, tmp_path):
     hp.write_map("map.fits", np.full(48, 0.5))
     hp.write_alm("alm.fits", np.full(15, 9 + 0j))
+    hp.write_alm("dlm.fits", np.full(15, 2e-3 + 0j))
+    hp.write_map("hits.fits", np.ones((2, 48)), column_names=["TEMPERATURE", "N_OBS"])
+    hp.write_map("variance.fits", np.ones(48), column_units="(K_CMB)^2")
+    np.savetxt("errors.txt", [[ell, 1, 0.01] for ell in range(9)])
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for line, message in MISTAKES.items():
         code, printed, said = jaxlens(line)
@@ -122,3 +137,20 @@ def test_beam_and_weights_from_files_equal_those_from_numbers(jaxlens):
     for name, survey in (("a", SURVEY), ("b", files)):
         assert jaxlens(f"simulate {survey} --nside 4 --output {name}.fits")[0] == 0
     assert relative_error(hp.read_map("b.fits", None), hp.read_map("a.fits", None)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("names", "unit", "flags", "expected"),
+    [
+        ("Q_STOKES U_STOKES HITS", "mK", "", [1e3, 2e3]),
+        ("N_OBS U Q", None, "--unit K", [3e6, 2e6]),
+        ("A B C", "uK", "--unit K", [2, 3]),
+        ("A B C D", "uK", "--columns 3 0", [4, 1]),
+    ],
+)
+def test_fields_are_found_by_name_and_come_in_microkelvin(tmp_path, names, unit, flags, expected):
+    names, path = names.split(), tmp_path / "a.fits"
+    maps = np.arange(1, len(names) + 1)[:, None] * np.ones(12)
+    hp.write_map(path, maps, column_names=names, column_units=unit)
+    options = parser().parse_args(f"reconstruct {path} {SURVEY} --output b.fits {flags}".split())
+    assert observed_maps(options)[0][:, 0].tolist() == expected

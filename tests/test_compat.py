@@ -150,6 +150,8 @@ def test_synfast_without_lensing_and_its_seed():
     assert shapes(draw(ours, 1)) == shapes(draw(lenspyx, 1))
     first, again, other, unseeded = (draw(ours, seed)[0]["T"] for seed in (1, 1, 2, None))
     assert (first == again).all() and (first != other).all() and (first != unseeded).all()
+    from_spectra = ours.synfast(jl.Spectra(tt=np.ones(9), ee=np.ones(9)), 4, 2, HEALPIX, seed=1)
+    np.testing.assert_array_equal(from_spectra["T"], first)
 
 
 def test_mistakes_are_named():

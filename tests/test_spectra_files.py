@@ -147,3 +147,14 @@ def test_what_is_ambiguous_or_damaged_is_named(run, tmp_path):
         path, columns=["tt", None, None, None, "pp", None, None], scaling="camb"
     )
     assert_same(chosen, spectra, "tt pp")
+
+
+def test_bb_is_not_taken_for_te_and_plain_spectra_are_read_on_request(run, tmp_path):
+    path, table = tmp_path / "a.dat", np.loadtxt(run[0] / "run_lensedCls.dat")[:, :4]
+    for header in ("", "TT EE BB", "columns: l TT EE BB"):
+        np.savetxt(path, table, header=header)
+        with pytest.raises(ValueError, match="its B modes" if header else "as BB would be"):
+            jl.read_spectra(path)
+    spectra = jl.spectra_from_camb(run[1])
+    np.savetxt(path, np.transpose([np.arange(spectra.tt.size), spectra.tt, spectra.pp]))
+    assert_same(jl.read_spectra(path, columns=["tt", "pp"], scaling="plain"), spectra, "tt pp")

@@ -48,6 +48,7 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
     noise.add_argument("--inverse-variance", type=Path, help="one map, or one for each field")
     add("--noise-polarization", type=_size, help="for TQU; by default sqrt(2) times --noise")
     add("--mask", type=Path, help="a map that is 1 where observed and 0 elsewhere")
+    add("--unit", choices=("K", "mK", "uK"), help="of maps and weights whose files state none")
     add("--seed", type=int, default=0, help="of the random numbers (default 0)")
 
 
@@ -81,6 +82,7 @@ def parser() -> argparse.ArgumentParser:
     add = reconstruct.add_argument
     add("maps", type=Path, help="the observed maps: T; Q and U; or T, Q and U")
     _add_survey(reconstruct)
+    add("--columns", type=int, nargs="+", help="of the fields, from 0; by default found by name")
     add("--checkpoint", type=Path, help="written after each step, and resumed from")
     add("--max-steps", type=int, default=100, help="default 100")
     add("--tolerance", type=float, default=0.1, help="default 0.1")

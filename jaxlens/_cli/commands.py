@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 import jaxlens as jl
-from jaxlens._cli import inputs
+from jaxlens._cli import columns, inputs
 from jaxlens._extras import require
-from jaxlens._fields import is_unseen
+from jaxlens.io._alm import states_unit
 
 _NOT_CONVERGED = 3
+_LARGEST_DEFLECTION = 0.005  # rad: 7 times the real one
 
 
 def _prepare(options: Namespace) -> None:
@@ -66,16 +67,17 @@ def lens(options: Namespace) -> None:
             f"{1 + len(curl)}; expected at most 3 of the CMB, and then at most 2 potentials."
         )
     d = jl.deflection(potential, grid, curl=curl[0] if curl else None)
-    if not (size := float(np.sqrt(2 * (d.alpha**2).mean()))) < 1:
+    if not (size := float(np.sqrt(2 * (d.alpha**2).mean()))) < _LARGEST_DEFLECTION:
         raise ValueError(
             f"{options.potential} deflects by {size:.3g} rad; expected phi_LM, which gives about "
-            "0.0007. The CMB's file comes first."
+            "0.0007, and not the convergence or lenspyx's dlm. The CMB's file comes first."
         )
     if len(unlensed) == 3:
         maps = jl.lens_teb(unlensed, d, epsilon=options.epsilon)
     else:
         maps = jl.lens(unlensed, d, spin=2 * len(unlensed) - 2, epsilon=options.epsilon)
-    jl.io.write_map(options.output, maps, grid, like=like, overwrite=options.overwrite)
+    unit = "uK" if states_unit(options.unlensed) else None
+    jl.io.write_map(options.output, maps, grid, unit=unit, like=like, overwrite=options.overwrite)
 
 
 def reconstruct(options: Namespace) -> int:
@@ -83,9 +85,8 @@ def reconstruct(options: Namespace) -> int:
     _prepare(options)
     if options.output_template is not None and options.fields == "T":
         raise ValueError("--output-template needs polarization: --fields QU or TQU.")
-    stored, grid = jl.io.read_map(options.maps)
-    maps = inputs.field_rows(stored, options.fields, options.maps)
-    weights = inputs.inverse_variance(options, grid) * ~is_unseen(maps)
+    maps, grid = columns.observed_maps(options)
+    weights = inputs.inverse_variance(options, grid) * ~np.isnan(maps)
     beam = inputs.beam(options)
     result = jl.reconstruct(
         jl.MapObservation(maps, grid, options.fields, beam=beam, inverse_variance=weights),

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxlens import _atomic, _checks, grids, io
+from jaxlens._cli.columns import weight_maps
 from jaxlens._spectra import Spectra, default_spectra
 from jaxlens._spectra_files import read_spectra
 from jaxlens._text_table import from_zero, read_table
@@ -63,21 +64,18 @@ def beam(options: Namespace) -> np.ndarray:
             f"{options.beam} has {len(rows)} columns after l, to l = {rows.shape[-1] - 1}; "
             f"expected b_l, or b_T and b_P, to at least {options.lmax}."
         )
-    return rows[[0 if letter == "T" else -1 for letter in options.fields], : ell.size]
+    used = rows[[0 if letter == "T" else -1 for letter in options.fields]]
+    for peak in used.max(axis=-1):
+        if not 0.3 < peak < 3:
+            raise ValueError(
+                f"{options.beam} has a column that peaks at {peak:.3g}; expected a beam of about 1 "
+                "at low l. Normalize it, and leave out any column of errors."
+            )
+    return used[:, : ell.size]
 
 
-def field_rows(maps: np.ndarray, fields: str, path: Path) -> np.ndarray:
-    """Of a file that holds just these fields, or that starts with T, Q and U."""
-    rows = np.atleast_2d(maps)
-    if len(rows) == len(fields):
-        return rows
-    if len(rows) < 3:
-        raise ValueError(f"{path} has {len(rows)} columns; expected {fields}, or T, Q and U.")
-    return rows[["TQU".index(letter) for letter in fields]]
-
-
-def _on_grid(path: Path, grid: grids.RingGrid, **options: Any) -> np.ndarray:
-    maps, own = io.read_map(path, fill=0, **options)
+def _on_grid(path: Path, read: tuple[np.ndarray, grids.RingGrid], grid: grids.RingGrid) -> Any:
+    maps, own = read
     if own != grid:
         raise ValueError(f"{path} is on {own}; expected the pixels of the maps, {grid}.")
     return maps
@@ -87,9 +85,7 @@ def inverse_variance(options: Namespace, grid: grids.RingGrid) -> np.ndarray:
     if options.noise_polarization is not None and (options.fields != "TQU" or not options.noise):
         raise ValueError("--noise-polarization needs --fields TQU and --noise.")
     if options.inverse_variance is not None:
-        weights = _on_grid(options.inverse_variance, grid)
-        if weights.ndim > 1:
-            weights = field_rows(weights, options.fields, options.inverse_variance)
+        weights = _on_grid(options.inverse_variance, weight_maps(options), grid)
     else:
         levels = np.full(len(options.fields), options.noise)
         if options.fields == "TQU":
@@ -99,7 +95,7 @@ def inverse_variance(options: Namespace, grid: grids.RingGrid) -> np.ndarray:
             raise ValueError("The noise is 0; expected a level above 0, in uK-arcmin.")
         weights = grid.pixel_weights() / (levels[:, None] * _ARCMIN) ** 2
     if options.mask is not None:
-        mask = _on_grid(options.mask, grid, columns=0, unit=None)
+        mask = _on_grid(options.mask, io.read_map(options.mask, columns=0, unit=None, fill=0), grid)
         if not np.isin(mask, (0, 1)).all():
             raise ValueError(
                 f"{options.mask} holds {mask[~np.isin(mask, (0, 1))][0]:g}; expected 0 or 1. A "

@@ -15,7 +15,7 @@ from jaxlens.grids import RingGrid
 
 HARMONIC_FIELDS = ("T", "EB", "TEB")
 MAP_FIELDS = ("T", "QU", "TQU")
-_UNSEEN_BELOW = -1e30  # HEALPix marks missing pixels with -1.6375e30
+_UNSEEN_BELOW = -1e20  # HEALPix marks missing pixels with -1.6375e30, which users may rescale
 
 
 def checked_fields(fields: Any, choices: tuple[str, ...]) -> str:
@@ -152,9 +152,10 @@ class MapObservation:
             raise ValueError(
                 f"The grid's weights sum to {area:.4g}; expected each pixel's solid angle."
             )
+        maps = _fields.filled(maps, _fields.UNSEEN)
         self.maps = _rows(_fields.checked_maps(maps, 0, grid.npix), "maps", fields)
         self.beam = by_multipole(beam, "beam", len(fields), lmax_of_beam(beam), self.maps.dtype)
-        weights = _real(inverse_variance, "inverse_variance", self.maps.dtype)
+        weights = _real(_fields.filled(inverse_variance, 0), "inverse_variance", self.maps.dtype)
         if weights.shape not in ((), (grid.npix,), (1, grid.npix), self.maps.shape):
             raise ValueError(
                 f"inverse_variance has shape {weights.shape}; expected a scalar, ({grid.npix},) or "

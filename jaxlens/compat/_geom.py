@@ -111,7 +111,8 @@ class Geom:
     ) -> np.ndarray:
         """`(1, nalm)` for spin 0, and otherwise `(2, nalm)`. It leaves `m` as it is."""
         with as_numpy_would(nthreads):
-            maps = _fields.seen_maps(np.atleast_2d(_checks.on_host(m)), spin, self.npix(), "m")
+            rows = np.atleast_2d(_checks.on_host(_fields.filled(m, 0)))
+            maps = _fields.seen_maps(rows, spin, self.npix(), "m")
             if apply_weights:
                 maps = maps * self.grid.pixel_weights().astype(maps.dtype)
             return np.array(adjoint_synthesis(maps, self.grid, lmax=lmax, spin=spin, mmax=mmax))

@@ -18,12 +18,12 @@ from jaxlens import _checks, _per_multipole
 from jaxlens import alm as alms
 from jaxlens._deflection import Deflection, deflection
 from jaxlens._lensing import lens
-from jaxlens._spectra import check_correlations
+from jaxlens._spectra import Spectra, check_correlations
 from jaxlens._transforms import synthesis
 from jaxlens.compat._geom import Geom, grid_of
 from jaxlens.compat._numpy_calls import as_numpy_would
 
-__all__ = ["Geom", "alm2lenmap", "alm2lenmap_spin", "dlm2angles", "get_geom", "synfast"]
+__all__ = ["alm2lenmap", "alm2lenmap_spin", "dlm2angles", "get_geom", "synfast"]
 
 _DEFAULT_GEOMETRY = ("healpix", {"nside": 2048})
 _SINGLE_PRECISION_ABOVE = 1e-6
@@ -117,6 +117,8 @@ def dlm2angles(
 
 def _covariance(cls: Any, lmax: int | None) -> tuple[str, np.ndarray]:
     """The letters of the fields that have power, and their `(fields, fields, l)` spectra."""
+    if isinstance(cls, Spectra):
+        cls = {name: cl for name, cl in vars(cls).items() if cl is not None}
     if not isinstance(cls, Mapping):
         raise TypeError(f"cls is a {type(cls).__name__}; expected a dict such as {{'tt': cl}}.")
     given = {str(name).lower(): _checks.on_host(cl) for name, cl in cls.items()}
@@ -142,7 +144,7 @@ def _covariance(cls: Any, lmax: int | None) -> tuple[str, np.ndarray]:
 
 
 def synfast(
-    cls: Mapping[str, Any],
+    cls: Mapping[str, Any] | Spectra,
     lmax: int | None = None,
     mmax: int | None = None,
     geometry: Any = _DEFAULT_GEOMETRY,

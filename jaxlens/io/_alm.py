@@ -45,6 +45,12 @@ def read_alm(path: str | os.PathLike[str], *, unit: str | None = "uK") -> np.nda
     return alm[0] if len(alm) == 1 else alm
 
 
+def states_unit(path: str | os.PathLike[str]) -> bool:
+    with _fits.opened(path) as hdus:
+        units = [hdu.columns[1].unit for hdu in hdus if _holds_coefficients(hdu)]
+    return not any(map(_fits.is_plain, units))
+
+
 def write_alm(
     path: str | os.PathLike[str],
     alm: ArrayLike,

@@ -110,7 +110,7 @@ def to_enmap(maps: ArrayLike, grid: RingGrid, *, like: Any = None) -> Any:
 
 
 def image_of(maps: ArrayLike, grid: RingGrid, like: Any) -> tuple[np.ndarray, Any]:
-    values = _checks.on_host(maps)
+    values = _checks.on_host(_fields.filled(maps, UNSEEN))
     if values.shape[-1:] != (_fields.checked_grid(grid).npix,):
         raise ValueError(f"maps has shape {values.shape}; expected (..., {grid.npix}).")
     if like is None:
@@ -156,6 +156,10 @@ def column_names(hdu: Any) -> list[str]:
     return [str(index) for index in range(int(np.prod(hdu.shape[:-2])))]
 
 
+def column_units(hdu: Any) -> list[Any]:
+    return [hdu.header.get("BUNIT")] * len(column_names(hdu))
+
+
 def geometry(hdu: Any) -> tuple[tuple[int, ...], Any]:
     astropy_wcs = require("astropy.wcs")
     with warnings.catch_warnings():
@@ -163,28 +167,43 @@ def geometry(hdu: Any) -> tuple[tuple[int, ...], Any]:
         return hdu.shape[-2:], astropy_wcs.WCS(hdu.header).sub(2)
 
 
-def _u_planes(hdu: Any) -> np.ndarray:
-    """Whether each plane is U: by a Stokes axis, or else as the last of (I,) Q and U."""
-    header, planes = hdu.header, hdu.shape[:-2]
-    for axis, index in enumerate(np.indices(planes)[::-1], 3):
+def _u_by_axis(hdu: Any) -> list[np.ndarray]:
+    """For each Stokes axis, whether each plane is U along it."""
+    header, found = hdu.header, []
+    for axis, index in enumerate(np.indices(hdu.shape[:-2])[::-1], 3):
         if header.get(f"CTYPE{axis}", "").strip().upper() == "STOKES":
             value, pixel, step = (
                 header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CRPIX", "CDELT")
             )
-            return (value + (index + 1 - pixel) * step == _STOKES_U).ravel()
-    if not planes or planes[-1] == 1:
-        return np.zeros(planes, bool).ravel()
-    if planes[-1] > 3:
-        raise ValueError(f"POLCCONV is IAU, but of {planes} planes none is known to be U.")
-    return (np.indices(planes)[-1] == planes[-1] - 1).ravel()
+            found.append(value + (index + 1 - pixel) * step == _STOKES_U)
+    return found
+
+
+def _signs(hdus: Any, hdu: Any) -> np.ndarray:
+    """What takes each plane to HEALPix's convention."""
+    planes, is_u, is_iau = hdu.shape[:-2], _u_by_axis(hdu), _fits.is_iau(hdus, hdu)
+    if is_iau is None and np.any(is_u):
+        message = "The map has a Stokes axis and no POLCCONV, so it is taken as IAU, as in pixell."
+        warnings.warn(message, stacklevel=4)
+        is_iau = True
+    if is_iau and not is_u and planes and planes[-1] > 1:  # U is the last of (I,) Q and U
+        if planes[-1] > 3 or planes[-2:-1] == planes[-1:]:
+            raise ValueError(
+                f"POLCCONV is IAU, but of {planes} planes none is known to be U. Set the CTYPE of "
+                "each such axis to STOKES."
+            )
+        is_u = [np.indices(planes)[-1] == planes[-1] - 1]
+    are_variances = len(is_u) == 1 and _fits.is_squared(hdu.header.get("BUNIT"))
+    if not is_iau or not is_u or are_variances:
+        return np.ones(planes).ravel()
+    return (-1.0) ** np.sum(is_u, axis=0).ravel()
 
 
 def read(
     hdus: Any, hdu: Any, wanted: list[int], unit: str | None, fill: float
 ) -> tuple[np.ndarray, RingGrid]:
     planes = hdu.data.reshape(-1, *hdu.shape[-2:])
-    signs = np.where(_u_planes(hdu), -1, 1) if _fits.is_iau(hdus, hdu) else np.ones(len(planes))
-    factor = _fits.unit_factor(hdu.header.get("BUNIT"), unit)
+    signs, factor = _signs(hdus, hdu), _fits.unit_factor(hdu.header.get("BUNIT"), unit)
     image = np.array([_fits.converted(planes[i], signs[i] * factor, fill) for i in wanted])
     return _on_rings(image, geometry(hdu)[1], fill)
 

@@ -54,7 +54,11 @@ def precision() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _temperature(unit: str) -> tuple[float, int] | None:
+def is_plain(unit: Any) -> bool:
+    return _bare(str(unit or "")) in _PLAIN
+
+
+def temperature(unit: str) -> tuple[float, int] | None:
     """Its size in uK and its power, for a unit such as "K_CMB" or "(mK, thermodynamic)^2"."""
     match = _TEMPERATURE.fullmatch(_bare(unit))
     return None if match is None else (_MICROKELVIN[match[1]], int(match[2] or 1))
@@ -67,12 +71,12 @@ def _bare(unit: str) -> str:
 def unit_factor(stored: Any, wanted: str | None) -> float:
     if wanted is None:
         return 1.0
-    target = _temperature(wanted) if isinstance(wanted, str) else None
+    target = temperature(wanted) if isinstance(wanted, str) else None
     if target is None or target[1] != 1:
         raise ValueError(f"unit is {wanted!r}; expected 'uK', 'mK', 'K' or None.")
-    if _bare(str(stored or "")) in _PLAIN:
+    if is_plain(stored):
         return 1.0
-    if (source := _temperature(str(stored))) is None:
+    if (source := temperature(str(stored))) is None:
         raise ValueError(
             f"its unit {stored!r} is not a CMB temperature. Pass unit=None for the stored "
             "numbers, and convert them yourself."
@@ -86,10 +90,16 @@ def checked_unit(unit: Any) -> str:
     return unit or ""
 
 
-def is_iau(hdus: Any, hdu: Any) -> bool:
-    """Whether U has the IAU's sign, which is opposite to ours and HEALPix's."""
+def is_squared(unit: Any) -> bool:
+    found = temperature(str(unit or ""))
+    return found is not None and found[1] % 2 == 0
+
+
+def is_iau(hdus: Any, hdu: Any) -> bool | None:
+    """Whether U has the IAU's sign, which is opposite to ours and HEALPix's. None if not stated."""
     found = (h.header.get(key) for h in (hdu, hdus[0]) for key in ("POLCCONV", "POLCONV"))
-    convention = str(next(filter(None, found), "COSMO")).strip().upper()
+    if not (convention := str(next(filter(None, found), "")).strip().upper()):
+        return None
     if convention not in ("IAU", "COSMO", "HEALPIX"):
         raise ValueError(f"POLCCONV is {convention!r}; expected 'COSMO' or 'IAU'.")
     return convention == "IAU"

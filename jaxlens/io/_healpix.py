@@ -15,9 +15,9 @@ _STOKES_NAMES = {
     2: ["Q_POLARISATION", "U_POLARISATION"],
     3: ["TEMPERATURE", "Q_POLARISATION", "U_POLARISATION"],
 }
-# U itself, and its covariances with I and Q.
-_ODD_IN_U = re.compile(r"(^|[^A-Z])(STOKES)?(U|[IQT]U|U[IQT])(POL|STOKES|MAP|[^A-Z]|$)")
-_EVEN_IN_U = re.compile(r"^([ITQ]|UU)|VAR|SIGMA|ERR|RMS|WEIGHT|MASK|HIT|OBS")
+_U = re.compile(r"(^|[^A-Z])(STOKES)?U(POL|STOKES|MAP|[^A-Z]|$)")
+_COVARIANCE_WITH_U = re.compile(r"(^|[^A-Z])([IQT]U|U[IQT])(COV|[^A-Z]|$)(?!MASK|HIT)")
+_NOT_U = re.compile(r"^([ITQ]|UU)|VAR|COV|SIGMA|STD|ERR|RMS|WEIGHT|MASK|HIT|OBS")
 
 
 def holds_map(hdu: Any) -> bool:
@@ -34,14 +34,22 @@ def column_names(hdu: Any) -> list[str]:
     return hdu.columns.names[_is_partial(hdu) :]
 
 
-def _u_columns(names: list[str]) -> list[int]:
+def column_units(hdu: Any) -> list[Any]:
+    return [column.unit or hdu.header.get("BUNIT") for column in hdu.columns][_is_partial(hdu) :]
+
+
+def _odd_in_u(names: list[str], units: list[Any]) -> list[int]:
     upper = [name.upper() for name in names]
+    unknown = [
+        index
+        for index, name in enumerate(upper)
+        if not _NOT_U.search(name) and not _fits.is_squared(units[index])
+    ]
     named = [
         index
         for index, name in enumerate(upper)
-        if _ODD_IN_U.search(name) and ("COV" in name or not _EVEN_IN_U.search(name))
+        if _COVARIANCE_WITH_U.search(name) or (index in unknown and _U.search(name))
     ]
-    unknown = [i for i, name in enumerate(upper) if not _EVEN_IN_U.search(name)]
     if named or len(names) == 1 or not unknown:
         return named
     if len(names) != 3 or 2 not in unknown:
@@ -80,14 +88,14 @@ def read(
     if not isinstance(nside := hdu.header.get("NSIDE"), int):
         raise ValueError(f"NSIDE is {nside!r}; expected an integer. Add it to the header.")
     grid, places = grids.healpix(nside), _ring_places(hdu, nside)
-    flipped = _u_columns(column_names(hdu)) if _fits.is_iau(hdus, hdu) else []
+    names, units = column_names(hdu), column_units(hdu)
+    flipped = _odd_in_u(names, units) if _fits.is_iau(hdus, hdu) else []
     maps = np.full((len(wanted), grid.npix), fill, _fits.precision())
     for row, index in zip(maps, wanted, strict=True):
-        column = hdu.columns[index + _is_partial(hdu)]
         stored = np.asarray(hdu.data.field(index + _is_partial(hdu))).ravel()
         if stored.dtype.kind not in "biuf" or stored.size != hdu.data.field(0).size:
-            raise ValueError(f"{column.name} is not a number for each pixel. Pass columns=.")
-        factor = _fits.unit_factor(column.unit or hdu.header.get("BUNIT"), unit)
+            raise ValueError(f"{names[index]} is not a number for each pixel. Pass columns=.")
+        factor = _fits.unit_factor(units[index], unit)
         factor *= -1 if index in flipped else 1
         row[places] = _fits.converted(stored, factor, fill, hdu.header.get("BAD_DATA"))
     return maps, grid

@@ -67,6 +67,13 @@ def read_map(
     return maps[0] if len(maps) == 1 else maps, grid
 
 
+def read_labels(path: str | os.PathLike[str]) -> list[tuple[str, Any]]:
+    """The name and the unit of each column."""
+    with _fits.opened(path) as hdus:
+        kind, found = _find_map(hdus, None)
+        return list(zip(kind.column_names(found), kind.column_units(found), strict=True))
+
+
 def read_geometry(path: str | os.PathLike[str]) -> Any:
     """A CAR file's shape and wcs, for `like`. None for HEALPix."""
     with _fits.opened(path) as hdus:
@@ -93,8 +100,8 @@ def write_map(
         like: For CAR, as for `to_enmap`.
         overwrite: Whether to replace a file that exists.
     """
-    rows, unit = np.atleast_2d(_checks.on_host(maps)), _fits.checked_unit(unit)
-    npix = _fields.checked_grid(grid).npix
+    rows = np.atleast_2d(_checks.on_host(_fields.filled(maps, UNSEEN)))
+    npix, unit = _fields.checked_grid(grid).npix, _fits.checked_unit(unit)
     if rows.dtype.kind not in "biuf" or rows.shape[1:] != (npix,) or not len(rows):
         raise ValueError(
             f"maps is {rows.dtype} of shape {np.shape(maps)}; expected real numbers as ({npix},) "

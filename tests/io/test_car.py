@@ -78,6 +78,20 @@ def test_units_and_the_sign_of_u_follow_the_header(tmp_path):
     assert jl.io.read_map(path)[0][:, 0].tolist() == [1e3, -1e3, 1e3]
 
 
+@pytest.mark.parametrize("planes", [(3,), (3, 3)], ids=["maps", "covariance"])
+def test_stokes_axes_with_no_convention_are_read_as_pixell_does(tmp_path, planes):
+    path, (shape, wcs) = str(tmp_path / "a.fits"), GEOMETRIES["Fejer"]
+    header = wcs.to_header()
+    header.update({f"CTYPE{3 + axis}": "STOKES" for axis in range(len(planes))})
+    fits.writeto(path, np.ones((*planes, *shape)), header)
+    with pytest.warns(UserWarning, match="taken as IAU"):
+        ours, theirs = jl.io.read_map(path)[0], enmap.read_map(path)
+    assert ours.min() == -1 and ours[:, 0].tolist() == theirs[..., 0, 0].ravel().tolist()
+    fits.setval(path, "POLCCONV", value="IAU")
+    fits.setval(path, "BUNIT", value="uK^-2")
+    assert jl.io.read_map(path)[0][2, 0] == (1 if planes == (3,) else -1)
+
+
 def test_other_geometries_are_refused():
     box = np.radians([[-10, 10], [10, -10]])
     with pytest.raises(ValueError, match="expected CAR"):

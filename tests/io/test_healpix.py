@@ -98,6 +98,35 @@ def test_columns_of_a_planck_map_keep_their_meaning(tmp_path):
     assert jl.io.read_map(path, columns=2, unit=None)[0].tolist() == [-1] * 12
 
 
+@pytest.mark.parametrize(
+    ("names", "unit", "signs"),
+    [
+        ("II IQ IU QQ QU UU", None, [1, 1, -1, 1, -1, 1]),
+        ("U_MAP U_COV U_STD QU_MASK", None, [-1, 1, 1, 1]),
+        ("TEMPERATURE Q_POLARISATION U_POLARISATION", "uK^-2", [1, 1, 1]),
+    ],
+)
+def test_variances_keep_their_sign(tmp_path, names, unit, signs):
+    path, labels = tmp_path / "a.fits", {"column_names": names.split(), "column_units": unit}
+    hp.write_map(path, np.ones((len(signs), 12)), **labels, extra_header=IAU)
+    assert jl.io.read_map(path)[0][:, 0].tolist() == signs
+
+
+def test_masked_arrays_keep_their_masks(tmp_path, rng):
+    maps, grid = hp.ma(rng.normal(size=48)), jl.grids.healpix(2)
+    maps.mask = np.arange(48) < 9
+    assert relative_error(jl.analysis(maps, grid, lmax=3), hp.map2alm(maps, 3)) < 1e-12
+    jl.io.write_map(tmp_path / "a.fits", [maps, maps], grid)
+    np.testing.assert_array_equal(hp.mask_bad(hp.read_map(tmp_path / "a.fits", 1)), maps.mask)
+    with pytest.raises(ValueError, match="not NaN or UNSEEN"):
+        jl.MapObservation(maps, grid, "T", beam=np.ones(4), inverse_variance=1.0)
+    obs = jl.MapObservation(maps, grid, "T", beam=np.ones(4), inverse_variance=maps**2)
+    np.testing.assert_array_equal(obs.inverse_variance[0] == 0, maps.mask)
+    for factor in (1e-6, 1e3):
+        with pytest.raises(ValueError, match="holds UNSEEN"):
+            jl.analysis(factor * maps.filled(), grid, lmax=3)
+
+
 @pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
 @pytest.mark.parametrize(("rows", "dtype"), [((), "f4"), ((2,), ">f8"), ((3,), "f8"), ((5,), "f8")])
 def test_healpy_opens_our_maps(tmp_path, rng, name, rows, dtype):
