@@ -14,6 +14,8 @@ from jaxlens._inference.model import SkyModel
 from jaxlens._inference.moves import without_spikes
 from jaxlens._inference.posterior import potential_energy
 from jaxlens._inference.wiener import (
+    SkySpaceFilter,
+    WienerSolution,
     filter_of,
     least_energy,
     lensed_b_power,
@@ -23,6 +25,7 @@ from jaxlens._per_multipole import power
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature.
 _FILTER_TOLERANCE, _FILTER_REDUCTION = 0.2, 0.25
+_MEAN_FIELD_REACH = 5  # times the tolerance: how far the potential moves before it is renewed
 
 
 class Problem(NamedTuple):
@@ -84,24 +87,23 @@ def initial_state(
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
 
 
+def _mean_square_by_octave(alm: Array, factors: Array) -> Array:
+    lmax = alms.lmax_of(alm)
+    ell = jnp.arange(lmax + 1)
+    octaves = jnp.arange(max(lmax.bit_length() - 2, 1))[:, None]
+    modes = (2 * ell + 1) * (jnp.maximum(jnp.frexp(ell + 0.5)[1] - 3, 0) == octaves)
+    return (alms.spectrum(alm) * factors) @ (modes / modes.sum(-1, keepdims=True)).T
+
+
 def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
     """The gradient's rms in the worst octave of L, over the potential's rms if that is below 1.
 
     Both are in units of the expected error.
     """
-    lmax, units = problem.prior.shape[-1] - 1, (problem.scale * power(problem.error, -1)) ** 2
-    ell = jnp.arange(lmax + 1)
-    octaves = jnp.arange(max(lmax.bit_length() - 2, 1))[:, None]
-    modes = (2 * ell + 1) * (jnp.maximum(jnp.frexp(ell + 0.5)[1] - 3, 0) == octaves)
-
-    def mean_square(vector: Array, factors: Array) -> Array:
-        spectrum = alms.spectrum(alms.from_real(vector)) * factors
-        return spectrum @ (modes / modes.sum(-1, keepdims=True)).T
-
-    ratio = mean_square(gradient, power(units, -1)) / jnp.clip(
-        mean_square(parameters, units), 0.01, 1
-    )
-    return jnp.sqrt(ratio.max()).astype(parameters.dtype)
+    units = (problem.scale * power(problem.error, -1)) ** 2
+    slope = _mean_square_by_octave(alms.from_real(gradient), power(units, -1))
+    size = _mean_square_by_octave(alms.from_real(parameters), units)
+    return jnp.sqrt((slope / jnp.clip(size, 0.01, 1)).max()).astype(parameters.dtype)
 
 
 def step(
@@ -123,9 +125,39 @@ def step(
 
 def _objective(problem: Problem, parameters: Array, at: State, mean_field: Array | None) -> Array:
     rows = problem.potentials(parameters)
+    if isinstance(filter_of(problem.model), SkySpaceFilter):
+        # A dipole shifts the sky so far, for so little information, that this filter's error at a
+        # mask's edge would swamp its gradient. It stays where it started.
+        dipole = alms.scale(rows, jnp.arange(problem.prior.shape[-1]) == 1)
+        rows += jax.lax.stop_gradient(dipole) - dipole
     energy = least_energy(problem.model, rows, at.sky, at.memory)
     tilt = 0 if mean_field is None else alms.dot(mean_field, rows - at.potentials).sum()
     return energy + potential_energy(rows, problem.prior) + tilt
+
+
+def _fluctuations(
+    problem: Problem, potentials: Array, last: State, stop: Stop
+) -> tuple[WienerSolution, Array]:
+    """Those of the mean field, and the potentials that they belong to.
+
+    The mean field changes slowly with the potential, and each new solution under a mask adds an
+    error that the search would chase. So they are seldom renewed.
+    """
+    wiener, starts = filter_of(problem.model), (last.fluctuations, last.fluctuation_memories)
+
+    def solve() -> WienerSolution:
+        return jax.lax.map(
+            lambda pair: wiener.solve(potentials, *pair, stop), (problem.keys, starts)
+        )
+
+    if not isinstance(wiener, SkySpaceFilter):
+        return solve(), potentials
+    zeros = jnp.zeros(len(problem.keys), problem.error.dtype)
+    kept = WienerSolution(starts[0], zeros.astype(int), zeros, zeros == 0, starts[1])
+    moved = _mean_square_by_octave(potentials - starts[1][0], power(problem.error, -2)).max()
+    is_near = starts[0].any() & (moved < (_MEAN_FIELD_REACH * stop.tolerance) ** 2)
+    draws = jax.lax.cond(is_near, lambda: kept, solve)
+    return draws, draws._memory[0]
 
 
 @frugal_jit(donate_argnums=2, keep_unused=True)
@@ -138,14 +170,11 @@ def _look(
     now = last._replace(potentials=potentials, sky=mean.unlensed, memory=mean._memory)
     iterations, converged, mean_field = mean.iterations, mean.converged, None
     if len(problem.keys):
-        draws = jax.lax.map(
-            lambda pair: wiener.solve(potentials, pair[0], pair[1], Stop(tolerance, stop.limit)),
-            (problem.keys, (last.fluctuations, last.fluctuation_memories)),
-        )
+        draws, drawn_at = _fluctuations(problem, potentials, last, Stop(tolerance, stop.limit))
         now = now._replace(fluctuations=draws.unlensed, fluctuation_memories=draws._memory)
         iterations += draws.iterations.sum()
         converged &= draws.converged.all()
-        mean_field = model.mean_field(draws.unlensed, potentials)
+        mean_field = model.mean_field(draws.unlensed, drawn_at)
     value, gradient = jax.value_and_grad(_objective, 1)(problem, parameters, now, mean_field)
     distance = _distance(problem, gradient, parameters)
     return now, gradient, mean_field, Report(value, distance, iterations, converged)

@@ -44,9 +44,8 @@ class WienerSolution:
 
 
 class Filter(abc.ABC):
-    delenses = (
-        False  # whether its preconditioner does, which needs a smooth, resolved magnification
-    )
+    # Whether its preconditioner delenses, which needs a smooth, resolved magnification.
+    delenses = False
 
     def __init__(self, model: SkyModel):
         self.model, self.seen = model, model.likelihood
@@ -235,9 +234,12 @@ class SkySpaceFilter(Filter):
             # prior has them right from the start.
             guess = matrices.apply(matrices.transpose(precision_root), white)
         if start is not None and potentials is not None:
-            # The data fix the lensed sky, so the unlensed one moves against the deflection.
-            sky, before = model.allowed_part(start[0]), model.deflect(start[1])
-            sky += model.delens(model.maps(sky, before) - model.maps(sky, d), potentials)
+            sky = model.allowed_part(start[0])
+            # The data fix the lensed sky, so the mean moves against the deflection. A fluctuation
+            # is mostly under the mask, where it stays, and would take many iterations to move back.
+            if key is None:
+                before = model.deflect(start[1])
+                sky += model.delens(model.maps(sky, before) - model.maps(sky, d), potentials)
             from_sky = matrices.transpose(precision_root), matrices.invert_lower(model.root)
             guess = jnp.where(
                 start[0].any(), matrices.apply(matrices.product(*from_sky), sky), guess

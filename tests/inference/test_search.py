@@ -71,6 +71,29 @@ def test_a_masked_survey_on_a_band_of_rings():
     )
 
 
+@pytest.mark.large
+def test_a_masked_search_with_a_large_dipole_finds_the_marginal_maximum():
+    grid, pp = jl.grids.healpix(LMAX // 2), survey.spectra().pp
+    spectra = jl.Spectra(ee=survey.spectra().ee, pp=np.r_[0, 100 * pp[2], pp[2:]])
+    weights = (np.abs(np.cos(grid.angles()[0]) - 0.2) > 0.25) * grid.weights[0] / NOISE
+    options = {"beam": BEAM, "grid": grid, "inverse_variance": weights, **LIMITS}
+    obs = jl.simulate(jax.random.key(1), spectra, "QU", **options).observation
+    start = jl.quadratic_estimate(obs, spectra, lmax_potential=TOP).filtered
+    result = jl.reconstruct(obs, spectra, **LIMITS, start=start, progress=False)
+    assert result.converged and len(result.history) <= 20
+    assert jl.alm.spectrum(result.potential - start)[1] < 0.01 * jl.alm.spectrum(start)[1]
+
+    posterior = jl.Posterior(obs, spectra, **LIMITS)
+    tilt = posterior.mean_field(jax.random.key(0), result.potential, tolerance=0.01)
+
+    def marginal(parameters):
+        potential = posterior.potential(parameters)
+        return posterior.profile(potential, tolerance=0.01)[0] + jl.alm.dot(tilt, potential)
+
+    gradient = jax.jit(jax.grad(marginal))(posterior.parameters(result.potential))
+    assert np.sqrt(jl.alm.spectrum(jl.alm.from_real(gradient))[2:].max()) < 0.3
+
+
 @pytest.mark.parametrize(
     "optimizer", [optax.sgd(0.4, 0.5), optax.lbfgs(1.0, 3)], ids=["momentum", "line search"]
 )
