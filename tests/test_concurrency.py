@@ -33,5 +33,6 @@ def test_many_independent_calls_in_one_program(rng, count):
     np.testing.assert_array_equal(together, [jl.lens(alm, d) for alm in skies])
 
 
+@pytest.mark.large
 def test_worker_processes_take_one_thread_each():
     assert_all_pass(start("workers"))

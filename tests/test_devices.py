@@ -14,6 +14,7 @@ def test_values_and_gradients_with_sharded_inputs():
     assert_all_pass(start("sharded", JAX_NUM_CPU_DEVICES="4"))
 
 
+@pytest.mark.large
 def test_two_processes_share_a_sky_and_a_mean_field():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -42,7 +42,8 @@ def test_every_operation_and_its_gradient(rng):
     assert max(map(relative_error, results, expected)) < 1e-3
 
 
-@pytest.mark.parametrize("fields", ["EB", pytest.param("TQU", marks=pytest.mark.large)])
+@pytest.mark.large
+@pytest.mark.parametrize("fields", ["EB", "TQU"])
 def test_reconstruction(fields):
     options = {}
     if fields == "TQU":

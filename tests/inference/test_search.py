@@ -39,6 +39,7 @@ def test_the_quadratic_estimate_is_the_truth_plus_noise_of_spectrum_n0():
     assert estimate.curl is None
 
 
+@pytest.mark.large
 def test_the_template_delenses_b_modes_that_were_left_out():
     sky, cut = survey.simulate("EB"), 16
     beam = BEAM * np.array([np.ones(LMAX + 1), np.arange(LMAX + 1) >= cut])
