@@ -53,8 +53,19 @@ def square(kind):
     return Mesh(np.reshape(jax.devices(), (2, 2)), ("x", "y"), axis_types=(kind, kind))
 
 
+def jax_differentiates_real_parts(kind):
+    """JAX 0.6 does not, on explicit axes."""
+    values = jax.device_put(np.ones(2, complex), NamedSharding(square(kind), P("x")))
+    try:
+        jax.jit(jax.grad(lambda z: (z.real**2).sum())).lower(values)
+    except ValueError:
+        assert kind == AxisType.Explicit and jax.__version_info__ < (0, 10)
+        return False
+    return True
+
+
 def check_jit():
-    for kind in (AxisType.Auto, AxisType.Explicit):
+    for kind in filter(jax_differentiates_real_parts, (AxisType.Auto, AxisType.Explicit)):
         check(losses, "shared", square(kind), (P(("x", "y")), P()))
         check(losses, "outer", square(kind), (P("x"), P("y")))
     check(jax.vmap(losses), "paired", square(AxisType.Auto), (P("x"), P("x")))
