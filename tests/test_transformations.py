@@ -124,9 +124,15 @@ def test_the_other_transformations_agree(name):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_no_derivative_depends_on_an_equality_of_computed_floats(name):
     """That of `maximum` does, and is 0 if XLA computes an operand twice, with other rounding."""
-    function, arguments = OPERATIONS[name]
-    program = str(jax.make_jaxpr(lambda *x: jax.jvp(function, x, x))(*arguments))
-    assert not re.search(r":f\d+\[[\d,]*\] = (reduce_)?(max|min)\b", program)
+
+    def compares_with_an_extreme(function, arguments):
+        program = str(jax.make_jaxpr(lambda *x: jax.jvp(function, x, x))(*arguments))
+        extremes = re.findall(r"(\w+):f\d+\[[\d,]*\] = (reduce_)?(?:max|min)\b", program)
+        return any(over or re.search(rf"= eq (\w+ )?{var}\b", program) for var, over in extremes)
+
+    if jax.__version_info__ < (0, 11):  # later ones compare the operands with each other
+        assert compares_with_an_extreme(jnp.maximum, (np.ones(2), np.ones(2)))
+    assert not compares_with_an_extreme(*OPERATIONS[name])
 
 
 LINEAR = [n for n in OPERATIONS if n[:-2] not in ("deflection", "magnification", "angles")]
