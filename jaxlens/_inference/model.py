@@ -1,5 +1,6 @@
 """The Gaussian model of the data for a given deflection, which every estimator shares."""
 
+import copy
 from typing import Any
 
 import jax
@@ -20,11 +21,13 @@ from jaxlens._pytree import pytree
 from jaxlens._spectra import Spectra, covariance
 
 
+def _whole_grid(lmax: int, degree: int) -> grids.RingGrid:
+    return grids.thinned_gauss_legendre(min(max(degree // 2 + 16, lmax), _checks.MAX_LMAX))
+
+
 def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     """The rings that integrate up to this degree, and that the data can see through the beam."""
-    grid = grids.thinned_gauss_legendre(
-        min(max(degree // 2 + 16, likelihood.lmax), _checks.MAX_LMAX)
-    )
+    grid = _whole_grid(likelihood.lmax, degree)
     north, south = likelihood.colatitudes()
     margin = 0.05 + 100 / likelihood.lmax
     # A sharp edge would ring across the whole band, so the outer part of the margin is tapered.
@@ -34,7 +37,7 @@ def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     return tapered.band(north - margin, south + margin)
 
 
-@pytree(leaves=("likelihood", "root"), static=("grid", "letters", "epsilon"))
+@pytree(leaves=("likelihood", "root"), static=("grid", "degree", "letters", "epsilon"))
 class SkyModel:
     """A prior on the unlensed sky, lensing, and a likelihood.
 
@@ -46,7 +49,7 @@ class SkyModel:
         self, likelihood: Likelihood, spectra: Spectra, lmax: int, degree: int, epsilon: Any
     ):
         self.likelihood, self.grid = likelihood, lensing_grid(likelihood, degree)
-        self.epsilon = _checks.accuracy(epsilon, likelihood.beam.dtype)
+        self.degree, self.epsilon = degree, _checks.accuracy(epsilon, likelihood.beam.dtype)
         prior = covariance(spectra, dict.fromkeys(likelihood.letters, lmax), likelihood.beam.dtype)
         bb = spectra.bb
         has_b = bb is not None and not (_checks.is_concrete(bb) and not _checks.on_host(bb).any())
@@ -60,6 +63,12 @@ class SkyModel:
     @property
     def prior(self) -> Array:
         return matrices.product(self.root, matrices.transpose(self.root))
+
+    def on_every_ring(self) -> "SkyModel":
+        """Without the taper around a band of rings, which turns E modes into B modes."""
+        whole = copy.copy(self)
+        whole.grid = _whole_grid(self.likelihood.lmax, self.degree)
+        return whole
 
     def white_sky(self, key: Array) -> Array:
         return alms.random(key, jnp.ones_like(self.root[0]))

@@ -67,8 +67,9 @@ class Reconstruction:
         """
         if "E" not in self._model.letters:
             raise ValueError("The data have no polarization, so there is no B-mode template.")
-        e_modes = self._sky * jnp.array([[letter == "E"] for letter in self._model.letters])
-        return self._model.lens(e_modes, self._model.deflect(self._potentials))[-1]
+        model = self._model.on_every_ring()
+        e_modes = self._sky * jnp.array([[letter == "E"] for letter in model.letters])
+        return model.lens(e_modes, model.deflect(self._potentials))[-1]
 
     @functools.cached_property
     def delensed_spectra(self) -> Spectra:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from jaxlens import _checks
 from jaxlens import alm as alms
@@ -23,6 +22,9 @@ from jaxlens._inference.quadratic import mean_field_keys, quadratic_estimate
 from jaxlens._inference.result import Reconstruction, Step
 from jaxlens._inference.step import Problem, initial_state, search_scale, step
 from jaxlens._spectra import Spectra
+
+with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a bar of text
+    from tqdm.auto import tqdm
 
 _DEFAULT_OPTIMIZER = default_optimizer()  # one object, so that later runs reuse the compiled step
 

@@ -72,6 +72,18 @@ def test_a_masked_survey_on_a_band_of_rings():
     )
 
 
+def test_the_template_of_a_narrow_band_holds_no_leaked_e_modes():
+    grid, lmax = jl.grids.healpix(128).band(1.5, 1.7), 256
+    spectra, limits = jl.default_spectra(), {"lmax_unlensed": lmax, "lmax_potential": 2}
+    obs = jl.MapObservation(
+        np.zeros((2, grid.npix)), grid, "QU", beam=np.ones(lmax + 1), inverse_variance=1.0
+    )
+    model = jl.Posterior(obs, spectra, **limits)._model
+    e_modes = jl.alm.random(jax.random.key(0), spectra.ee, lmax)[None]
+    unlensed = jl.Reconstruction(model, np.zeros((1, 6), complex), e_modes, True, [])
+    assert np.linalg.norm(unlensed.b_template) < 1e-6 * np.linalg.norm(e_modes)
+
+
 @pytest.mark.large
 def test_a_masked_search_with_a_large_dipole_finds_the_marginal_maximum():
     grid, pp = jl.grids.healpix(LMAX // 2), survey.spectra().pp
