@@ -64,13 +64,18 @@ def _multipoles(lmax: int) -> np.ndarray:
 
 
 def _compare(samples: Array, truth: Array, cl: Array) -> dict[str, float]:
-    """If the samples are right, the truth is one more of them, and its rms z-score is 1."""
+    """If the samples are right, the truth is one more of them, with an rms z-score like theirs.
+
+    The E modes' score scatters widely, because a few large modes of the potential move them all.
+    """
     ell = _multipoles(jl.alm.lmax_of(truth))
     white = np.vstack([samples, jl.alm.to_real(truth)])[:, ell >= 2] / np.sqrt(cl[ell[ell >= 2]])
     mean, deviation, true = white[:-1].mean(0), white[:-1].std(0), white[-1]
+    scores = np.sqrt(np.mean(((white - mean) / deviation) ** 2, axis=1))
     return {
         "correlation": float(np.corrcoef(mean, true)[0, 1]),
-        "rms z-score": float(np.sqrt(np.mean(((true - mean) / deviation) ** 2))),
+        "rms z-score": float(scores[-1]),
+        "its scatter among the samples": float(scores[:-1].std()),
     }
 
 

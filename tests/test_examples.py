@@ -12,8 +12,8 @@ def test_the_sampler_recovers_the_input():
     scores = sample()
     # A third of the E modes lie above the data's lmax, which holds their correlation below 0.81.
     assert scores["potential"]["correlation"] > 0.6 and scores["E modes"]["correlation"] > 0.7
-    assert scores["potential"]["rms z-score"] == pytest.approx(1, abs=0.2)
-    assert scores["E modes"]["rms z-score"] == pytest.approx(1, abs=0.1)
+    for field in scores.values():
+        assert abs(field["rms z-score"] - 1) < 3 * field["its scatter among the samples"] < 0.5
 
 
 def test_muse_has_the_right_response_and_is_unbiased():
