@@ -1,9 +1,11 @@
 import subprocess
 import sys
 
+import pytest
 from matplotlib.image import imread
 
 
+@pytest.mark.large
 def test_a_small_demo_prints_correlations_and_draws(tmp_path):
     command = [sys.executable, "-m", "jaxlens.demo", "--lmax", "48", "--output", tmp_path / "a.png"]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()

@@ -13,7 +13,9 @@ def quadratic(obs, **options):
     return jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=TOP, **options)
 
 
-@pytest.mark.parametrize(("fields", "gain"), [("T", -0.01), ("TEB", 0.05)])
+@pytest.mark.parametrize(
+    ("fields", "gain"), [("T", -0.01), pytest.param("TEB", 0.05, marks=pytest.mark.large)]
+)
 def test_it_finds_the_maximum_and_beats_the_quadratic_estimate(fields, gain):
     sky = survey.simulate(fields)
     result = survey.reconstruct(sky.observation)
@@ -59,6 +61,7 @@ def test_the_template_delenses_b_modes_that_were_left_out():
     )
 
 
+@pytest.mark.large
 def test_a_masked_survey_on_a_band_of_rings():
     grid = jl.grids.healpix(LMAX // 2).band(0, 2.0)
     theta, phi = grid.angles()
