@@ -132,7 +132,7 @@ def _labels(line: str) -> list[str]:
 def _candidate_names(table: Table, given: Any, path: Path) -> list[list[str | None]]:
     count = table.values.shape[1] - 1
     if given is None:
-        headers = [names for line in table.heading if (names := _header(_labels(line), count))]
+        headers = [found for line in table.heading if (found := _header(_labels(line), count))]
         if not headers:
             usual = [names.split() for names in _USUAL_COLUMNS if len(names.split()) == count]
             if not usual:

@@ -147,7 +147,7 @@ def _fluctuations(
 
     def solve() -> WienerSolution:
         return jax.lax.map(
-            lambda pair: wiener.solve(potentials, *pair, stop), (problem.keys, starts)
+            lambda pair: wiener.solve(potentials, pair[0], pair[1], stop), (problem.keys, starts)
         )
 
     if not isinstance(wiener, SkySpaceFilter):
