@@ -107,15 +107,18 @@ def reconstruct(
         state = initial_state(problem, optimizer, first)
         del first
 
+    def is_solved() -> bool:
+        return bool(history) and history[-1].filter_converged
+
     def converged() -> bool:
-        return bool(history) and history[-1].distance <= tolerance and history[-1].filter_converged
+        return is_solved() and history[-1].distance <= tolerance
 
     with tqdm(
         desc="Reconstructing", initial=len(history), unit="step", disable=not progress
     ) as bar:
         while len(history) < max_steps and not converged():
             began = time.perf_counter()
-            state, report = step(problem, state, optimizer, limit, float(tolerance))
+            state, report = step(problem, state, optimizer, limit, float(tolerance), is_solved())
             measured = {name: entry.item() for name, entry in report._asdict().items()}
             history.append(Step(**measured, seconds=time.perf_counter() - began))
             if not math.isfinite(history[-1].distance):

@@ -13,13 +13,7 @@ from jaxlens._inference.frugal_jit import frugal_jit
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.moves import without_spikes
 from jaxlens._inference.posterior import potential_energy
-from jaxlens._inference.wiener import (
-    SkySpaceFilter,
-    WienerSolution,
-    filter_of,
-    least_energy,
-    lensed_b_power,
-)
+from jaxlens._inference.wiener import WienerSolution, filter_of, least_energy, lensed_b_power
 from jaxlens._per_multipole import power
 
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
@@ -112,12 +106,18 @@ def step(
     optimizer: optax.GradientTransformation,
     limit: int,
     tolerance: float,
+    is_solved: bool,
 ) -> tuple[State, Report]:
-    """Consumes the state. It is two programs, because XLA would hold the memory of both at once."""
+    """Consumes the state, which `is_solved` if the filters of its step converged.
+
+    It is two programs, because XLA would hold the memory of both at once.
+    """
     parameters, optimizer_state = state.parameters, state.optimizer
     stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, min(tolerance, 1) / 10)
     solutions = state._replace(parameters=None, optimizer=None)  # type: ignore[arg-type]
-    solutions, gradient, mean_field, report = _look(problem, parameters, solutions, stop, tolerance)
+    solutions, gradient, mean_field, report = _look(
+        problem, parameters, solutions, is_solved, stop, tolerance
+    )
     seen = solutions, stop, mean_field, report.value, gradient
     parameters, optimizer_state = _move(problem, optimizer, parameters, optimizer_state, *seen)
     return solutions._replace(parameters=parameters, optimizer=optimizer_state), report
@@ -125,7 +125,7 @@ def step(
 
 def _objective(problem: Problem, parameters: Array, at: State, mean_field: Array | None) -> Array:
     rows = problem.potentials(parameters)
-    if isinstance(filter_of(problem.model), SkySpaceFilter):
+    if filter_of(problem.model).errs_at_edges:
         # A dipole shifts the sky so far, for so little information, that this filter's error at a
         # mask's edge would swamp its gradient. It stays where it started.
         dipole = alms.scale(rows, jnp.arange(problem.prior.shape[-1]) == 1)
@@ -136,12 +136,12 @@ def _objective(problem: Problem, parameters: Array, at: State, mean_field: Array
 
 
 def _fluctuations(
-    problem: Problem, potentials: Array, last: State, stop: Stop
+    problem: Problem, potentials: Array, last: State, is_solved: bool, stop: Stop
 ) -> tuple[WienerSolution, Array]:
     """Those of the mean field, and the potentials that they belong to.
 
     The mean field changes slowly with the potential, and each new solution under a mask adds an
-    error that the search would chase. So they are seldom renewed.
+    error that the search would chase. So once they are solved, they are seldom renewed.
     """
     wiener, starts = filter_of(problem.model), (last.fluctuations, last.fluctuation_memories)
 
@@ -150,19 +150,19 @@ def _fluctuations(
             lambda pair: wiener.solve(potentials, pair[0], pair[1], stop), (problem.keys, starts)
         )
 
-    if not isinstance(wiener, SkySpaceFilter):
+    if not wiener.errs_at_edges:
         return solve(), potentials
     zeros = jnp.zeros(len(problem.keys), problem.error.dtype)
     kept = WienerSolution(starts[0], zeros.astype(int), zeros, zeros == 0, starts[1])
     moved = _mean_square_by_octave(potentials - starts[1][0], power(problem.error, -2)).max()
-    is_near = starts[0].any() & (moved < (_MEAN_FIELD_REACH * stop.tolerance) ** 2)
-    draws = jax.lax.cond(is_near, lambda: kept, solve)
+    is_near = moved < (_MEAN_FIELD_REACH * stop.tolerance) ** 2
+    draws = jax.lax.cond(is_solved & is_near, lambda: kept, solve)
     return draws, draws._memory[0]
 
 
 @frugal_jit(donate_argnums=2, keep_unused=True)
 def _look(
-    problem: Problem, parameters: Array, last: State, stop: Stop, tolerance: float
+    problem: Problem, parameters: Array, last: State, is_solved: bool, stop: Stop, tolerance: float
 ) -> tuple[State, Array, Array | None, Report]:
     model, potentials = problem.model, problem.potentials(parameters)
     wiener = filter_of(model)
@@ -170,7 +170,8 @@ def _look(
     now = last._replace(potentials=potentials, sky=mean.unlensed, memory=mean._memory)
     iterations, converged, mean_field = mean.iterations, mean.converged, None
     if len(problem.keys):
-        draws, drawn_at = _fluctuations(problem, potentials, last, Stop(tolerance, stop.limit))
+        draws_stop = Stop(tolerance, stop.limit)
+        draws, drawn_at = _fluctuations(problem, potentials, last, is_solved, draws_stop)
         now = now._replace(fluctuations=draws.unlensed, fluctuation_memories=draws._memory)
         iterations += draws.iterations.sum()
         converged &= draws.converged.all()

@@ -46,6 +46,8 @@ class WienerSolution:
 class Filter(abc.ABC):
     # Whether its preconditioner delenses, which needs a smooth, resolved magnification.
     delenses = False
+    # Whether each solution has its own error at a mask's edge, which a search would chase.
+    errs_at_edges = False
 
     def __init__(self, model: SkyModel):
         self.model, self.seen = model, model.likelihood
@@ -192,6 +194,8 @@ def _unit_modes(like: Array) -> Array:
 
 class SkySpaceFilter(Filter):
     """Solves for the sky, which needs only the inverse noise, and remembers the potentials."""
+
+    errs_at_edges = True
 
     def blank_memory(self, potentials: Array) -> Array:
         return jnp.zeros_like(potentials)

@@ -126,3 +126,24 @@ def test_it_warns_when_it_runs_out_of_steps_and_shows_progress(capsys):
     assert not result.converged and "Reconstructing" in capsys.readouterr().err
     with pytest.raises(ValueError, match="no polarization"):
         _ = result.b_template
+
+
+def test_an_unconverged_mean_field_is_solved_further_and_not_kept():
+    grid, limits = jl.grids.healpix(4), {"lmax_unlensed": 8, "lmax_potential": 4}
+    weights = (grid.angles()[0] < 2) * 1e-3
+    obs = jl.MapObservation(
+        np.zeros(grid.npix), grid, "T", beam=np.ones(9), inverse_variance=weights
+    )
+    # Data of 0 are filtered at once, and leave only the mean field's filters to run out.
+    options = {"optimizer": optax.sgd(0), "start": np.zeros(15, complex), "mean_field": 1}
+    with pytest.warns(jl.ConvergenceWarning, match="Raise max_iterations"):
+        result = jl.reconstruct(
+            obs,
+            survey.spectra(),
+            **limits,
+            **options,
+            tolerance=1e-9,
+            max_steps=2,
+            max_iterations=2,
+        )
+    assert [(step.iterations, step.filter_converged) for step in result.history] == [(2, False)] * 2
