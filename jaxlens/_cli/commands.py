@@ -11,7 +11,7 @@ import numpy as np
 import jaxlens as jl
 from jaxlens._cli import columns, inputs
 from jaxlens._extras import require
-from jaxlens.io._alm import states_unit
+from jaxlens.io._alm import read_alm_and_unit
 
 _NOT_CONVERGED = 3
 _LARGEST_DEFLECTION = 0.005  # rad: 7 times the real one
@@ -59,7 +59,8 @@ def lens(options: Namespace) -> None:
     """Lens unlensed coefficients by a potential."""
     _prepare(options)
     grid, like = inputs.pixels(options)
-    unlensed = np.atleast_2d(jl.io.read_alm(options.unlensed))
+    stored, unit = read_alm_and_unit(options.unlensed, "uK")
+    unlensed = np.atleast_2d(stored)
     potential, *curl = np.atleast_2d(jl.io.read_alm(options.potential, unit=None))
     if len(unlensed) > 3 or len(curl) > 1:
         raise ValueError(
@@ -76,7 +77,6 @@ def lens(options: Namespace) -> None:
         maps = jl.lens_teb(unlensed, d, epsilon=options.epsilon)
     else:
         maps = jl.lens(unlensed, d, spin=2 * len(unlensed) - 2, epsilon=options.epsilon)
-    unit = "uK" if states_unit(options.unlensed) else None
     jl.io.write_map(options.output, maps, grid, unit=unit, like=like, overwrite=options.overwrite)
 
 

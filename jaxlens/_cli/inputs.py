@@ -13,7 +13,7 @@ from jaxlens._cli.columns import weight_maps
 from jaxlens._spectra import Spectra, default_spectra
 from jaxlens._spectra_files import read_spectra
 from jaxlens._text_table import from_zero, read_table
-from jaxlens.io._maps import read_geometry
+from jaxlens.io._maps import opened_map
 
 _ARCMIN = math.pi / 10800
 
@@ -33,7 +33,8 @@ def pixels(options: Namespace) -> tuple[grids.RingGrid, Any]:
     """The grid of the output, and for CAR its geometry."""
     if options.like is None:
         return grids.healpix(options.nside), None
-    return io.read_map(options.like, columns=0, unit=None)[1], read_geometry(options.like)
+    with opened_map(options.like) as stored:
+        return stored.read(0, None, 0)[1], stored.geometry()
 
 
 def spectra(options: Namespace) -> Spectra:

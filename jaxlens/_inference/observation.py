@@ -15,7 +15,8 @@ from jaxlens.grids import RingGrid
 
 HARMONIC_FIELDS = ("T", "EB", "TEB")
 MAP_FIELDS = ("T", "QU", "TQU")
-_UNSEEN_BELOW = -1e20  # HEALPix marks missing pixels with -1.6375e30, which users may rescale
+# Data are in uK, so unlike a transform this can refuse UNSEEN however it was rescaled.
+_UNSEEN_BELOW = -1e20
 
 
 def checked_fields(fields: Any, choices: tuple[str, ...]) -> str:

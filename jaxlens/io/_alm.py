@@ -34,21 +34,24 @@ def read_alm(path: str | os.PathLike[str], *, unit: str | None = "uK") -> np.nda
     They have every m up to the largest l, with zeros for those that the file lacks, and JAX's
     default precision. `unit` is as for `read_map`.
     """
+    return read_alm_and_unit(path, unit)[0]
+
+
+def read_alm_and_unit(
+    path: str | os.PathLike[str], unit: str | None
+) -> tuple[np.ndarray, str | None]:
+    """The unit is None if the file states none."""
     with _fits.opened(path) as hdus:
-        tables = [_entries(hdu, unit) for hdu in hdus if _holds_coefficients(hdu)]
-        if not tables:
+        found = list(filter(_holds_coefficients, hdus))
+        if not found:
             raise ValueError("it holds no table of coefficients. For maps use read_map.")
+        tables = [_entries(hdu, unit) for hdu in found]
         layout = Layout.checked(max(ell.max() for ell, _, _ in tables))
     alm = np.zeros((len(tables), layout.size), np.result_type(_fits.precision(), np.complex64))
     for row, (ell, m, values) in zip(alm, tables, strict=True):
         row[layout.index(ell, m)] = values
-    return alm[0] if len(alm) == 1 else alm
-
-
-def states_unit(path: str | os.PathLike[str]) -> bool:
-    with _fits.opened(path) as hdus:
-        units = [hdu.columns[1].unit for hdu in hdus if _holds_coefficients(hdu)]
-    return not any(map(_fits.is_plain, units))
+    is_plain = any(_fits.is_plain(hdu.columns[1].unit) for hdu in found)
+    return alm[0] if len(alm) == 1 else alm, None if is_plain else unit
 
 
 def write_alm(

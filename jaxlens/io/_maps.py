@@ -1,7 +1,8 @@
 """Map files of either kind."""
 
+import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,27 @@ def _indices(columns: Any, names: list[str]) -> list[int]:
     return [known[column] for column in asked]
 
 
+class StoredMap:
+    def __init__(self, hdus: Any, hdu: Column | None):
+        self._hdus, (self._kind, self._hdu) = hdus, _find_map(hdus, hdu)
+        self.names: list[str] = self._kind.column_names(self._hdu)
+        self.units: list[Any] = self._kind.column_units(self._hdu)
+
+    def geometry(self) -> Any:
+        """A CAR file's shape and wcs, for `like`. None for HEALPix."""
+        return _car.geometry(self._hdu) if self._kind is _car else None
+
+    def read(self, columns: Any, unit: str | None, fill: float) -> tuple[np.ndarray, RingGrid]:
+        return self._kind.read(self._hdus, self._hdu, _indices(columns, self.names), unit, fill)
+
+
+@contextlib.contextmanager
+def opened_map(path: str | os.PathLike[str], hdu: Column | None = None) -> Iterator[StoredMap]:
+    """A ValueError in the block gets the file's name in front."""
+    with _fits.opened(path) as hdus:
+        yield StoredMap(hdus, hdu)
+
+
 def read_map(
     path: str | os.PathLike[str],
     *,
@@ -61,24 +83,9 @@ def read_map(
             header's unit. Columns with no unit, and all if this is None, keep their numbers.
         fill: The value of pixels that are missing, UNSEEN or NaN.
     """
-    with _fits.opened(path) as hdus:
-        kind, found = _find_map(hdus, hdu)
-        maps, grid = kind.read(hdus, found, _indices(columns, kind.column_names(found)), unit, fill)
+    with opened_map(path, hdu) as stored:
+        maps, grid = stored.read(columns, unit, fill)
     return maps[0] if len(maps) == 1 else maps, grid
-
-
-def read_labels(path: str | os.PathLike[str]) -> list[tuple[str, Any]]:
-    """The name and the unit of each column."""
-    with _fits.opened(path) as hdus:
-        kind, found = _find_map(hdus, None)
-        return list(zip(kind.column_names(found), kind.column_units(found), strict=True))
-
-
-def read_geometry(path: str | os.PathLike[str]) -> Any:
-    """A CAR file's shape and wcs, for `like`. None for HEALPix."""
-    with _fits.opened(path) as hdus:
-        kind, found = _find_map(hdus, None)
-        return _car.geometry(found) if kind is _car else None
 
 
 def write_map(
