@@ -16,8 +16,8 @@ INSTRUCTION_SETS = $(shell $(LIST_INSTRUCTION_SETS))
 SANITIZED = ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)"
 
-.PHONY: demo test test-once test-all test-versions sanitize sanitize-quick sanitize-kernels lint \
-	notebooks benchmark
+.PHONY: demo test test-once test-all test-versions test-install sanitize sanitize-quick \
+	sanitize-kernels lint notebooks benchmark
 
 demo: $(VENV)/built
 	$(BIN)/python -m jaxlens.demo
@@ -34,6 +34,9 @@ test-versions:
 	$(MAKE) test-once VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) \
 		PIP_OPTIONS='--constraint scripts/oldest-versions.txt'
 	$(MAKE) test-once VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+
+test-install:
+	PYTHON=$(PYTHON) scripts/check_install.sh
 
 # 300 threads are more than most of the tests have rings.
 test-all: $(VENV)/built $(VENV)/extra-test $(VENV)/extra-examples
