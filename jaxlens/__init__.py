@@ -15,6 +15,7 @@ from jaxlens._inference.wiener import WienerSolution
 from jaxlens._lensed_spectra import lensed_spectra
 from jaxlens._lensing import delens, lens, lens_adjoint, lens_alm, lens_alm_adjoint, lens_teb
 from jaxlens._native import instruction_set, num_threads, release_scratch, set_num_threads
+from jaxlens._plausibility import PlausibilityWarning
 from jaxlens._spectra import Spectra, default_spectra
 from jaxlens._spectra_files import read_spectra, spectra_from_camb
 from jaxlens._transforms import adjoint_synthesis, adjoint_synthesis_at, synthesis, synthesis_at
@@ -28,6 +29,7 @@ __all__ = [
     "Forecast",
     "HarmonicObservation",
     "MapObservation",
+    "PlausibilityWarning",
     "Posterior",
     "QuadraticEstimate",
     "Reconstruction",

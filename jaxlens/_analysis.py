@@ -1,5 +1,7 @@
 """From maps back to their coefficients."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import functools
 import math
 from dataclasses import replace
@@ -10,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlens import _checks, _fields, grids
+from jaxlens import _checks, _fields, _plausibility, grids
 from jaxlens._primitives import ON_RINGS, Transform
 from jaxlens.grids import RingGrid
 
@@ -88,7 +90,8 @@ def analysis(
     rings gives the coefficients of the map that is zero elsewhere.
 
     Args:
-        maps: `(..., npix)` for spin 0, and otherwise `(..., 2, npix)`.
+        maps: `(..., npix)` for spin 0, and otherwise `(..., 2, npix)`. Unlike in healpy, three
+            rows are three scalars: analyse T alone, and Q and U with `spin=2`.
         grid: The maps' grid.
         lmax: The largest l of the result.
         spin: The spin weight.
@@ -97,12 +100,17 @@ def analysis(
     """
     transform = _fields.to_coefficients(lmax, spin, mmax)
     maps = _fields.seen_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
-    healpix, steps = bool(grids._nside_of(grid)), _steps_between_poles(grid)
+    nside, steps = grids._nside_of(grid), _steps_between_poles(grid)
+    if nside and transform.layout.lmax > 4 * nside:
+        _plausibility.warn(
+            f"lmax is {lmax}, which HEALPix pixels of nside {nside} cannot resolve; expected at "
+            f"most {3 * nside - 1}."
+        )
     if iterations is None:
-        iterations = _HEALPIX_ITERATIONS if healpix else 0
+        iterations = _HEALPIX_ITERATIONS if nside else 0
     iterations = _checks.integer(iterations, "iterations")
     whole_sphere = math.isclose(grid.weights @ grid.nphi, 4 * np.pi, rel_tol=1e-9)
-    if steps or (whole_sphere and not healpix):
+    if steps or (whole_sphere and not nside):
         _check_resolution(grid, transform, steps)
     if steps:
         if grid.theta.size > 2 * transform.layout.lmax:

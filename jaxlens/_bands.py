@@ -1,5 +1,7 @@
 """One sky on several devices, each of which holds a band of its rings."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import functools
 import itertools
 from collections.abc import Callable, Sequence

@@ -76,9 +76,13 @@ def array(value: Any, name: str) -> Array:
     try:
         host = on_host(value)
     except ValueError as error:
-        raise ValueError(f"{name} is ragged; expected rows of equal length.") from error
+        has_grid = isinstance(value, tuple) and hasattr(value[-1], "npix")
+        advice = " Unpack the maps and their grid first." if has_grid else ""
+        raise ValueError(f"{name} is ragged; expected rows of equal length.{advice}") from error
     if host.dtype.kind not in "biufc":
-        raise TypeError(f"{name} is a {type(value).__name__} of {host.dtype}; expected numbers.")
+        entries = f" of {host.dtype}" if host.ndim else ""
+        given = "None" if value is None else f"a {type(value).__name__}{entries}"
+        raise TypeError(f"{name} is {given}; expected an array of numbers.")
     host = host.astype(host.dtype.newbyteorder("="), copy=False)
     rounded = host.dtype.kind in "fc" and jax.dtypes.canonicalize_dtype(host.dtype) != host.dtype
     if rounded and not isinstance(value, float | complex):
@@ -90,17 +94,18 @@ def array(value: Any, name: str) -> Array:
     return jnp.asarray(host)
 
 
-def _typed_array(value: Any, name: str, dtypes: tuple[str, str]) -> Array:
+def _typed_array(value: Any, name: str, dtypes: tuple[str, str], advice: str = "") -> Array:
     result = array(value, name)
     if result.dtype.name not in dtypes:
-        raise TypeError(f"{name} has dtype {result.dtype}; expected {' or '.join(dtypes)}.")
+        raise TypeError(f"{name} has dtype {result.dtype}; expected {' or '.join(dtypes)}.{advice}")
     if result.ndim == 0:
         raise ValueError(f"{name} is a scalar; expected an array of at least one axis.")
     return result
 
 
 def complex_array(value: Any, name: str) -> Array:
-    return _typed_array(value, name, ("complex64", "complex128"))
+    advice = " These are coefficients: `analysis` gives those of a map."
+    return _typed_array(value, name, ("complex64", "complex128"), advice)
 
 
 def real_array(value: Any, name: str) -> Array:

@@ -1,5 +1,7 @@
 """Deflection fields, and the magnification that they cause."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from typing import Any
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlens import _checks, _fields
+from jaxlens import _checks, _fields, _plausibility
 from jaxlens import alm as alms
 from jaxlens._geodesics import arc
 from jaxlens._layout import Layout
@@ -102,11 +104,13 @@ def deflection(
     Args:
         potential: `(..., nalm)`, phi_LM itself. (lenspyx takes it times sqrt(L (L + 1)).)
         grid: The grid of the lensed maps.
-        curl: Omega_LM, of the same length.
+        curl: Omega_LM, of the same length. (A second row of `potential` is a second gradient.)
         mmax: The largest M in both; by default their lmax.
     """
     rows, ell = _potentials(potential, curl, mmax)
-    return Deflection(_derivative(rows, jnp.sqrt(ell * (ell + 1)), 1, grid, mmax), grid)
+    alpha = _derivative(rows, jnp.sqrt(ell * (ell + 1)), 1, grid, mmax)
+    _plausibility.check_deflection(alpha, "phi_LM, and not the convergence or lenspyx's dlm")
+    return Deflection(alpha, grid)
 
 
 def deflection_and_magnification(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlens import _checks
+from jaxlens import _checks, _plausibility
 from jaxlens._per_multipole import fit
 from jaxlens._spectra import Spectra, checked_spectra, checked_spectrum, potential_letters
 from jaxlens._wigner import Correlations, ladder_factor
@@ -42,8 +42,21 @@ def lensed_spectra(spectra: Spectra, *, lmax: int | None = None) -> Spectra:
     cmb = {name: checked_spectrum(spectra, name) for name in names or ["tt"]}
     potentials = [checked_spectrum(spectra, 2 * letter) for letter in potential_letters(spectra)]
     shortest = min(cl.size for cl in cmb.values()) - 1
-    lmax = _checks.integer(shortest if lmax is None else lmax, "lmax", 2, shortest)
-    return dataclasses.replace(spectra, **_lensed(cmb, potentials, lmax))
+    last = _checks.integer(shortest if lmax is None else lmax, "lmax", 2, shortest)
+    _plausibility.check_reach(max(cl.size for cl in cmb.values()) - 1, 0 if lmax is None else last)
+    return dataclasses.replace(spectra, **_lensed(cmb, potentials, last))
+
+
+def lensed_for_weights(spectra: Spectra, lmax: int) -> Spectra:
+    """`lensed_spectra`, whose failure a later check would blame on the CMB's spectra."""
+    lensed = lensed_spectra(spectra, lmax=lmax)
+    for cl in (lensed.tt, lensed.ee):
+        if cl is not None and _checks.is_concrete(cl) and not np.isfinite(cl).all():
+            raise ValueError(
+                "The potential's spectrum is too large to lens by; expected its plain C_L, with no "
+                "factor [L (L + 1)]^2 / 2 pi."
+            )
+    return lensed
 
 
 @functools.partial(jax.jit, static_argnums=2)

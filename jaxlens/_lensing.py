@@ -1,5 +1,7 @@
 """Lensing, its adjoint and its inverse."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -45,7 +47,8 @@ def lens(
 
     Args:
         alm: `(..., nalm)` for spin 0. Otherwise `(..., 2, nalm)` for the gradient and curl modes
-            (E and B), or `(..., 1, nalm)` for the gradient alone.
+            (E and B), or `(..., 1, nalm)` for the gradient alone. Three rows of spin 0 are three
+            scalars: for T, E and B use `lens_teb`.
         d: The deflection. Its leading axes broadcast against those of `alm`.
         spin: The spin weight.
         mmax: The largest m in `alm`; by default its lmax.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlens import _checks
+from jaxlens import _checks, _plausibility
 from jaxlens._per_multipole import fit
 
 # Lensing potentials start at the dipole. The CMB's monopole and dipole are never modelled.
@@ -23,7 +23,8 @@ _OPTIONAL = ("te", "bb")
 class Spectra:
     """C_l from l = 0, with no factor l (l + 1) / 2 pi. A pytree.
 
-    Leave out those that you do not need, and change one with `dataclasses.replace`.
+    Leave out those that you do not need, and change one with `dataclasses.replace`. CAMB's arrays
+    have other factors and units: take its results with `spectra_from_camb`.
 
     Attributes:
         tt, ee, bb, te: The CMB's, in uK^2. Every function takes the unlensed ones. A missing `bb`
@@ -61,6 +62,8 @@ def checked_spectrum(spectra: Any, name: str, lmax: int | None = None) -> Array:
             f"{label} has shape {cl.shape}; expected one axis of C_l from l = 0 to at least "
             f"{least}. Extend it, or lower lmax."
         )
+    if name in ("pp", "oo") and _checks.is_concrete(cl):
+        _plausibility.check_potential_spectrum(np.asarray(cl), label)
     cl = cl[: None if lmax is None else lmax + 1]
     cl = cl.at[: max(_LOWEST_MULTIPOLE[letter] for letter in name)].set(0)
     if _checks.is_concrete(cl):

@@ -12,12 +12,14 @@ import numpy as np
 
 from jaxlens import _checks
 from jaxlens._atomic import checked_path
+from jaxlens._plausibility import has_lensed_b_modes
 from jaxlens._spectra import Spectra
 from jaxlens._text_table import Table, cells, from_zero, read_table
 
 _T_CMB = 2.7255e6  # uK
 _LAST_DENSE_MULTIPOLE = 10000  # CAMB writes every hundredth beyond it
-_SCALINGS = ("camb", "scalcls", "class")
+_RECOGNIZED = ("camb", "scalcls", "class")
+SCALINGS = (*_RECOGNIZED, "plain")
 _MULTIPOLE_NAMES = (["l"], ["ell"], ["multipole"])
 _NAMES = {name: name for name in ("tt", "ee", "bb", "te", "pp", "tp", "ep")}
 _NAMES |= {"phiphi": "pp", "tphi": "tp", "ephi": "ep", "dd": "pp", "dt": "tp", "de": "ep"}
@@ -64,32 +66,34 @@ def read_spectra(
             "scalcls", "class", or "plain" for C_l in uK^2. With it, any size is accepted.
         allow_lensed: Whether to accept lensed spectra, which no function of jaxlens takes.
     """
-    if scaling is not None and scaling not in (*_SCALINGS, "plain"):
-        raise ValueError(f"scaling is {scaling!r}; expected {', '.join(_SCALINGS)} or plain.")
+    if scaling is not None and scaling not in SCALINGS:
+        raise ValueError(f"scaling is {scaling!r}; expected {', '.join(_RECOGNIZED)} or plain.")
     file = checked_path(path)
     table = _dense_part(read_table(file))
     values, first = from_zero(table, file, 2**20), int(table.values[0, 0])
     readings: list[Rows] = []
     faults: dict[str, str] = {}
     for names in _candidate_names(table, columns, file):
-        for candidate in _SCALINGS if scaling is None else (scaling,):
+        for candidate in _RECOGNIZED if scaling is None else (scaling,):
             rows = _converted(names, values, candidate)
-            if fault := _impossible(rows) or (scaling is None and _implausible(rows, first)):
-                faults.setdefault(fault, f"as {candidate!r}, {fault}")
+            if fault := (scaling is None and _implausible(rows, first)) or _impossible(rows):
+                faults.setdefault(candidate, f"as {candidate!r}, {fault}")
             elif not any(_same(rows, other) for other in readings):
                 readings.append(rows)
     if len(readings) != 1:
         cause = "can be read in more than one way"
         if not readings:
-            cause = f"fits no format of CAMB or CLASS ({'; '.join(list(faults.values())[:3])})"
+            cause = f"fits no format of CAMB or CLASS ({'; '.join(faults.values())})"
         raise ValueError(
             f"{file} {cause}. Restore its header, or pass columns= and scaling=. For plain C_l, "
-            "that is scaling='plain'."
+            "that is scaling='plain'. Arrays from CAMB's Python need CMB_unit='muK'."
         )
     if not allow_lensed and (sign := _sign_of_lensing(readings[0], table, file)):
         raise ValueError(
             f"{file} holds lensed spectra ({sign}); expected unlensed ones, as in CAMB's "
-            "lenspotentialCls or CLASS's cl.dat. To read it anyway, pass allow_lensed=True."
+            "lenspotentialCls or CLASS's cl.dat. CAMB's save_cmb_power_spectra writes lensed ones: "
+            "use spectra_from_camb, or see docs/files.md. To read it anyway, pass "
+            "allow_lensed=True."
         )
     if first > 2:
         warnings.warn(f"{file} starts at l = {first}, so lower multipoles are 0.", stacklevel=2)
@@ -214,8 +218,9 @@ def _implausible(rows: Rows, first: int) -> str | None:
             ell = np.arange(max(low, first), min(high + 1, rows[name].size))
             scaled = rows[name][ell] * (ell * (ell + 1.0)) ** power / (2 * np.pi)
             if (wrong := (scaled < least) | (scaled > most)).any():
-                size = "small" if scaled[wrong][0] < least else "large"
-                return f"{name.upper()} is far too {size} at l = {ell[wrong][0]}"
+                size = "far too small" if scaled[wrong][0] < least else "far too large"
+                fault = "negative" if scaled[wrong][0] < 0 else size
+                return f"{name.upper()} is {fault} at l = {ell[wrong][0]}"
     trough = rows.get("te", np.zeros(0))[120:170]
     if (trough > 0).any() and not (trough < 0).any():
         return "TE is positive at l = 150, as BB would be"
@@ -223,10 +228,7 @@ def _implausible(rows: Rows, first: int) -> str | None:
 
 
 def _sign_of_lensing(rows: Rows, table: Table, path: Path) -> str | None:
-    # l (l + 1) C_l of primordial B modes peaks near l = 85, and that of lensed ones near 1000.
-    bb = rows.get("bb", np.zeros(0))[:1000]
-    scaled = bb * np.arange(bb.size) ** 2
-    if bb.size > 200 and scaled[180:].mean() > scaled[60:110].mean() > 0:
+    if "bb" in rows and has_lensed_b_modes(rows["bb"]):
         return "its B modes show it"
     if any(re.search(r"(?<![\w-])lensed\b", line, re.IGNORECASE) for line in table.heading):
         return "its header says so"

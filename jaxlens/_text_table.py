@@ -107,6 +107,6 @@ def from_zero(table: Table, path: Path, lmax: int) -> np.ndarray:
         raise ValueError(
             f"{path}, line {table.lines[wrong[0]]}, starts with {ell[wrong[0]]:g}; expected the "
             f"multipole {expected[wrong[0]]:g}. The first column must hold every l, in rising "
-            "order: interpolate binned values."
+            "order: add it if it is missing, and interpolate binned values."
         )
     return np.pad(table.values[:, 1:].T, [(0, 0), (int(ell[0]), 0)])

@@ -1,5 +1,7 @@
 """Spherical harmonic transforms on rings and at arbitrary points."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -20,7 +22,8 @@ def synthesis(alm: ArrayLike, grid: RingGrid, *, spin: int = 0, mmax: int | None
 
     Args:
         alm: `(..., nalm)` for spin 0. Otherwise `(..., 2, nalm)` for the gradient and curl modes,
-            or `(..., 1, nalm)` for the gradient alone.
+            or `(..., 1, nalm)` for the gradient alone. Unlike in healpy, three rows are three
+            scalars: synthesize T alone, and E and B with `spin=2`.
         grid: Any ring grid. Rings may be too short to resolve every m.
         spin: The spin weight.
         mmax: The largest m in `alm`; by default its lmax.

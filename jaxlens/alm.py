@@ -4,6 +4,8 @@ Leading axes are a batch. `mmax` is that of the input, and defaults to its lmax.
 of arrays is traceable and differentiable, and ignores the imaginary part at m = 0.
 """
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import functools
 import math
 
@@ -31,9 +33,9 @@ __all__ = [
 ]
 
 
-def _coefficients(alm: ArrayLike, mmax: int | None) -> tuple[Array, _Layout]:
-    array = _checks.complex_array(alm, "alm")
-    return array, _Layout.of_size(array.shape[-1], mmax)
+def _coefficients(alm: ArrayLike, mmax: int | None, name: str = "alm") -> tuple[Array, _Layout]:
+    array = _checks.complex_array(alm, name)
+    return array, _Layout.of_size(array.shape[-1], mmax, name)
 
 
 def _by_multipole(values: ArrayLike, name: str, lmax: int) -> Array:
@@ -96,7 +98,7 @@ def resize(
 def _products(first: ArrayLike, second: ArrayLike, mmax: int | None) -> tuple[Array, _Layout]:
     """Re(conj(first) second), with each m > 0 counted twice."""
     first, layout = _coefficients(first, mmax)
-    second, other = _coefficients(second, mmax)
+    second, other = _coefficients(second, mmax, "The second argument")
     if other != layout:
         raise ValueError(
             f"The coefficients have lmax {layout.lmax} and {other.lmax}; expected the same. "
@@ -158,6 +160,8 @@ def random(key: Array, cl: ArrayLike, lmax: int | None = None, *, mmax: int | No
 
     `lmax` defaults to the last multipole of `cl`. Rows of `cl` give independent fields.
     """
+    if not isinstance(key, Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.floating):
+        raise TypeError("The first argument is no key; expected one such as jax.random.key(0).")
     cl = _checks.real_array(cl, "cl")
     layout = _Layout.checked(cl.shape[-1] - 1 if lmax is None else lmax, mmax)
     cl = _by_multipole(cl, "cl", layout.lmax)

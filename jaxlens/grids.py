@@ -1,5 +1,7 @@
 """Pixelizations made of rings of constant colatitude."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import math
 
 import numpy as np
@@ -103,7 +105,7 @@ class RingGrid:
         """The quadrature weight of every pixel, as a NumPy array."""
         return np.repeat(self._weights, self._nphi)
 
-    def band(self, theta_min: float, theta_max: float) -> "RingGrid":
+    def band(self, theta_min: float, theta_max: float) -> RingGrid:
         """The grid of the rings with theta_min <= theta <= theta_max."""
         kept = (theta_min <= self._theta) & (self._theta <= theta_max)
         if not kept.any():

@@ -3,6 +3,8 @@
 Each function draws on `ax`, or on a new pyplot figure, and returns the axes.
 """
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -140,7 +142,7 @@ def spectra(
     bins: int | None = None,
     ax: Any = None,
 ) -> Any:
-    """l (l + 1) C_l / 2 pi on logarithmic axes.
+    """l (l + 1) C_l / 2 pi on logarithmic axes. Negative parts, as of TE, are dotted.
 
     Args:
         curves: C_l from l = 0, or a dict from labels to several.
@@ -155,18 +157,28 @@ def spectra(
         for label, given in group.items():
             cl = _checks.on_host(given)
             if cl.ndim != 1 or cl.size < 3 or cl.dtype.kind not in "iuf":
-                raise ValueError(f"A spectrum has shape {cl.shape}; expected real C_l from l = 0.")
+                raise ValueError(
+                    f"A spectrum is a {type(given).__name__} of shape {cl.shape}; expected real "
+                    "C_l from l = 0, such as spectra.tt, or a dict of them."
+                )
             ell = np.arange(cl.size, dtype=float)
             scaled = (
                 np.where(np.isfinite(cl), cl, np.nan) * (ell * (ell + 1)) ** power / (2 * np.pi)
             )
-            ax.plot(*_binned(scaled, bins), style, label=label)
+            centres, means = _binned(scaled, bins)
+            (line,) = ax.plot(centres, means, style, label=label)
+            if (means < 0).any():
+                ax.plot(centres, -means, ":", color=line.get_color())
     if power == 2:
         labels = {"xlabel": "$L$", "ylabel": r"$[L(L+1)]^2 C_L^{\phi\phi} / 2\pi$"}
     else:
         labels = {"xlabel": r"$\ell$", "ylabel": r"$\ell(\ell+1) C_\ell / 2\pi$"}
     ax.set_yscale("log", nonpositive="mask")
-    return _finished(ax, xscale="log", **labels)
+    ax.set_xscale("log")
+    # Over one decade the minor ticks get labels, which as powers of ten would overlap.
+    plain = _require("matplotlib.ticker").LogFormatter
+    ax.xaxis.set(major_formatter=plain(), minor_formatter=plain())
+    return _finished(ax, **labels)
 
 
 def correlation(
@@ -180,7 +192,8 @@ def correlation(
     ax = _axes(ax)
     for label, estimate in _labelled(estimates).items():
         ax.plot(*_binned(_correlation(estimate, truth), bins), label=label)
-    return _finished(ax, xlabel="$L$", ylabel="correlation with the truth", ylim=(0, 1.02))
+    limits = min(0, 1.02 * ax.dataLim.y0), 1.02
+    return _finished(ax, xlabel="$L$", ylabel="correlation with the truth", ylim=limits)
 
 
 def _correlation(estimate: Any, truth: Any) -> np.ndarray:

@@ -40,6 +40,10 @@ def test_info_from_a_new_process():
     assert result.stdout.splitlines()[1:] == ["instruction set: baseline", "threads: 3"]
 
 
+def test_version(jaxlens):
+    assert jaxlens("--version")[:2] == (0, f"jaxlens {jl.__version__}\n")
+
+
 def test_lens_writes_healpix_or_a_car_patch(jaxlens, rng):
     teb, potential = white_alm(rng, 8, 2, rows=3), smooth_potential(rng, 8, 0.002)
     hp.write_alm("teb.fits", teb)
@@ -102,6 +106,8 @@ MISTAKES = {
     f"simulate {SURVEY} --nside 4 --output b.fits --mask map.fits": "map.fits is on",
     f"simulate {SURVEY} --nside 2 --output b.fits --mask map.fits": "holds 0.5; expected 0 or 1",
     f"simulate {SURVEY} --nside 2 --output b.fits --spectra map.fits": "is a binary file",
+    f"{FROM_FILES} --fwhm 1 --noise 1 --spectra errors.txt": "2 unknown .* --spectra-columns",
+    f"{FROM_FILES} --fwhm 1 --noise 1 --spectra-scaling plain": "need --spectra",
     f"reconstruct map.fits {SURVEY} --output b.fits": "expected QU.* --columns",
     f"reconstruct hits.fits {SURVEY} --output b.fits": "N_OBS.*; expected QU",
     f"reconstruct hits.fits {SURVEY} --output b.fits --columns 0 2": "expected QU",
@@ -128,12 +134,15 @@ def test_a_mistake_gives_one_line_and_writes_nothing(jaxlens, tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_beam_and_weights_from_files_equal_those_from_numbers(jaxlens):
+def test_beam_weights_and_spectra_from_files_equal_those_from_numbers(jaxlens):
     beam = hp.gauss_beam(np.radians(1), 9)
     np.savetxt("beam.txt", np.transpose([np.arange(10), 0 * beam, beam]), header="l T P")
     weights = hp.nside2pixarea(4) / np.radians(2e-6 / 60) ** 2
     hp.write_map("weights.fits", np.full(192, weights), dtype=np.float64, column_units="K^-2")
-    files = "--fields QU --lmax 8 --beam beam.txt --inverse-variance weights.fits"
+    planck = jl.default_spectra()
+    np.savetxt("cls.txt", np.c_[np.arange(10001), planck.pp, planck.tt, planck.ee][:11])
+    files = "--fields QU --lmax 8 --beam beam.txt --inverse-variance weights.fits --spectra cls.txt"
+    files += " --spectra-columns pp - ee --spectra-scaling plain"
     for name, survey in (("a", SURVEY), ("b", files)):
         assert jaxlens(f"simulate {survey} --nside 4 --output {name}.fits")[0] == 0
     assert relative_error(hp.read_map("b.fits", None), hp.read_map("a.fits", None)) < 1e-12

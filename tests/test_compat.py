@@ -100,6 +100,8 @@ def test_the_transforms_of_a_geometry():
             geom.map2alm(scalar.copy(), *sizes),
             geom.map2alm_spin(maps.copy(), 2, *sizes),
             geom.adjoint_synthesis(maps, 2, *sizes, apply_weights=False),
+            geom.synthesis(E[None], 1, *sizes, mode="GRAD_ONLY"),
+            geom.adjoint_synthesis(maps.copy(), 1, *sizes, mode="GRAD_ONLY"),
         ]
 
     assert_matches(results(ours.get_geom(HEALPIX)), results(lenspyx.get_geom(HEALPIX)), 1e-12)

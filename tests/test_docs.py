@@ -17,6 +17,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.filterwarnings("error::jaxlens.PlausibilityWarning")
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -51,6 +51,13 @@ def test_spectra_are_scaled_and_binned():
     np.testing.assert_allclose(ax.lines[1].get_ydata(), np.full(9, 6 * np.pi))
 
 
+def test_negative_values_stay_in_sight(rng):
+    solid, dotted = drawn(jl.plot.spectra, np.array([0, 0, 1.0, -1])).lines
+    assert solid.get_ydata()[0] > 0 and dotted.get_ydata()[1] == pytest.approx(6 / np.pi)
+    truth = white_alm(rng, 80)
+    assert drawn(jl.plot.correlation, -truth, truth).get_ylim()[0] < -1
+
+
 def test_correlation_and_history(rng):
     truth, noise = white_alm(rng, 80, batch=(2,))
     ax = drawn(jl.plot.correlation, {"same": 2 * truth, "noisy": truth + noise}, truth, bins=1)

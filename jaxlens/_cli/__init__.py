@@ -12,10 +12,25 @@ from jaxlens._cli.arguments import parser
 
 _MISTAKE, _INTERRUPTED = 1, 130
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
+# The library's advice, as it applies on the command line.
+_ADVICE = {
+    "overwrite=True": "--overwrite",
+    "scaling='plain'": "--spectra-scaling plain",
+    "scaling=": "--spectra-scaling",
+    "columns=": "--spectra-columns",
+    "skip one with None": "skip one with -",
+    "max_steps": "--max-steps",
+    "use spectra_from_camb, or see": "see",
+    " To read it anyway, pass allow_lensed=True.": "",
+    " For maps use read_map.": "",
+    " For coefficients use read_alm.": "",
+}
 
 
 def _say(kind: str, message: Any) -> None:
-    line = re.sub(r"\s+", " ", str(message)).replace("overwrite=True", "--overwrite")
+    line = re.sub(r"\s+", " ", str(message))
+    for in_python, here in _ADVICE.items():
+        line = line.replace(in_python, here)
     print(f"jaxlens: {kind}: {line}", file=sys.stderr)
 
 

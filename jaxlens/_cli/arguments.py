@@ -5,8 +5,10 @@ import math
 from pathlib import Path
 from typing import Any, NoReturn
 
+from jaxlens import __version__
 from jaxlens._cli import commands
 from jaxlens._inference.observation import MAP_FIELDS
+from jaxlens._spectra_files import SCALINGS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,11 +37,13 @@ def _add_pixels(command: argparse.ArgumentParser) -> None:
 
 def _add_survey(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--fields", choices=MAP_FIELDS, required=True)
+    add("--fields", choices=MAP_FIELDS, required=True, help="the observed Stokes parameters")
     add("--lmax", type=int, required=True, help="the last multipole of the data")
     add("--lmax-unlensed", type=int, help="by default lmax plus a quarter, but at most plus 512")
     add("--lmax-potential", type=int, help="by default that of the unlensed sky")
     add("--spectra", type=Path, help="unlensed, from CAMB or CLASS; by default Planck 2018's")
+    add("--spectra-columns", nargs="+", metavar="NAME", help="after l: tt, pp, ..., or - to skip")
+    add("--spectra-scaling", choices=SCALINGS, help="plain is C_l in uK^2; by default recognized")
     beam = command.add_mutually_exclusive_group(required=True)
     beam.add_argument("--fwhm", type=_size, help="of a Gaussian beam, in arcmin")
     beam.add_argument("--beam", type=Path, help="text: columns l and b_l, or l, b_T and b_P")
@@ -54,6 +58,7 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
 
 def parser() -> argparse.ArgumentParser:
     main = _Parser(prog="jaxlens", description="Curved-sky CMB lensing, with FITS in and out.")
+    main.add_argument("--version", action="version", version=f"jaxlens {__version__}")
     choices = main.add_subparsers(required=True, metavar="command")
 
     def command(run: Any, output: str | None = None) -> argparse.ArgumentParser:
@@ -70,7 +75,7 @@ def parser() -> argparse.ArgumentParser:
     simulate = command(commands.simulate, "the observed maps")
     _add_pixels(simulate)
     _add_survey(simulate)
-    simulate.add_argument("--output-potential", type=Path, help="the true phi_LM")
+    simulate.add_argument("--output-potential", type=Path, help="the true phi_LM, as a FITS table")
     simulate.add_argument("--output-unlensed", type=Path, help="the true unlensed coefficients")
 
     lens = command(commands.lens, "the lensed maps")
@@ -78,7 +83,7 @@ def parser() -> argparse.ArgumentParser:
     lens.add_argument("potential", type=Path, help="phi_LM, and perhaps the curl's Omega_LM")
     _add_pixels(lens)
 
-    reconstruct = command(commands.reconstruct, "the most probable phi_LM")
+    reconstruct = command(commands.reconstruct, "the most probable phi_LM, as a FITS table")
     add = reconstruct.add_argument
     add("maps", type=Path, help="the observed maps: T; Q and U; or T, Q and U")
     _add_survey(reconstruct)

@@ -1,6 +1,7 @@
 """The commands. Their docstrings are their help."""
 
 import sys
+import warnings
 from argparse import Namespace
 from importlib.metadata import version
 from pathlib import Path
@@ -67,7 +68,8 @@ def lens(options: Namespace) -> None:
             f"{options.unlensed} has {len(unlensed)} tables and {options.potential} has "
             f"{1 + len(curl)}; expected at most 3 of the CMB, and then at most 2 potentials."
         )
-    d = jl.deflection(potential, grid, curl=curl[0] if curl else None)
+    with warnings.catch_warnings(action="ignore", category=jl.PlausibilityWarning):
+        d = jl.deflection(potential, grid, curl=curl[0] if curl else None)  # refused below
     if not (size := float(np.sqrt(2 * (d.alpha**2).mean()))) < _LARGEST_DEFLECTION:
         raise ValueError(
             f"{options.potential} deflects by {size:.3g} rad; expected phi_LM, which gives about "

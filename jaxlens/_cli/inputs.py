@@ -38,7 +38,13 @@ def pixels(options: Namespace) -> tuple[grids.RingGrid, Any]:
 
 
 def spectra(options: Namespace) -> Spectra:
-    return default_spectra() if options.spectra is None else read_spectra(options.spectra)
+    names, scaling = options.spectra_columns, options.spectra_scaling
+    if options.spectra is None:
+        if names or scaling:
+            raise ValueError("--spectra-columns and --spectra-scaling need --spectra.")
+        return default_spectra()
+    columns = names and [None if name == "-" else name for name in names]
+    return read_spectra(options.spectra, columns=columns, scaling=scaling)
 
 
 def key(options: Namespace) -> jax.Array:

@@ -1,5 +1,7 @@
 """The noise of iterated lensing reconstruction, from spectra alone (Smith et al. 2012)."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import dataclasses
 
 import jax
@@ -11,7 +13,7 @@ from jaxlens import _checks
 from jaxlens import _per_multipole as matrices
 from jaxlens._inference import observation
 from jaxlens._inference.fisher import fisher, inverse_total
-from jaxlens._lensed_spectra import lensed_spectra
+from jaxlens._lensed_spectra import lensed_for_weights, lensed_spectra
 from jaxlens._spectra import Spectra, checked_spectrum, covariance, observed_spectra
 
 
@@ -56,7 +58,7 @@ def forecast(
     weight = (beam**2 * matrices.power(jnp.where(beam == 0, 0, noise), -1)).at[:, :2].set(0)
     checked_spectrum(spectra, "pp", lmax_potential)
     unlensed = observed_spectra(spectra, letters, lmax)
-    pp, current = unlensed.pp, lensed_spectra(unlensed, lmax=lmax)
+    pp, current = unlensed.pp, lensed_for_weights(unlensed, lmax)
     for _ in range(_checks.integer(iterations, "iterations") + 1):
         signal = covariance(current, dict.fromkeys(letters, lmax), dtype)
         information = fisher(letters, signal, weight, lmax_potential)[0]

@@ -54,6 +54,13 @@ class Likelihood(abc.ABC):
     def mean_weight(self) -> Array:
         """The squared beam over the noise spectrum, as `(rows, l)`, averaged over the footprint."""
 
+    @abc.abstractmethod
+    def weighted_power(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's sum of squares over the noise, and its mean for a sky of these spectra.
+
+        It takes concrete arrays, and compiles nothing.
+        """
+
     def effective_sky_fraction(self) -> Array:
         """For each row, the mean over the sphere of the squared weight, over `mean_weight`'s."""
         return jnp.ones(len(self.letters), self.beam.dtype)
@@ -95,6 +102,15 @@ class HarmonicLikelihood(Likelihood):
 
     def mean_weight(self) -> Array:
         return self.beam**2 * power(self.noise_spectra, -1)
+
+    def weighted_power(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        beam, noise = np.asarray(self.beam, float), np.asarray(self.noise_spectra, float)
+        weight = np.divide(1, noise, out=np.zeros_like(noise), where=beam != 0)
+        ell, m = alms.multipoles(self.lmax)
+        rows = zip(np.asarray(self.data), weight, strict=True)
+        found = [np.sum((1 + (m > 0)) * np.abs(row) ** 2 * by_l[ell]) for row, by_l in rows]
+        modes = 2 * np.arange(self.lmax + 1) + 1
+        return np.array(found), (weight * (beam**2 * signal + noise)) @ modes
 
 
 @jax.jit
@@ -178,6 +194,15 @@ class MapLikelihood(Likelihood):
     def mean_weight(self) -> Array:
         return self.beam**2 * self._mean_density()[:, None]
 
+    def weighted_power(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights, data = np.asarray(self._weights), np.asarray(self.data)
+        modes = 2 * np.arange(self.lmax + 1) + 1
+        variance = (np.asarray(self.beam) ** 2 * signal) @ modes / (4 * np.pi)
+        if "E" in self.letters:
+            variance[-2:] = variance[-2:].mean()  # Q and U share E and B
+        expected = np.count_nonzero(weights, axis=-1) + variance * weights.sum(-1, float)
+        return np.einsum("rp,rp,rp->r", weights, data, data, dtype=float), expected
+
     def effective_sky_fraction(self) -> Array:
         relative = self._weights * power(self._mean_density(), -1)[:, None]
         return self._mean_over_stokes((relative**2 / self._areas()).sum(axis=-1)) / (4 * np.pi)
@@ -202,6 +227,8 @@ def likelihood_of(obs: Any) -> Likelihood:
         return HarmonicLikelihood(obs)
     if isinstance(obs, MapObservation):
         return MapLikelihood(obs)
+    advice = " Pass its .observation." if hasattr(obs, "observation") else ""
     raise TypeError(
         f"obs is a {type(obs).__name__}; expected a HarmonicObservation or a MapObservation."
+        + advice
     )

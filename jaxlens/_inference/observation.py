@@ -1,5 +1,7 @@
 """Data, with the beam and noise through which they saw the lensed sky."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import math
 from typing import Any
 
@@ -90,11 +92,13 @@ class HarmonicObservation:
     """Full-sky data with isotropic noise: alm = beam * (lensed sky) + noise. A pytree.
 
     Args:
-        alm: `(rows, nalm)`, the observed coefficients, with every m. Those with l < 2 are not used.
+        alm: `(rows, nalm)`, the observed coefficients in uK, with every m. Those with l < 2 are
+            not used.
         fields: "T", "EB" or "TEB", one letter for each row.
-        beam: b_l from l = 0: a scalar, one row, or a row for each field. A multipole where it is
-            0 is left out, whatever the data and the noise hold there.
-        noise: N_l of the data as given (not divided by the beam), in the same shapes.
+        beam: b_l from l = 0, not a width: a scalar, one row, or a row for each field. A multipole
+            where it is 0 is left out, whatever the data and the noise hold there.
+        noise: N_l of the data as given (not divided by the beam), in the same shapes. For
+            white noise it is `np.radians(uk_arcmin / 60) ** 2`.
     """
 
     def __init__(self, alm: ArrayLike, fields: str, *, beam: ArrayLike, noise: ArrayLike):
@@ -128,14 +132,15 @@ class MapObservation:
     The temperature's monopole and dipole are fitted and ignored.
 
     Args:
-        maps: `(rows, npix)`. What masked pixels hold, NaN and UNSEEN included, has no effect.
+        maps: `(rows, npix)`, in uK. What masked pixels hold, even NaN or UNSEEN, has no effect.
         grid: Their grid. For a survey within a band of rings, `grid.band` saves time.
         fields: "T", "QU" or "TQU", one letter for each row.
         beam: b_l from l = 0, times any pixel window and filter: one row, or a row for each of T,
             E and B. Its length sets the data's lmax. A multipole where it is 0 is left out of the
             model, so filter it from the maps too, or the mask will mix it into the others.
         inverse_variance: 1 / the noise variance of a pixel, and 0 to mask it: a scalar, one map,
-            or a map for each field.
+            or a map for each field. For white noise it is
+            `grid.pixel_weights() / np.radians(uk_arcmin / 60) ** 2`.
     """
 
     def __init__(

@@ -1,5 +1,7 @@
 """The posterior of the lensing potential and the unlensed sky, as pure functions."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import functools
 import warnings
 from collections.abc import Sequence
@@ -16,6 +18,7 @@ from jaxlens import _checks
 from jaxlens import alm as alms
 from jaxlens._devices import AXIS, mesh_of
 from jaxlens._inference.conjugate_gradients import Stop
+from jaxlens._inference.consistency import check_consistency
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import likelihood_of
 from jaxlens._inference.model import SkyModel
@@ -90,6 +93,7 @@ class Posterior:
         degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
         self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
         self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
+        check_consistency(likelihood, spectra)
         self._scale = _expected_error(*jax.lax.stop_gradient((self._model, self._prior)))
 
     @property

@@ -11,13 +11,14 @@ from jax import Array
 from jaxlens import _checks
 from jaxlens import alm as alms
 from jaxlens._inference.conjugate_gradients import Stop
+from jaxlens._inference.consistency import check_consistency
 from jaxlens._inference.fisher import fisher
 from jaxlens._inference.likelihood import Likelihood, likelihood_of
 from jaxlens._inference.model import SkyModel
 from jaxlens._inference.observation import Observation
 from jaxlens._inference.posterior import MAX_ITERATIONS, SIMULATIONS, warn_unless_converged
 from jaxlens._inference.wiener import filter_of, least_energy
-from jaxlens._lensed_spectra import lensed_spectra
+from jaxlens._lensed_spectra import lensed_for_weights
 from jaxlens._per_multipole import power
 from jaxlens._spectra import Spectra, observed_spectra, potential_spectra
 
@@ -82,7 +83,8 @@ def quadratic_estimate(
     limit = _checks.integer(max_iterations, "max_iterations", 1)
     keys = mean_field_keys(likelihood, mean_field, key)
     prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
-    lensed = lensed_spectra(observed_spectra(spectra, likelihood.letters, obs.lmax), lmax=obs.lmax)
+    lensed = lensed_for_weights(observed_spectra(spectra, likelihood.letters, obs.lmax), obs.lmax)
+    check_consistency(likelihood, spectra)
     model = SkyModel(likelihood, lensed, obs.lmax, 2 * obs.lmax + lmax_potential, epsilon)
     rows, converged = _estimate(model, prior, keys, limit)
     warn_unless_converged(converged, limit)

@@ -1,5 +1,7 @@
 """The search for the most probable lensing potential (Carron & Lewis 2017)."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import math
 import os
 import time
@@ -21,6 +23,7 @@ from jaxlens._inference.posterior import MAX_ITERATIONS, ConvergenceWarning, Pos
 from jaxlens._inference.quadratic import mean_field_keys, quadratic_estimate
 from jaxlens._inference.result import Reconstruction, Step
 from jaxlens._inference.step import Problem, initial_state, search_scale, step
+from jaxlens._plausibility import PlausibilityWarning
 from jaxlens._spectra import Spectra
 
 with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a bar of text
@@ -137,9 +140,11 @@ def reconstruct(
 
 def _quadratic_start(obs: Observation, spectra: Spectra, problem: Problem, options: Any) -> Array:
     lmax, simulations = problem.prior.shape[-1] - 1, len(problem.keys)
-    estimate = quadratic_estimate(
-        obs, spectra, lmax_potential=lmax, mean_field=simulations, **options
-    )
+    # The posterior has checked the input, and short spectra do no harm to a mere start.
+    with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
+        estimate = quadratic_estimate(
+            obs, spectra, lmax_potential=lmax, mean_field=simulations, **options
+        )
     return jnp.stack(
         [row for row in (estimate.filtered, estimate.filtered_curl) if row is not None]
     )
@@ -177,7 +182,8 @@ def _warn(history: list[Step], tolerance: float, limit: int) -> None:
     reason = (
         f"its distance is {history[-1].distance:.3g}, above {tolerance}. Raise max_steps"
         if history[-1].filter_converged
-        else f"its Wiener filter needs over {limit} iterations. Raise max_iterations"
+        else f"its Wiener filter needs over {limit} iterations. Raise max_iterations, if the noise "
+        "is not understated"
     )
     message = f"The reconstruction did not converge in {len(history)} steps: {reason}."
     warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,5 +1,7 @@
 """Random skies, lensed and observed."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import dataclasses
 import functools
 from typing import Any

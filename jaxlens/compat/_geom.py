@@ -65,6 +65,12 @@ def grid_of(geometry: Any) -> RingGrid:
     )
 
 
+def _is_gradient_only(mode: str) -> bool:
+    if mode not in ("STANDARD", "GRAD_ONLY"):
+        raise ValueError(f"mode is {mode!r}; expected 'STANDARD' or 'GRAD_ONLY'.")
+    return mode == "GRAD_ONLY"
+
+
 class Geom:
     """What `get_geom` returns: the rings, and the transforms on them, under lenspyx's names.
 
@@ -87,7 +93,14 @@ class Geom:
         return float(self.weight @ self.grid.nphi / (4 * np.pi))
 
     def synthesis(
-        self, gclm: Any, spin: int, lmax: int, mmax: int | None, nthreads: int
+        self,
+        gclm: Any,
+        spin: int,
+        lmax: int,
+        mmax: int | None,
+        nthreads: int,
+        *,
+        mode: str = "STANDARD",
     ) -> np.ndarray:
         """`(1, npix)` for spin 0, and otherwise `(2, npix)`."""
         with as_numpy_would(nthreads):
@@ -97,6 +110,8 @@ class Geom:
                     f"gclm has {rows.shape[-1]} coefficients; expected {size} for lmax {lmax} and "
                     f"mmax {mmax}."
                 )
+            if _is_gradient_only(mode) and len(rows) != 1:
+                raise ValueError(f"gclm has {len(rows)} rows; for GRAD_ONLY expected 1.")
             return np.array(synthesis(rows, self.grid, spin=spin, mmax=mmax))
 
     def adjoint_synthesis(
@@ -108,14 +123,16 @@ class Geom:
         nthreads: int,
         *,
         apply_weights: bool = True,
+        mode: str = "STANDARD",
     ) -> np.ndarray:
-        """`(1, nalm)` for spin 0, and otherwise `(2, nalm)`. It leaves `m` as it is."""
+        """`(1, nalm)` for spin 0 or GRAD_ONLY, and otherwise `(2, nalm)`. `m` is not changed."""
         with as_numpy_would(nthreads):
             rows = np.atleast_2d(_checks.on_host(_fields.filled(m, 0)))
             maps = _fields.seen_maps(rows, spin, self.npix(), "m")
             if apply_weights:
                 maps = maps * self.grid.pixel_weights().astype(maps.dtype)
-            return np.array(adjoint_synthesis(maps, self.grid, lmax=lmax, spin=spin, mmax=mmax))
+            options: Any = {"spin": spin, "mmax": mmax, "gradient_only": _is_gradient_only(mode)}
+            return np.array(adjoint_synthesis(maps, self.grid, lmax=lmax, **options))
 
     def alm2map(self, gclm: Any, lmax: int, mmax: int | None, nthreads: int) -> np.ndarray:
         return self.synthesis(gclm, 0, lmax, mmax, nthreads).squeeze()

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlens import _checks, _per_multipole
+from jaxlens import _checks, _per_multipole, _plausibility
 from jaxlens import alm as alms
 from jaxlens._deflection import Deflection, deflection
 from jaxlens._lensing import lens
@@ -47,7 +47,9 @@ def _gradient_and_curl(alm: Any, name: str) -> np.ndarray:
 
 def _deflection(dlms: Any, geometry: Any, mmax: int | None = None) -> Deflection:
     grid, rows = grid_of(geometry), _checks.complex_array(_gradient_and_curl(dlms, "dlms"), "dlms")
-    return Deflection(synthesis(rows.astype(complex), grid, spin=1, mmax=mmax), grid)
+    alpha = synthesis(rows.astype(complex), grid, spin=1, mmax=mmax)
+    _plausibility.check_deflection(alpha, "dlms of sqrt(L (L + 1)) phi_LM, after the CMB's alm")
+    return Deflection(alpha, grid)
 
 
 def _lensed(

@@ -1,5 +1,7 @@
 """Coefficients in HEALPix's FITS tables, whose rows are l^2 + l + m + 1, real and imaginary."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import os
 from typing import Any
 

@@ -3,6 +3,8 @@
 A grid has whole rings from north to south, so a patch is set into the rings that it touches.
 """
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import warnings
 from typing import Any, NamedTuple
 
@@ -130,8 +132,8 @@ def image_of(maps: ArrayLike, grid: RingGrid, like: Any) -> tuple[np.ndarray, An
         or np.abs(grid.theta[near] - wanted.theta).max() > _SLACK * 2 * np.pi / nphi
     ):
         raise ValueError(
-            f"The pixels of {grid} are not those of this CAR geometry. Use HEALPix, io.car_grid, "
-            "grids.fejer1 or grids.clenshaw_curtis."
+            f"The pixels of {grid} are not those of a CAR geometry, or not of the one given. "
+            "Use HEALPix, io.car_grid, grids.fejer1 or grids.clenshaw_curtis."
         )
     whole = values.reshape(*values.shape[:-1], -1, nphi)
     return whole[..., near[rings][:, None], (places + round(turn)) % nphi], wcs.deepcopy()

@@ -94,7 +94,7 @@ def read(
     for row, index in zip(maps, wanted, strict=True):
         stored = np.asarray(hdu.data.field(index + _is_partial(hdu))).ravel()
         if stored.dtype.kind not in "biuf" or stored.size != hdu.data.field(0).size:
-            raise ValueError(f"{names[index]} is not a number for each pixel. Pass columns=.")
+            raise ValueError(f"{names[index]} is not a number for each pixel. Pick other columns.")
         factor = _fits.unit_factor(units[index], unit)
         factor *= -1 if index in flipped else 1
         row[places] = _fits.converted(stored, factor, fill, hdu.header.get("BAD_DATA"))

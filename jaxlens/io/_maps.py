@@ -1,5 +1,7 @@
 """Map files of either kind."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import contextlib
 import os
 from collections.abc import Iterator, Sequence

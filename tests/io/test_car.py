@@ -101,5 +101,5 @@ def test_other_geometries_are_refused():
     with pytest.raises(TypeError, match="expected a real pixell enmap"):
         jl.io.from_enmap(np.ones((3, 4)))
     grid = jl.io.car_grid(*GEOMETRIES["band"])
-    with pytest.raises(ValueError, match="not those of this CAR"):
+    with pytest.raises(ValueError, match="not those of a CAR"):
         jl.io.to_enmap(np.ones(grid.npix), grid, like=GEOMETRIES["Fejer"])

@@ -216,7 +216,7 @@ def test_wrong_files_and_arguments_are_named(tmp_path):
         r"shape \(5,\)": lambda: jl.io.write_map(path, np.ones(5), grid),
         "expected complex": lambda: jl.io.write_alm(path, np.ones(3)),
         "a folder that exists": lambda: jl.io.write_alm(path / "b", np.ones(3, complex)),
-        "not those of this CAR": lambda: jl.io.write_map(
+        "not those of a CAR": lambda: jl.io.write_map(
             path, np.ones(32), jl.grids.gauss_legendre(3)
         ),
     }.items():
