@@ -23,9 +23,10 @@ demo: $(VENV)/built
 	$(BIN)/python -m jaxlens.demo
 
 # All but the large tests on the best instruction set, then the kernels' tests on the others.
+# Those run side by side, since the workers of one run would each compile the same programs.
 test: test-once
-	for name in $(wordlist 2,9,$(INSTRUCTION_SETS)); do \
-		JAXLENS_INSTRUCTION_SET=$$name $(PYTEST) -m 'kernels and not large' || exit; done
+	printf '%s\n' $(wordlist 2,9,$(INSTRUCTION_SETS)) | xargs -P 2 -I % \
+		env JAXLENS_INSTRUCTION_SET=% $(BIN)/python -m pytest -q -m 'kernels and not large'
 
 test-once: $(VENV)/built $(VENV)/extra-test
 	$(PYTEST) -m 'not large'

@@ -2,11 +2,17 @@
 # seconds, and no access to memory is optimized away.
 STRESS_SOURCES := tests/native/stress.cc \
 	$(filter-out xla_ffi/handlers/%,$(wildcard xla_ffi/*/*.cc))
+STRESS_CXX := $(CXX) -std=c++20 -g1 -Wall -Wextra -Werror -Ixla_ffi
 
 define stress
-build/stress-$(1)/%.o: %.cc $(filter %.h,$(CXX_FILES))
+build/stress-$(1)/precompiled.h.gch: tests/native/precompiled.h $(filter %.h,$(CXX_FILES))
 	@mkdir -p $$(@D)
-	@$(CXX) -std=c++20 -g1 -Wall -Wextra -Werror -Ixla_ffi $(2) -c $$< -o $$@
+	@cp $$< $$(@D)
+	@$(STRESS_CXX) $(2) $$< -o $$@
+
+build/stress-$(1)/%.o: %.cc build/stress-$(1)/precompiled.h.gch
+	@mkdir -p $$(@D)
+	@$(STRESS_CXX) $(2) -include build/stress-$(1)/precompiled.h -c $$< -o $$@
 
 build/stress-$(1)/passed: $(STRESS_SOURCES:%.cc=build/stress-$(1)/%.o)
 	@$(CXX) $(2) -pthread $$^ -o $$(@D)/stress
