@@ -222,7 +222,9 @@ void Sweep::sum_over_steps(RowsView coefficients, RowsView sums) {
 
 template <int kColumns>
 void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
-  constexpr int kCount = kVectors<kColumns>;
+  // One vector alone would store a sum for each multiply-add. A whole tile stores a quarter as
+  // many, which more than pays for reading its values from the cache.
+  constexpr int kCount = kVectors<kColumns> > 1 ? kVectors<kColumns> : kTileVectors;
   // All rings pass through one chunk of steps, so that its partial sums stay in the L1 cache.
   constexpr int kChunk = 20480 / (kColumns * sizeof(Vec));
   static_assert(kChunk % kBlock == 0);
