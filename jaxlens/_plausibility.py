@@ -27,7 +27,7 @@ def warn(message: str) -> None:
 
 
 def check_deflection(alpha: Array, expected: str) -> None:
-    if not _checks.is_concrete(alpha) or not alpha.size:
+    if not _checks.is_concrete(alpha) or not (alpha.size and alpha.addressable_shards):
         return
     values = np.asarray(alpha.addressable_shards[0].data)
     sample = values[..., :: values.shape[-1] // _SAMPLED_PIXELS | 1].astype(float)

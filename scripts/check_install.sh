@@ -38,5 +38,5 @@ from-wheel/bin/pip install --quiet "$(echo dist/*.whl)[plot]"
 from-wheel/bin/python -m jaxlens.demo
 
 echo "From git"
-from-git/bin/pip install --quiet "jaxlens[plot] @ git+file://$repository"
+from-git/bin/pip install --quiet "git+file://$repository" matplotlib
 from-git/bin/python -m jaxlens.demo

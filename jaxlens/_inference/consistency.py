@@ -13,7 +13,8 @@ _GROUPS = {"temperature": "T", "polarization": "EB"}
 
 
 def check_consistency(seen: Likelihood, spectra: Spectra) -> None:
-    if not _checks.is_concrete(*jax.tree.leaves((seen, spectra))):
+    leaves = jax.tree.leaves((seen, spectra))
+    if not _checks.is_concrete(*leaves) or any(map(_spans_processes, leaves)):
         return
     signal = np.array([_spectrum(spectra, letter, seen.lmax) for letter in seen.letters])
     found, expected = seen.weighted_power(signal)
@@ -30,6 +31,10 @@ def check_consistency(seen: Likelihood, spectra: Spectra) -> None:
     has_bb = "B" in seen.letters and spectra.bb is not None
     if has_bb and _plausibility.has_lensed_b_modes(_checks.on_host(spectra.bb)):
         _plausibility.warn("spectra.bb rises like lensed B modes; expected the unlensed spectra.")
+
+
+def _spans_processes(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
 
 
 def _spectrum(spectra: Spectra, letter: str, lmax: int) -> np.ndarray:
