@@ -45,7 +45,8 @@ def from_coefficients(alm: Any, spin: Any, mmax: Any, name: str = "alm") -> tupl
     layout = Layout.of_size(alm.shape[-1], mmax, name)
     spin = _checked_spin(spin, layout)
     if spin > 0 and (alm.ndim < 2 or alm.shape[-2] not in (1, 2)):
-        advice = " Of T, E and B pass the last two, or use lens_teb." * (alm.shape[-2:-1] == (3,))
+        is_teb = alm.shape[-2:-1] == (3,)
+        advice = " Of T, E and B pass the last two, or use lens_teb." if is_teb else ""
         raise ValueError(
             f"{name} has shape {alm.shape}; for spin {spin} expected (..., 2, nalm) for the "
             f"gradient and curl modes, or (..., 1, nalm) for the gradient alone.{advice}"
