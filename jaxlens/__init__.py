@@ -1,24 +1,36 @@
 """Curved-sky CMB lensing as fast, differentiable JAX operations on the CPU."""
 
 from jaxlens import alm, grids, io, plot
-from jaxlens._analysis import analysis
-from jaxlens._bands import Bands
-from jaxlens._deflection import Deflection, deflection, magnification
-from jaxlens._inference.forecast import Forecast, forecast
-from jaxlens._inference.observation import HarmonicObservation, MapObservation
-from jaxlens._inference.posterior import ConvergenceWarning, Posterior
-from jaxlens._inference.quadratic import QuadraticEstimate, quadratic_estimate
-from jaxlens._inference.result import Reconstruction, Step
-from jaxlens._inference.search import reconstruct
-from jaxlens._inference.simulation import Simulation, simulate
-from jaxlens._inference.wiener import WienerSolution
-from jaxlens._lensed_spectra import lensed_spectra
-from jaxlens._lensing import delens, lens, lens_adjoint, lens_alm, lens_alm_adjoint, lens_teb
+from jaxlens._base.plausibility import PlausibilityWarning
+from jaxlens._data.observation import HarmonicObservation, MapObservation
+from jaxlens._data.simulation import Simulation, simulate
+from jaxlens._estimators.posterior import ConvergenceWarning, Posterior
+from jaxlens._estimators.quadratic import QuadraticEstimate, quadratic_estimate
+from jaxlens._estimators.result import Reconstruction, Step
+from jaxlens._estimators.search import reconstruct
+from jaxlens._filters.wiener import WienerSolution
 from jaxlens._native import instruction_set, num_threads, release_scratch, set_num_threads
-from jaxlens._plausibility import PlausibilityWarning
-from jaxlens._spectra import Spectra, default_spectra
-from jaxlens._spectra_files import read_spectra, spectra_from_camb
-from jaxlens._transforms import adjoint_synthesis, adjoint_synthesis_at, synthesis, synthesis_at
+from jaxlens._operations.analysis import analysis
+from jaxlens._operations.bands import Bands
+from jaxlens._operations.deflection import Deflection, deflection, magnification
+from jaxlens._operations.lensing import (
+    delens,
+    lens,
+    lens_adjoint,
+    lens_alm,
+    lens_alm_adjoint,
+    lens_teb,
+)
+from jaxlens._operations.transforms import (
+    adjoint_synthesis,
+    adjoint_synthesis_at,
+    synthesis,
+    synthesis_at,
+)
+from jaxlens._spectra.forecast import Forecast, forecast
+from jaxlens._spectra.lensed import lensed_spectra
+from jaxlens._spectra.spectra import Spectra, default_spectra
+from jaxlens.io._spectra_files import read_spectra, spectra_from_camb
 
 __version__ = "0.1.0"
 

@@ -16,8 +16,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from jaxlens import _checks
-from jaxlens._layout import Layout as _Layout
+from jaxlens._base import checks as _checks
+from jaxlens._base.layout import Layout as _Layout
 
 __all__ = [
     "dot",

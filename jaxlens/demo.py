@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 import jaxlens as jl
-from jaxlens._extras import require
+from jaxlens._base.extras import require
 from jaxlens.plot import _correlation
 
 __all__: list[str] = []

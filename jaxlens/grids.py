@@ -7,8 +7,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxlens import _checks, _quadrature
-from jaxlens._quadrature import Floats as _Floats
+from jaxlens._base import checks as _checks
+from jaxlens._base import quadrature as _quadrature
+from jaxlens._base.quadrature import Floats as _Floats
 
 __all__ = [
     "RingGrid",

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlens import _checks, _fields
 from jaxlens import alm as alms
-from jaxlens._extras import require as _require
+from jaxlens._base import checks as _checks
+from jaxlens._base.extras import require as _require
+from jaxlens._operations import fields as _fields
 from jaxlens.grids import RingGrid
 
 __all__ = ["correlation", "history", "sky", "spectra", "zoom"]

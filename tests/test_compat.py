@@ -11,8 +11,8 @@ import pytest
 
 import jaxlens as jl
 from jaxlens.compat import lenspyx as ours
+from tests.operations.test_single_precision import without_x64
 from tests.oracles import multipoles, relative_error, smooth_potential, white_alm
-from tests.test_single_precision import without_x64
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from jaxlens import __version__
 from jaxlens._cli import commands
-from jaxlens._inference.observation import MAP_FIELDS
-from jaxlens._spectra_files import SCALINGS
+from jaxlens._data.observation import MAP_FIELDS
+from jaxlens.io._spectra_files import SCALINGS
 
 
 class _Parser(argparse.ArgumentParser):

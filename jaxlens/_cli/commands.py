@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import jaxlens as jl
+from jaxlens._base.extras import require
 from jaxlens._cli import columns, inputs
-from jaxlens._extras import require
 from jaxlens.io._alm import read_alm_and_unit
 
 _NOT_CONVERGED = 3

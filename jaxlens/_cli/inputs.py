@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlens import _atomic, _checks, grids, io
+from jaxlens import grids, io
+from jaxlens._base import atomic, checks
 from jaxlens._cli.columns import weight_maps
-from jaxlens._spectra import Spectra, default_spectra
-from jaxlens._spectra_files import read_spectra
-from jaxlens._text_table import from_zero, read_table
+from jaxlens._spectra.spectra import Spectra, default_spectra
 from jaxlens.io._maps import opened_map
+from jaxlens.io._spectra_files import read_spectra
+from jaxlens.io._text_table import from_zero, read_table
 
 _ARCMIN = math.pi / 10800
 
@@ -24,7 +25,7 @@ def check_outputs(options: Namespace) -> None:
     for name, path in files.items():
         if name.startswith("output") or name == "checkpoint":
             flag = f"--{name.replace('_', '-')}"
-            target = _atomic.checked_output(path, options.overwrite or name == "checkpoint", flag)
+            target = atomic.checked_output(path, options.overwrite or name == "checkpoint", flag)
             if sum(other.expanduser().resolve() == target for other in files.values()) > 1:
                 raise ValueError(f"{flag} is {path}, which is given twice; expected its own file.")
 
@@ -48,7 +49,7 @@ def spectra(options: Namespace) -> Spectra:
 
 
 def key(options: Namespace) -> jax.Array:
-    return jax.random.key(_checks.integer(options.seed, "--seed", 0, 2**63 - 1))
+    return jax.random.key(checks.integer(options.seed, "--seed", 0, 2**63 - 1))
 
 
 def band_limits(options: Namespace) -> dict[str, Any]:
@@ -62,10 +63,10 @@ def band_limits(options: Namespace) -> dict[str, Any]:
 
 
 def beam(options: Namespace) -> np.ndarray:
-    ell = np.arange(_checks.integer(options.lmax, "--lmax", 2, _checks.MAX_LMAX) + 1)
+    ell = np.arange(checks.integer(options.lmax, "--lmax", 2, checks.MAX_LMAX) + 1)
     if options.beam is None:
         return np.exp(-ell * (ell + 1.0) * (options.fwhm * _ARCMIN) ** 2 / (16 * math.log(2)))
-    rows = from_zero(read_table(options.beam), options.beam, _checks.MAX_LMAX)
+    rows = from_zero(read_table(options.beam), options.beam, checks.MAX_LMAX)
     if len(rows) not in (1, 2) or rows.shape[-1] < ell.size:
         raise ValueError(
             f"{options.beam} has {len(rows)} columns after l, to l = {rows.shape[-1] - 1}; "

@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxlens import _native
-from jaxlens._layout import Layout
+from jaxlens._base.layout import Layout
 from jaxlens.grids import RingGrid
 
 for _name, _handler in _native.kernels.handlers().items():

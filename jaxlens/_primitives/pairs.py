@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlens._geodesics import arc
 from jaxlens._primitives.adjoint_pair import AdjointPair
+from jaxlens._primitives.geodesics import arc
 from jaxlens._primitives.kernels import Kernel, Transform, split_slopes
 from jaxlens._primitives.ladder import as_complex, as_rows, raised_and_lowered
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlens import _quadrature
+from jaxlens._base import quadrature
 from jaxlens._primitives.adjoint_pair import AdjointPair
 
 
@@ -29,7 +29,7 @@ class _Kernel:
         return jax.ShapeDtypeStruct((*operands[0].shape[:-1], length), operands[0].dtype)
 
     def tables(self, transform: WignerSums) -> list[np.ndarray]:
-        theta = _quadrature.gauss_legendre(2 * transform.pairs)[0][: transform.pairs]
+        theta = quadrature.gauss_legendre(2 * transform.pairs)[0][: transform.pairs]
         return [x.ravel().view(np.uint8) for x in (np.array(transform.indices, np.int32), theta)]
 
     def call(self, operands: Any, tables: Any, *, transform: WignerSums, adjoint: bool) -> Array:

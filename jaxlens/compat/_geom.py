@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlens import _checks, _fields, grids
-from jaxlens._transforms import adjoint_synthesis, synthesis
+from jaxlens import grids
+from jaxlens._base import checks
+from jaxlens._operations import fields as _fields
+from jaxlens._operations.transforms import adjoint_synthesis, synthesis
 from jaxlens.compat._numpy_calls import as_numpy_would
 from jaxlens.grids import RingGrid
 
@@ -18,7 +20,7 @@ def _gauss(lmax: int, good_size_real: bool = True, nphi: int | None = None) -> R
     grid = grids.gauss_legendre(lmax)
     if nphi is None:
         nphi = int(grids._fast_lengths(2 * lmax + 1, _PRIMES[bool(good_size_real)]))
-    count = _checks.integer(nphi, "nphi", 1)
+    count = checks.integer(nphi, "nphi", 1)
     return RingGrid(grid.theta, 0, count, grid.weights * (grid.nphi / count))
 
 
@@ -104,7 +106,7 @@ class Geom:
     ) -> np.ndarray:
         """`(1, npix)` for spin 0, and otherwise `(2, npix)`."""
         with as_numpy_would(nthreads):
-            rows = np.atleast_2d(_checks.on_host(gclm))
+            rows = np.atleast_2d(checks.on_host(gclm))
             if rows.shape[-1] != (size := _fields.to_coefficients(lmax, 0, mmax).layout.size):
                 raise ValueError(
                     f"gclm has {rows.shape[-1]} coefficients; expected {size} for lmax {lmax} and "
@@ -127,7 +129,7 @@ class Geom:
     ) -> np.ndarray:
         """`(1, nalm)` for spin 0 or GRAD_ONLY, and otherwise `(2, nalm)`. `m` is not changed."""
         with as_numpy_would(nthreads):
-            rows = np.atleast_2d(_checks.on_host(_fields.filled(m, 0)))
+            rows = np.atleast_2d(checks.on_host(_fields.filled(m, 0)))
             maps = _fields.seen_maps(rows, spin, self.npix(), "m")
             if apply_weights:
                 maps = maps * self.grid.pixel_weights().astype(maps.dtype)

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.experimental
 
-from jaxlens import _checks
+from jaxlens._base import checks
 from jaxlens._native import kernels
 
 
 @contextlib.contextmanager
 def as_numpy_would(nthreads: int) -> Iterator[None]:
     """Double precision, the CPU, and this many threads if positive. All end with the block."""
-    count, before = _checks.integer(nthreads, "nthreads", -1, 4096), kernels.thread_count()
+    count, before = checks.integer(nthreads, "nthreads", -1, 4096), kernels.thread_count()
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     if count > 0:
         kernels.set_thread_count(count)

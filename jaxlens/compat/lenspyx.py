@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlens import _checks, _per_multipole, _plausibility
 from jaxlens import alm as alms
-from jaxlens._deflection import Deflection, deflection
-from jaxlens._lensing import lens
-from jaxlens._spectra import Spectra, check_correlations
-from jaxlens._transforms import synthesis
+from jaxlens._base import checks as _checks
+from jaxlens._base import plausibility as _plausibility
+from jaxlens._operations.deflection import Deflection, deflection
+from jaxlens._operations.lensing import lens
+from jaxlens._operations.transforms import synthesis
+from jaxlens._spectra import per_multipole as _per_multipole
+from jaxlens._spectra.spectra import Spectra, check_correlations
 from jaxlens.compat._geom import Geom, grid_of
 from jaxlens.compat._numpy_calls import as_numpy_would
 

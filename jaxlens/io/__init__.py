@@ -3,7 +3,7 @@
 Files need the extra `io` (healpy and astropy), and making a pixell map needs the extra `car`.
 """
 
-from jaxlens._fields import UNSEEN
+from jaxlens._operations.fields import UNSEEN
 from jaxlens.io._alm import read_alm, write_alm
 from jaxlens.io._car import car_grid, from_enmap, to_enmap
 from jaxlens.io._maps import read_map, write_map

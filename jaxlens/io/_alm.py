@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlens import _checks
-from jaxlens._extras import require
-from jaxlens._layout import Layout
+from jaxlens._base import checks
+from jaxlens._base.extras import require
+from jaxlens._base.layout import Layout
 from jaxlens.io import _fits
 
 
@@ -68,7 +68,7 @@ def write_alm(
 
     Give `unit=None` for a potential. The other arguments are as for `write_map`.
     """
-    fits, rows = require("astropy.io.fits"), np.atleast_2d(_checks.on_host(alm))
+    fits, rows = require("astropy.io.fits"), np.atleast_2d(checks.on_host(alm))
     if rows.dtype.kind != "c" or rows.ndim != 2 or not len(rows):
         raise ValueError(
             f"alm is {rows.dtype} of shape {np.shape(alm)}; expected complex numbers as (nalm,) or "

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlens import _checks, _fields, grids
-from jaxlens._extras import require
-from jaxlens._fields import UNSEEN
+from jaxlens import grids
+from jaxlens._base import checks
+from jaxlens._base.extras import require
+from jaxlens._operations import fields as _fields
+from jaxlens._operations.fields import UNSEEN
 from jaxlens.grids import RingGrid
 from jaxlens.io import _fits
 
@@ -112,7 +114,7 @@ def to_enmap(maps: ArrayLike, grid: RingGrid, *, like: Any = None) -> Any:
 
 
 def image_of(maps: ArrayLike, grid: RingGrid, like: Any) -> tuple[np.ndarray, Any]:
-    values = _checks.on_host(_fields.filled(maps, UNSEEN))
+    values = checks.on_host(_fields.filled(maps, UNSEEN))
     if values.shape[-1:] != (_fields.checked_grid(grid).npix,):
         raise ValueError(f"maps has shape {values.shape}; expected (..., {grid.npix}).")
     if like is None:

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlens import _atomic
-from jaxlens._extras import require
-from jaxlens._fields import is_unseen
+from jaxlens._base import atomic
+from jaxlens._base.extras import require
+from jaxlens._operations.fields import is_unseen
 
 _VERSION_KEY, _VERSION = "JLFORMAT", 1
 _MICROKELVIN = {"k": 1e6, "mk": 1e3, "uk": 1.0, "muk": 1.0, "microk": 1.0, "nk": 1e-3}
@@ -25,7 +25,7 @@ _PLAIN = {"", "unknown", "none", "n/a", "1", "dimensionless", "unitless", "count
 @contextlib.contextmanager
 def opened(path: Any) -> Iterator[Any]:
     """The file's HDUs. A fault of the file, also one that is found in the block, names the file."""
-    fits, file = require("astropy.io.fits"), _atomic.checked_path(path)
+    fits, file = require("astropy.io.fits"), atomic.checked_path(path)
     with file.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("error", "File may have been truncated|Error validating header")
         try:
@@ -46,7 +46,7 @@ def opened(path: Any) -> Iterator[Any]:
 
 def write(path: Any, hdus: list[Any], overwrite: bool) -> None:
     hdus[0].header[_VERSION_KEY] = _VERSION, "version of the jaxlens file format"
-    with _atomic.replacing(_atomic.checked_output(path, overwrite), overwrite) as partial:
+    with atomic.replacing(atomic.checked_output(path, overwrite), overwrite) as partial:
         require("astropy.io.fits").HDUList(hdus).writeto(partial)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxlens import grids
-from jaxlens._extras import require
-from jaxlens._fields import UNSEEN
+from jaxlens._base.extras import require
+from jaxlens._operations.fields import UNSEEN
 from jaxlens.io import _fits
 
 _STOKES_NAMES = {

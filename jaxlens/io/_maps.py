@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlens import _checks, _fields, grids
-from jaxlens._fields import UNSEEN
+from jaxlens import grids
+from jaxlens._base import checks
+from jaxlens._operations import fields as _fields
+from jaxlens._operations.fields import UNSEEN
 from jaxlens.grids import RingGrid
 from jaxlens.io import _car, _fits, _healpix
 
@@ -109,7 +111,7 @@ def write_map(
         like: For CAR, as for `to_enmap`.
         overwrite: Whether to replace a file that exists.
     """
-    rows = np.atleast_2d(_checks.on_host(_fields.filled(maps, UNSEEN)))
+    rows = np.atleast_2d(checks.on_host(_fields.filled(maps, UNSEEN)))
     npix, unit = _fields.checked_grid(grid).npix, _fits.checked_unit(unit)
     if rows.dtype.kind not in "biuf" or rows.shape[1:] != (npix,) or not len(rows):
         raise ValueError(

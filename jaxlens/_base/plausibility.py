@@ -1,0 +1,59 @@
+"""Warnings about input that is valid, but so unlike a real sky that it is likely a mistake."""
+
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxlens._base import checks
+
+_LARGEST_DEFLECTION = 0.05  # rad, rms: 70 times the real one
+_SAMPLED_PIXELS = 4096
+_LEAST_MARGIN = 500  # multipoles; half of what is advised
+
+
+class PlausibilityWarning(UserWarning):
+    """The input is used as given, but looks like a mistake of units, scaling or band limit."""
+
+
+def warn(message: str) -> None:
+    """At the user's line, so that Python shows it once however many functions meet the input."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxlens":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PlausibilityWarning, stacklevel=level)
+
+
+def check_deflection(alpha: Array, expected: str) -> None:
+    if not checks.is_concrete(alpha) or not (alpha.size and alpha.addressable_shards):
+        return
+    values = np.asarray(alpha.addressable_shards[0].data)
+    sample = values[..., :: values.shape[-1] // _SAMPLED_PIXELS | 1].astype(float)
+    if (size := np.sqrt(2 * np.mean(sample**2))) > _LARGEST_DEFLECTION:
+        warn(f"The rms deflection is {size:.1g} rad, and the real one 0.0007; expected {expected}.")
+
+
+def check_potential_spectrum(cl: np.ndarray, name: str) -> None:
+    ell = np.arange(cl.size, dtype=float)
+    variance = np.sum((2 * ell + 1) * ell * (ell + 1) * cl, where=np.isfinite(cl)) / (4 * np.pi)
+    if variance > _LARGEST_DEFLECTION**2:
+        warn(
+            f"{name} gives an rms deflection of {np.sqrt(variance):.1g} rad, and the real one is "
+            "0.0007; expected the potential's plain C_L, as from spectra_from_camb or read_spectra."
+        )
+
+
+def check_reach(last: int, used: int) -> None:
+    if last < used + _LEAST_MARGIN:
+        warn(
+            f"The spectra end at l = {last}, so their lensed ones lack the power that lensing "
+            f"brings from beyond; expected them to reach {used + 2 * _LEAST_MARGIN}."
+        )
+
+
+def has_lensed_b_modes(bb: Any) -> bool:
+    # l (l + 1) C_l of primordial B modes peaks near l = 85, and that of lensed ones near 1000.
+    scaled = bb[:1000] * np.arange(bb[:1000].size) ** 2
+    return bool(bb.size > 200 and scaled[180:].mean() > scaled[60:110].mean() > 0)

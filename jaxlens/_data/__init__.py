@@ -1,0 +1,1 @@
+"""Observations, their noise, the model of the sky behind them, and simulations."""

@@ -1,0 +1,1 @@
+"""Estimators of the lensing potential."""

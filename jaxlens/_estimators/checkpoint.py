@@ -1,0 +1,122 @@
+"""The file from which a reconstruction resumes. `docs/reconstruction.md` gives its format."""
+
+import dataclasses
+import hashlib
+import json
+import zipfile
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxlens._base import atomic, checks
+from jaxlens._estimators.result import Step
+from jaxlens._estimators.step import State
+
+_FORMAT, _VERSION = "jaxlens reconstruction", 1
+_ADVICE = "Pass another path, or delete the file to start again."
+
+
+def digest(*arrays: Any) -> str:
+    hashed = hashlib.sha256()
+    for array in arrays:
+        values = checks.on_host(array)
+        hashed.update(repr(values.shape).encode())
+        hashed.update(
+            np.ascontiguousarray(values, "<c16" if values.dtype.kind == "c" else "<f8").data
+        )
+    return hashed.hexdigest()
+
+
+def signature(optimizer: optax.GradientTransformation) -> list[float]:
+    """Where it goes on a small problem. Its settings are hidden in closures, but show here."""
+
+    def bowl(x: Array) -> Array:
+        return jnp.sum(jnp.array([0.3, 0.8, 1.7]) * (x - 1) ** 2) / 2
+
+    def advance(carry: Any, _: None) -> tuple[Any, Array]:
+        x, state = carry
+        value, grad = jax.value_and_grad(bowl)(x)
+        extras = {"value": value, "grad": grad, "value_fn": bowl}
+        updates, state = optax.with_extra_args_support(optimizer).update(grad, state, x, **extras)
+        return (x + updates, state), x + updates
+
+    start = jnp.array([0.5, -1.0, 2.0])
+    return jax.lax.scan(advance, (start, optimizer.init(start)), length=4)[1].ravel().tolist()
+
+
+def _named_arrays(scale: Array, state: State) -> dict[str, Array]:
+    fixed = {name: value for name, value in state._asdict().items() if name != "optimizer"}
+    leaves = jax.tree.leaves(state.optimizer)
+    return {"scale": scale, **fixed, **{f"optimizer_{i}": leaf for i, leaf in enumerate(leaves)}}
+
+
+def _is_key(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _plain(array: Array) -> Array:
+    return jax.random.key_data(array) if _is_key(array) else array
+
+
+class Checkpoint:
+    def __init__(self, path: Any, settings: dict[str, Any], optimizer_signature: list[float]):
+        self._path = atomic.checked_output(path, True, "checkpoint")
+        self._header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
+        self._header["optimizer"] = optimizer_signature
+
+    def exists(self) -> bool:
+        return self._path.exists()
+
+    def save(self, scale: Array, state: State, history: list[Step]) -> None:
+        """The file is replaced at once, so a run that is killed leaves the last one whole."""
+        header = self._header | {"history": [dataclasses.asdict(step) for step in history]}
+        arrays: dict[str, Any] = {k: _plain(v) for k, v in _named_arrays(scale, state).items()}
+        atomic.remove_partial_files(self._path)
+        with atomic.replacing(self._path, True) as partial, partial.open("xb") as file:
+            np.savez(file, header=json.dumps(header), **arrays)
+
+    def load(self, scale: Array, state: State) -> tuple[Array, State, list[Step]]:
+        """The stored counterparts of these, which give only the shapes."""
+        header, stored = self._read()
+        self._check(header)
+        wanted = _named_arrays(scale, state)
+        shapes = {name: _plain(like).shape for name, like in wanted.items()}
+        if shapes != {name: array.shape for name, array in stored.items()}:
+            raise self._refusal("was written with a different optimizer")
+        arrays = {
+            name: jax.random.wrap_key_data(jnp.array(stored.pop(name)))
+            if _is_key(like)
+            else jnp.array(stored.pop(name), like.dtype)
+            for name, like in wanted.items()
+        }
+        scale, fixed = arrays.pop("scale"), {n: arrays.pop(n) for n in State._fields if n in arrays}
+        optimizer = jax.tree.unflatten(jax.tree.structure(state.optimizer), arrays.values())
+        return scale, State(optimizer=optimizer, **fixed), [Step(**s) for s in header["history"]]
+
+    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        try:
+            with self._path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                header = json.loads(str(archive["header"]))
+                if header["format"] != _FORMAT:
+                    raise KeyError("format")
+                return header, {name: archive[name] for name in archive if name != "header"}
+        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+            raise self._refusal("is damaged, or is not a jaxlens checkpoint") from error
+
+    def _check(self, header: dict[str, Any]) -> None:
+        if header["version"] != _VERSION:
+            raise self._refusal(f"has format version {header['version']}, from a later jaxlens")
+        ours: Any = self._header["settings"]
+        different = [name for name, value in ours.items() if header["settings"].get(name) != value]
+        stored, given = np.array(header["optimizer"]), np.array(self._header["optimizer"])
+        if stored.shape != given.shape or not np.allclose(stored, given, 1e-5, 1e-6, True):
+            different.append("optimizer")
+        if different:
+            raise self._refusal(f"was written with different {', '.join(different)}")
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"The checkpoint {self._path} {reason}. {_ADVICE}")

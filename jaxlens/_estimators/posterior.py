@@ -1,0 +1,359 @@
+"""The posterior of the lensing potential and the unlensed sky, as pure functions."""
+
+from __future__ import annotations  # keeps ArrayLike short in help()
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+
+from jaxlens import alm as alms
+from jaxlens._base import checks
+from jaxlens._base.devices import AXIS, mesh_of
+from jaxlens._base.powers import power
+from jaxlens._base.pytree import pytree
+from jaxlens._data.consistency import check_consistency
+from jaxlens._data.likelihood import likelihood_of
+from jaxlens._data.model import SkyModel
+from jaxlens._data.observation import Observation
+from jaxlens._filters.conjugate_gradients import Stop
+from jaxlens._filters.wiener import WienerSolution, filter_of, filter_type, least_energy
+from jaxlens._spectra.fisher import fisher
+from jaxlens._spectra.per_multipole import log_sum
+from jaxlens._spectra.spectra import Spectra, potential_spectra
+
+# The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
+# so little power above this multipole that the quadrature need not make room for it.
+_LARGEST_RESOLVED_POTENTIAL = 400
+# Delensing, which preconditions the full-sky filter, needs most of the magnification resolved too.
+_RESOLVED_SHARE = 0.4
+TOLERANCE, PROFILE_TOLERANCE, MAX_ITERATIONS, SIMULATIONS = 1e-3, 1e-2, 1000, 2
+
+
+class ConvergenceWarning(UserWarning):
+    """A Wiener filter or a reconstruction stopped before it met its tolerance."""
+
+
+def potential_energy(potentials: Array, prior: Array) -> Array:
+    white = alms.scale(potentials, power(prior, -0.5))
+    return alms.dot(white, white).sum() / 2
+
+
+def warn_unless_converged(converged: Array, limit: int) -> None:
+    if checks.is_concrete(converged) and not converged.all():
+        warnings.warn(
+            f"The Wiener filter did not converge in {limit} iterations. Raise max_iterations or "
+            "the tolerance, and check that the noise is not understated and the potential finite.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+@pytree(leaves=("_model", "_prior", "_scale"), static=())
+class Posterior:
+    """Gaussian priors on the unlensed sky and the potential, times the data's likelihood.
+
+    It is a pytree, so pass it to jitted functions as an argument. Its methods are pure, and are
+    differentiable in their arguments and in the spectra, data, beam and noise that built it.
+
+    A `potential` is `(nalm,)`. If `spectra.oo` is given it is `(2, nalm)`, with the curl second.
+    An `unlensed` sky is `(rows, nalm)`, with a row for each of T, E and B that is observed.
+
+    Args:
+        obs: The data.
+        spectra: The unlensed spectra of the observed fields, and `pp`.
+        lmax_unlensed: The band limit of the unlensed sky: a few hundred above that of the data,
+            since lensing brings those multipoles in.
+        lmax_potential: The band limit of the potential.
+        epsilon: The accuracy of each lensing operation, as for `lens`.
+    """
+
+    def __init__(
+        self,
+        obs: Observation,
+        spectra: Spectra,
+        *,
+        lmax_unlensed: int,
+        lmax_potential: int,
+        epsilon: float | None = None,
+    ):
+        likelihood = likelihood_of(obs)
+        lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
+        lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
+        _check_band_limit(lmax_unlensed, likelihood.beam)
+        reach = max(lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL)
+        if filter_type(likelihood).delenses:
+            reach = max(reach, int(_RESOLVED_SHARE * lmax_potential))
+        degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
+        self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
+        self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
+        check_consistency(likelihood, spectra)
+        self._scale = _expected_error(*jax.lax.stop_gradient((self._model, self._prior)))
+
+    @property
+    def lmax_unlensed(self) -> int:
+        return self._model.lmax
+
+    @property
+    def lmax_potential(self) -> int:
+        return self._prior.shape[-1] - 1
+
+    def potential(self, parameters: ArrayLike) -> Array:
+        """The potential that these real parameters stand for.
+
+        Each row has (lmax_potential + 1)^2 of them, scaled so that the posterior has a width near
+        1 in each, which is what optimizers and samplers want. All zeros is no lensing. The scale
+        depends on the spectra and noise, and gradients treat it as a constant.
+        """
+        return self._public(alms.scale(self._rows(alms.from_real(parameters)), self._scale))
+
+    def parameters(self, potential: ArrayLike) -> Array:
+        """The inverse of `potential`."""
+        return self._public(alms.to_real(alms.scale(self._rows(potential), power(self._scale, -1))))
+
+    def lensed(self, potential: ArrayLike, unlensed: ArrayLike) -> Array:
+        """The lensed coefficients up to the data's lmax, before the beam.
+
+        If the data are a band of rings, these are of a sky that fades to zero outside it.
+        """
+        sky = self._checked(unlensed, "unlensed", self._sky_shape())
+        return self._model.lens(sky, self._model.deflect(self._rows(potential)))
+
+    def negative_log_density(
+        self, potential: ArrayLike, unlensed: ArrayLike, fluctuations: ArrayLike | None = None
+    ) -> Array:
+        """Minus the logarithm of the joint density of data, sky and potential, less its 2 pi.
+
+        Args:
+            potential: The lensing potential.
+            unlensed: The unlensed sky. Modes to which the spectra give no power are ignored.
+            fluctuations: `(count, rows, nalm)`, skies from `fluctuation`. With them the gradient
+                in the potential, spectra, beam or noise estimates that of the density with the
+                sky integrated out. Hold the skies fixed when you differentiate.
+        """
+        model, rows = self._model, self._rows(potential)
+        d = model.deflect(rows)
+        total = self._without_the_sky(rows) + model.energy(
+            self._sky(unlensed), d, model.likelihood.data
+        )
+        if fluctuations is not None:
+            skies = checks.complex_array(fluctuations, "fluctuations")
+            skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
+            energy = jax.checkpoint(lambda sky: model.fluctuation_energy(sky, rows))
+            total += jax.lax.map(energy, skies).mean()
+        return total
+
+    def profile(
+        self,
+        potential: ArrayLike,
+        start: WienerSolution | None = None,
+        *,
+        tolerance: ArrayLike = PROFILE_TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> tuple[Array, WienerSolution]:
+        """The minimum of `negative_log_density` over the sky, and the filter's solution.
+
+        This is the function to minimize, with `jax.value_and_grad(..., has_aux=True)`. Its gradient
+        needs no second solution, and its error in `parameters` is about the tolerance. The sky may
+        be less accurate than that of `wiener_filter`, which has the same arguments.
+        """
+        solution = self._solve(None, potential, start, tolerance, max_iterations, for_minimum=True)
+        rows = self._rows(potential)
+        energy = jax.jit(least_energy)(self._model, rows, solution.unlensed, solution._memory)
+        return energy + self._without_the_sky(rows), solution
+
+    def _without_the_sky(self, rows: Array) -> Array:
+        constant = log_sum(self._prior) / 2 + self._model.log_normalization()
+        return potential_energy(rows, self._prior) + constant
+
+    def wiener_filter(
+        self,
+        potential: ArrayLike,
+        start: WienerSolution | None = None,
+        *,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> WienerSolution:
+        """The unlensed sky that minimizes `negative_log_density`, by conjugate gradients.
+
+        If it does not converge it warns; under `jit`, look at `.converged` instead.
+
+        Args:
+            potential: The lensing potential.
+            start: The solution for a nearby potential.
+            tolerance: The root mean square of the residual at which to stop, in units of each
+                mode's posterior standard deviation.
+            max_iterations: The most iterations of conjugate gradients.
+        """
+        return self._solve(None, potential, start, tolerance, max_iterations)
+
+    def fluctuation(
+        self,
+        key: Array,
+        potential: ArrayLike,
+        start: WienerSolution | None = None,
+        *,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> WienerSolution:
+        """A random draw of the unlensed sky's posterior, less its mean. See `wiener_filter`."""
+        return self._solve(checks.random_key(key), potential, start, tolerance, max_iterations)
+
+    def constrained_realization(
+        self,
+        key: Array,
+        potential: ArrayLike,
+        *,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> WienerSolution:
+        """A random unlensed sky that fits the data: `wiener_filter` plus a `fluctuation`."""
+        mean = self._solve(None, potential, None, tolerance, max_iterations)
+        draw = self._solve(checks.random_key(key), potential, None, tolerance, max_iterations)
+        return WienerSolution(
+            mean.unlensed + draw.unlensed,
+            mean.iterations + draw.iterations,
+            jnp.hypot(mean.residual, draw.residual),
+            mean.converged & draw.converged,
+            mean._memory,
+        )
+
+    def mean_field(
+        self,
+        key: Array,
+        potential: ArrayLike,
+        *,
+        simulations: int = SIMULATIONS,
+        tolerance: ArrayLike = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+        devices: Sequence[Any] | None = None,
+    ) -> Array:
+        """A Monte Carlo estimate of the gradient of half the log-determinant of the data.
+
+        It has the shape of the potential, and `alm.dot` of it with a change of that is the slope.
+
+        With `devices`, such as `jax.devices()`, each runs an equal share of the same simulations.
+        If they belong to several processes, every process must make the same call.
+        """
+        simulations = checks.integer(simulations, "simulations", 1)
+        mesh = None if devices is None else mesh_of(devices)
+        if mesh is not None and simulations % mesh.size:
+            raise ValueError(
+                f"simulations is {simulations}; expected a multiple of the {mesh.size} devices."
+            )
+        keys = jax.random.split(checks.random_key(key), simulations)
+        limit = _checked_limits(tolerance, max_iterations)
+        gradient, converged = _mean_field(
+            self._model, keys, self._rows(potential), tolerance, limit, mesh
+        )
+        warn_unless_converged(converged, limit)
+        return self._public(gradient)
+
+    def _solve(
+        self,
+        key: Array | None,
+        potential: Any,
+        start: Any,
+        tolerance: Any,
+        max_iterations: int,
+        for_minimum: bool = False,
+    ) -> WienerSolution:
+        limit = _checked_limits(tolerance, max_iterations)
+        rows = self._rows(potential)
+        if start is not None:
+            if not isinstance(start, WienerSolution):
+                raise TypeError(f"start is a {type(start).__name__}; expected a WienerSolution.")
+            shape = jax.eval_shape(filter_of(self._model).blank_memory, rows).shape
+            start = (
+                self._checked(start.unlensed, "start", self._sky_shape()),
+                self._checked(start._memory, "start", shape),
+            )
+        solution = _solve(self._model, key, rows, start, tolerance, limit, for_minimum)
+        warn_unless_converged(solution.converged, limit)
+        return solution
+
+    def _sky_shape(self) -> tuple[int, int]:
+        return len(self._model.likelihood.letters), alms.size(self.lmax_unlensed)
+
+    def _sky(self, unlensed: Any) -> Array:
+        return self._model.allowed_part(self._checked(unlensed, "unlensed", self._sky_shape()))
+
+    def _rows(self, potential: Any) -> Array:
+        shape = (2,) * (len(self._prior) - 1) + (alms.size(self.lmax_potential),)
+        return jnp.atleast_2d(self._checked(potential, "potential", shape))
+
+    def _public(self, rows: Array) -> Array:
+        return rows[0] if len(rows) == 1 else rows
+
+    def _checked(self, alm: Any, name: str, shape: tuple[int, ...]) -> Array:
+        alm = checks.complex_array(alm, name)
+        if alm.shape != shape:
+            raise ValueError(
+                f"{name} has shape {alm.shape}; expected {shape}, for lmax_unlensed = "
+                f"{self.lmax_unlensed} and lmax_potential = {self.lmax_potential}."
+            )
+        return alm.astype(jnp.result_type(self._prior, 1j))
+
+
+def _check_band_limit(lmax_unlensed: int, beam: Array) -> None:
+    if checks.is_concrete(beam) and np.asarray(beam)[:, lmax_unlensed + 1 :].any():
+        raise ValueError(
+            f"lmax_unlensed is {lmax_unlensed}, below multipoles that the data hold, which would "
+            f"be mistaken for lensing; expected at least {beam.shape[-1] - 1}. Raise it, or set "
+            "the beam to 0 above it."
+        )
+
+
+def _checked_limits(tolerance: Any, max_iterations: Any) -> int:
+    checks.positive(tolerance, "tolerance")
+    return checks.integer(max_iterations, "max_iterations", 1)
+
+
+@jax.jit
+def _expected_error(model: SkyModel, prior: Array) -> Array:
+    """The potentials' posterior standard deviation at each L, from the Fisher information."""
+    seen = model.likelihood
+    information = fisher(seen.letters, model.covariance(), seen.mean_weight(), prior.shape[-1] - 1)
+    return jnp.sqrt(prior / (1 + prior * information[: len(prior)]))
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _solve(
+    model: SkyModel,
+    key: Any,
+    potentials: Array,
+    start: Any,
+    tolerance: Any,
+    limit: int,
+    loose: bool,
+) -> WienerSolution:
+    return filter_of(model).solve(potentials, key, start, Stop(tolerance, limit), loose)
+
+
+@functools.partial(jax.jit, static_argnames=("limit", "mesh"))
+def _mean_field(
+    model: SkyModel, keys: Array, potentials: Array, tolerance: Any, limit: int, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    def summed(keys: Array, model: SkyModel, potentials: Array, stop: Stop) -> tuple[Array, Array]:
+        def add(total: Array, key: Array) -> tuple[Array, Array]:
+            draw = filter_of(model).solve(potentials, key, None, stop)
+            return total + model.mean_field(draw.unlensed[None], potentials), draw.converged
+
+        total, converged = jax.lax.scan(add, jnp.zeros_like(potentials), keys)
+        sums = total, jnp.sum(~converged)
+        return sums if mesh is None else jax.lax.psum(sums, AXIS)
+
+    run: Any = summed
+    if mesh is not None:
+        whole = PartitionSpec()
+        specs = PartitionSpec(AXIS), whole, whole, whole
+        run = jax.shard_map(summed, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    total, failures = run(keys, model, potentials, Stop(tolerance, limit))
+    return total / len(keys), failures == 0

@@ -1,0 +1,93 @@
+"""What a reconstruction returns."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base.powers import power
+from jaxlens._data.model import SkyModel
+from jaxlens._spectra.spectra import Spectra
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """One step of the search, as measured before it moved.
+
+    Attributes:
+        value: Half the chi-squared of the data, the unlensed sky and the potential.
+        distance: How far from the maximum it was, in the units of `reconstruct`'s `tolerance`.
+        iterations: Of conjugate gradients, the mean field's included.
+        filter_converged: Whether all of its Wiener filters converged.
+        seconds: Wall-clock time, which for the first includes compilation.
+    """
+
+    value: float
+    distance: float
+    iterations: int
+    filter_converged: bool
+    seconds: float
+
+
+class Reconstruction:
+    """The most probable potential, and what follows from it. Made by `reconstruct`.
+
+    Attributes:
+        potential: `(nalm,)`, phi_LM. Like a Wiener filter it is damped where the data are noisy.
+        curl: Omega_LM, or None unless `spectra.oo` is given.
+        unlensed: `(rows, nalm)`, the delensed and Wiener-filtered T, E and B that are observed.
+        converged: Whether the search met its tolerance.
+        history: A `Step` for each step.
+    """
+
+    def __init__(
+        self, model: SkyModel, potentials: Array, sky: Array, converged: bool, history: list[Step]
+    ):
+        self._model, self._potentials, self._sky = model, potentials, sky[: len(model.letters)]
+        self.potential = potentials[0]
+        self.curl = potentials[1] if len(potentials) > 1 else None
+        self.unlensed = sky
+        self.converged = converged
+        self.history = tuple(history)
+
+    @property
+    def convergence(self) -> Array:
+        """kappa_LM = L (L + 1) / 2 phi_LM."""
+        ell = jnp.arange(alms.lmax_of(self.potential) + 1, dtype=self.potential.real.dtype)
+        return alms.scale(self.potential, ell * (ell + 1) / 2)
+
+    @functools.cached_property
+    def b_template(self) -> Array:
+        """The B modes that lensing makes of the unlensed E, up to the data's lmax, with no beam.
+
+        It also fits the noise of the B modes that the reconstruction used. To delens without that
+        bias, set the beam of B to 0 at the multipoles that you will subtract it from.
+        """
+        if "E" not in self._model.letters:
+            raise ValueError("The data have no polarization, so there is no B-mode template.")
+        model = self._model.on_every_ring()
+        e_modes = self._sky * jnp.array([[letter == "E"] for letter in model.letters])
+        return model.lens(e_modes, model.deflect(self._potentials))[-1]
+
+    @functools.cached_property
+    def delensed_spectra(self) -> Spectra:
+        """The spectra of the data with the beam and the estimated lensing taken out.
+
+        They include the noise, and are 0 at multipoles that are left out. For maps they are
+        pseudo-spectra, with the noise weighted by its inverse variance and scaled to the full sky.
+        The bias of `b_template` applies here too.
+        """
+        model, seen = self._model, self._model.likelihood
+        lensed = model.lens(self._sky, model.deflect(self._potentials))
+        change = seen.observe(lensed - model.lens(self._sky, None))
+        weighted = seen.back_project(seen.weigh(seen.data - change))
+        delensed = alms.scale(weighted, power(seen.mean_weight(), -1))
+        delensed *= power(seen.effective_sky_fraction(), -0.5)[:, None]
+        rows = dict(zip(seen.letters.lower(), delensed, strict=True))
+        names = [name for name in ("tt", "ee", "bb", "te") if set(name) <= set(rows)]
+        return Spectra(**{name: alms.spectrum(rows[name[0]], rows[name[1]]) for name in names})
+
+    def __repr__(self) -> str:
+        return f"Reconstruction(converged={self.converged}, {len(self.history)} steps)"

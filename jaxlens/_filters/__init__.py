@@ -1,0 +1,1 @@
+"""Wiener filters, and the iteration that solves them."""

@@ -1,1 +1,0 @@
-"""Reconstruction of the lensing potential."""

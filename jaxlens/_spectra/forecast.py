@@ -1,0 +1,76 @@
+"""The noise of iterated lensing reconstruction, from spectra alone (Smith et al. 2012)."""
+
+from __future__ import annotations  # keeps ArrayLike short in help()
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlens._base import checks
+from jaxlens._base.powers import power
+from jaxlens._spectra import instrument
+from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.fisher import fisher, inverse_total
+from jaxlens._spectra.lensed import lensed_for_weights, lensed_spectra
+from jaxlens._spectra.spectra import Spectra, checked_spectrum, covariance, observed_spectra
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Forecast:
+    """What a reconstruction is expected to achieve.
+
+    Attributes:
+        n0: The noise spectrum of the potential, from L = 0; infinite where the data say nothing.
+        delensed: The sky's spectra, without noise, once the estimated lensing is taken out. Its
+            `pp` is what remains of the potential.
+    """
+
+    n0: Array
+    delensed: Spectra
+
+
+def forecast(
+    spectra: Spectra,
+    fields: str,
+    *,
+    beam: ArrayLike,
+    noise: ArrayLike,
+    lmax_potential: int,
+    iterations: int = 6,
+) -> Forecast:
+    """Alternates between N0 and the spectra that delensing with that noise leaves.
+
+    Args:
+        spectra: Unlensed spectra, as for `quadratic_estimate`. A curl is not reconstructed.
+        fields: "T", "EB" or "TEB".
+        beam: As for `HarmonicObservation`. Its length sets the data's lmax.
+        noise: As for `HarmonicObservation`.
+        lmax_potential: The band limit of the reconstruction.
+        iterations: Rounds of delensing. With 0 the forecast is that of the quadratic estimator.
+    """
+    letters = instrument.checked_fields(fields, instrument.HARMONIC_FIELDS)
+    lmax, dtype = instrument.lmax_of_beam(beam), jnp.result_type(float)
+    lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
+    beam, noise = instrument.checked_beam_and_noise(beam, noise, len(letters), lmax, dtype)
+    weight = (beam**2 * power(jnp.where(beam == 0, 0, noise), -1)).at[:, :2].set(0)
+    checked_spectrum(spectra, "pp", lmax_potential)
+    unlensed = observed_spectra(spectra, letters, lmax)
+    pp, current = unlensed.pp, lensed_for_weights(unlensed, lmax)
+    for _ in range(checks.integer(iterations, "iterations") + 1):
+        signal = covariance(current, dict.fromkeys(letters, lmax), dtype)
+        information = fisher(letters, signal, weight, lmax_potential)[0]
+        remaining = pp / (1 + pp * matrices.fit(information, pp.size - 1))
+        current = lensed_spectra(dataclasses.replace(unlensed, pp=remaining), lmax=lmax)
+        if "B" in letters:
+            # The template also misses the lensing of the E modes that the data do not measure.
+            row = letters.index("E")
+            measured = matrices.product(signal, inverse_total(signal, weight), signal)[row, row]
+            share = matrices.fit(measured * power(signal[row, row], -1), unlensed.ee.size - 1)
+            missed = Spectra(ee=unlensed.ee * jnp.where(share > 1, 0, 1 - share), pp=pp - remaining)
+            bb = current.bb + lensed_spectra(missed, lmax=lmax).bb
+            current = dataclasses.replace(current, bb=bb)
+    return Forecast(1 / information, current)

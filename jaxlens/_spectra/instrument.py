@@ -1,0 +1,67 @@
+"""Checks of what describes an instrument: its fields, and its beam and noise by multipole."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens._base import checks
+
+HARMONIC_FIELDS = ("T", "EB", "TEB")
+
+
+def checked_fields(fields: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(fields, str) or fields not in choices:
+        raise ValueError(f"fields is {fields!r}; expected one of {', '.join(map(repr, choices))}.")
+    return fields
+
+
+def real_numbers(values: Any, name: str, dtype: Any) -> Array:
+    array = checks.array(values, name)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} has dtype {array.dtype}; expected real numbers.")
+    return array.astype(dtype)
+
+
+def by_multipole(values: Any, name: str, rows: int, lmax: int, dtype: Any) -> Array:
+    array = real_numbers(values, name, dtype)
+    if array.ndim > 0:
+        if array.shape[:-1] not in ((), (1,), (rows,)) or array.shape[-1] <= lmax:
+            raise ValueError(
+                f"{name} has shape {array.shape}; expected a scalar, or values for l = 0 to at "
+                f"least {lmax}: one row, or one for each of the {rows} fields."
+            )
+        array = array[..., : lmax + 1]
+    return jnp.broadcast_to(array, (rows, lmax + 1))
+
+
+def lmax_of_beam(beam: Any) -> int:
+    shape = checks.array(beam, "beam").shape
+    if not shape or shape[-1] < 3:
+        raise ValueError(
+            f"beam has shape {shape}; expected b_l from l = 0 to the data's lmax, which its length "
+            "sets."
+        )
+    return checks.integer(shape[-1] - 1, "The beam's lmax", 2, checks.MAX_LMAX)
+
+
+def observed_multipoles(beam: Array) -> np.ndarray:
+    values = np.asarray(beam)
+    checks.each_multipole(np.isfinite(values), values, "beam", "(0 leaves a multipole out)")
+    observed = (values != 0) & (np.arange(values.shape[-1]) >= 2)
+    if not observed.any():
+        raise ValueError("beam is 0 at every l >= 2; expected some observed multipoles.")
+    return observed
+
+
+def checked_beam_and_noise(
+    beam: Any, noise: Any, rows: int, lmax: int, dtype: Any
+) -> tuple[Array, Array]:
+    beam = by_multipole(beam, "beam", rows, lmax, dtype)
+    noise = by_multipole(noise, "noise", rows, lmax, dtype)
+    if checks.is_concrete(beam, noise):
+        values = np.asarray(noise)
+        valid = ~observed_multipoles(beam) | (np.isfinite(values) & (values > 0))
+        checks.each_multipole(valid, values, "noise", "> 0 wherever the beam is not 0")
+    return beam, noise

@@ -1,0 +1,128 @@
+"""Angular power spectra of the sky and of the lensing potentials."""
+
+import dataclasses
+import itertools
+from importlib import resources
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens._base import checks, plausibility
+from jaxlens._spectra.per_multipole import fit
+
+# Lensing potentials start at the dipole. The CMB's monopole and dipole are never modelled.
+_LOWEST_MULTIPOLE = {"t": 2, "e": 2, "b": 2, "p": 1, "o": 1}
+_OPTIONAL = ("te", "bb")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Spectra:
+    """C_l from l = 0, with no factor l (l + 1) / 2 pi. A pytree.
+
+    Leave out those that you do not need, and change one with `dataclasses.replace`. CAMB's arrays
+    have other factors and units: take its results with `spectra_from_camb`.
+
+    Attributes:
+        tt, ee, bb, te: The CMB's, in uK^2. Every function takes the unlensed ones. A missing `bb`
+            or `te` is zero.
+        pp: The lensing potential's, in rad^4.
+        oo: The curl potential's. Without it there is no curl.
+        tp, ep: The correlations of the CMB with the potential, which only `simulate` uses.
+    """
+
+    tt: Any = None
+    ee: Any = None
+    bb: Any = None
+    te: Any = None
+    pp: Any = None
+    oo: Any = None
+    tp: Any = None
+    ep: Any = None
+
+
+def checked_spectra(spectra: Any) -> Spectra:
+    if not isinstance(spectra, Spectra):
+        raise TypeError(f"spectra is a {type(spectra).__name__}; expected a jaxlens.Spectra.")
+    return spectra
+
+
+def checked_spectrum(spectra: Any, name: str, lmax: int | None = None) -> Array:
+    """One spectrum, cut at `lmax` if that is given, and zero below its lowest multipole."""
+    given, label = getattr(checked_spectra(spectra), name), f"spectra.{name}"
+    if given is None:
+        raise ValueError(f"{label} is missing; expected C_l from l = 0.")
+    cl = checks.real_array(given, label)
+    least = 2 if lmax is None else lmax
+    if cl.ndim != 1 or cl.size <= least:
+        raise ValueError(
+            f"{label} has shape {cl.shape}; expected one axis of C_l from l = 0 to at least "
+            f"{least}. Extend it, or lower lmax."
+        )
+    if name in ("pp", "oo") and checks.is_concrete(cl):
+        plausibility.check_potential_spectrum(np.asarray(cl), label)
+    cl = cl[: None if lmax is None else lmax + 1]
+    cl = cl.at[: max(_LOWEST_MULTIPOLE[letter] for letter in name)].set(0)
+    if checks.is_concrete(cl):
+        values, signed = np.asarray(cl), name[0] != name[1]
+        valid = np.isfinite(values) & (signed | (values >= 0))
+        checks.each_multipole(valid, values, label, "of either sign" if signed else ">= 0")
+    return cl
+
+
+def potential_letters(spectra: Any) -> str:
+    return "p" if checked_spectra(spectra).oo is None else "po"
+
+
+def potential_spectra(spectra: Any, lmax: int, dtype: Any) -> Array:
+    """A row for the gradient potential, and one for the curl if there is one."""
+    rows = [checked_spectrum(spectra, 2 * letter, lmax) for letter in potential_letters(spectra)]
+    return jnp.stack(rows).astype(dtype)
+
+
+def observed_spectra(spectra: Any, letters: str, lmax: int) -> Spectra:
+    """The spectra of these fields and of the potentials, as far as lensing brings them to lmax."""
+    letters = letters.lower() + potential_letters(spectra)
+    kept = {}
+    for name in ("tt", "te", "ee", "bb", "pp", "oo"):
+        if set(name) <= set(letters) and not (name in _OPTIONAL and getattr(spectra, name) is None):
+            if name not in ("pp", "oo"):
+                checked_spectrum(spectra, name, lmax)
+            kept[name] = checked_spectrum(spectra, name)[: max(lmax, 2500) + 1501]
+    return Spectra(**kept)
+
+
+def covariance(spectra: Any, band_limits: dict[str, int], dtype: Any) -> Array:
+    """The `(rows, rows, l)` covariance of the fields with these letters and band limits."""
+    lmax, letters = max(band_limits.values()), "".join(band_limits).lower()
+    limits = list(band_limits.values())
+    matrix = jnp.zeros((len(letters), len(letters), lmax + 1), dtype)
+    for i, j in itertools.combinations_with_replacement(range(len(letters)), 2):
+        name = letters[i] + letters[j]
+        if (i == j and name not in _OPTIONAL) or getattr(spectra, name, None) is not None:
+            cl = checked_spectrum(spectra, name, min(limits[i], limits[j])).astype(dtype)
+            matrix = matrix.at[(i, j), (j, i)].set(fit(cl, lmax))
+    if checks.is_concrete(matrix):
+        check_correlations(np.asarray(matrix, float).T, letters)
+    return matrix
+
+
+def check_correlations(matrices: np.ndarray, letters: str) -> None:
+    deviations = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)) + 1e-75
+    correlations = matrices / deviations[:, None] / deviations[..., None]
+    impossible = np.linalg.eigvalsh(correlations)[:, 0] < -1e-4
+    if impossible.any():
+        raise ValueError(
+            f"The cross spectra of {', '.join(letters)} give a correlation above 1 at l = "
+            f"{impossible.argmax()}; expected te^2 <= tt ee, and so on. Check their units."
+        )
+
+
+def default_spectra() -> Spectra:
+    """CAMB's unlensed spectra for the Planck 2018 best fit, to l = 10000. `bb` is zero."""
+    with (resources.files("jaxlens") / "data" / "default_spectra.npz").open("rb") as file:
+        table = {name: jnp.asarray(cl, float) for name, cl in np.load(file).items()}
+    return Spectra(bb=jnp.zeros_like(table["tt"]), **table)

@@ -1,0 +1,135 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import optax
+import pytest
+
+import jaxlens as jl
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+pytestmark = pytest.mark.filterwarnings("ignore::jaxlens.ConvergenceWarning")
+
+
+def run(path, changes=None, **options):
+    """The run of which `checkpoint-v1.npz` holds the first two steps."""
+    given = dict(np.load(FIXTURES / "checkpoint-inputs.npz"))
+    given |= {name: factor * given[name] for name, factor in (changes or {}).items()}
+    obs = jl.HarmonicObservation(given["data"], "EB", beam=given["beam"], noise=given["noise"])
+    options = {
+        "lmax_unlensed": 14,
+        "lmax_potential": 10,
+        "tolerance": 1e-3,
+        "progress": False,
+    } | options
+    spectra = jl.Spectra(ee=given["ee"], pp=given["pp"])
+    return jl.reconstruct(obs, spectra, start=given["start"], checkpoint=path, **options)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return Path(shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path / "run.npz"))
+
+
+def test_version_1_opens_whole_and_resumes(stored):
+    with np.load(stored) as archive:
+        potential, history = archive["potentials"][0], json.loads(str(archive["header"]))["history"]
+    opened = run(stored, max_steps=2)
+    np.testing.assert_array_equal(opened.potential, potential)
+    assert [vars(step) for step in opened.history] == history
+    resumed, expected = run(stored), run(None)
+    assert resumed.converged and resumed.history[:2] == opened.history
+    assert np.linalg.norm(resumed.potential - expected.potential) < 1e-2 * np.linalg.norm(potential)
+
+
+KILLED_IN_THE_THIRD_WRITE = """
+import os, signal, sys
+import numpy as np
+import tests.conftest
+from tests.estimators.test_checkpoint import run
+
+writes, savez = [], np.savez
+
+def dying_savez(file, **arrays):
+    savez(file, **arrays)
+    writes.append(file)
+    if len(writes) == 3:
+        file.truncate(file.tell() // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+np.savez = dying_savez
+run(sys.argv[1])
+"""
+
+
+def test_a_run_killed_during_a_write_resumes_to_the_same_bits(tmp_path):
+    path, command = tmp_path / "run.npz", [sys.executable, "-c", KILLED_IN_THE_THIRD_WRITE]
+    assert subprocess.run([*command, path], cwd=FIXTURES.parents[1]).returncode == -signal.SIGKILL
+    assert len(list(tmp_path.iterdir())) == 2
+    assert len(run(path, max_steps=1).history) == 2
+    resumed, expected = run(path), run(None)
+    assert len(resumed.history) == len(expected.history) > 3
+    np.testing.assert_array_equal(resumed.potential, expected.potential)
+    np.testing.assert_array_equal(resumed.unlensed, expected.unlensed)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_ctrl_c_stops_it_within_a_step_and_leaves_a_checkpoint(tmp_path):
+    path, seen = tmp_path / "run.npz", []
+
+    def steps():
+        with np.load(path) as archive:
+            return len(json.loads(str(archive["header"]))["history"])
+
+    def press_after_the_first_step():
+        while not path.exists():
+            time.sleep(0.001)
+        os.kill(os.getpid(), signal.SIGINT)
+        seen.append(steps())
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    presser = threading.Thread(target=press_after_the_first_step, daemon=True)
+    presser.start()
+    with pytest.raises(KeyboardInterrupt):
+        run(path, tolerance=1e-30, max_steps=10_000)
+    signal.signal(signal.SIGINT, handler)
+    presser.join()
+    assert steps() <= seen[0] + 1 and run(path).converged
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {"changes": {name: 1.01}}) for name in ("data", "beam", "noise", "start")),
+        ("spectra", {"changes": {"pp": 1.01}}),
+        ("epsilon", {"epsilon": 1e-6}),
+        ("mean_field", {"mean_field": 1}),
+        ("optimizer", {"optimizer": optax.sgd(0.3)}),
+    ],
+)
+def test_other_data_or_settings_are_refused_by_name(stored, name, options):
+    before = stored.read_bytes()
+    with pytest.raises(ValueError, match=f"was written with different {name}\\."):
+        run(stored, **options)
+    assert stored.read_bytes() == before
+
+
+def test_damaged_foreign_and_later_files_are_refused(stored):
+    whole, arrays = stored.read_bytes(), dict(np.load(stored))
+    for content in (b"", b"notes", whole[: len(whole) // 2]):
+        stored.write_bytes(content)
+        with pytest.raises(ValueError, match="is damaged, or is not a jaxlens checkpoint"):
+            run(stored)
+    header = json.loads(str(arrays["header"])) | {"version": 2}
+    np.savez(stored, **arrays | {"header": json.dumps(header)})
+    with pytest.raises(ValueError, match="has format version 2"):
+        run(stored)
+    with pytest.raises(ValueError, match="a folder that exists"):
+        run(stored.parent / "missing" / "run.npz")

@@ -1,0 +1,149 @@
+import healpy as hp
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxlens as jl
+from tests import small_survey as survey
+from tests.small_survey import BEAM, LIMITS, LMAX, NOISE, TOP, correlation
+
+
+def quadratic(obs, **options):
+    return jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=TOP, **options)
+
+
+@pytest.mark.parametrize(
+    ("fields", "gain"), [("T", -0.01), pytest.param("TEB", 0.05, marks=pytest.mark.large)]
+)
+def test_it_finds_the_maximum_and_beats_the_quadratic_estimate(fields, gain):
+    sky = survey.simulate(fields)
+    result = survey.reconstruct(sky.observation)
+    assert result.converged and result.history[-1].distance <= 0.1
+    before = correlation(quadratic(sky.observation).filtered, sky.potential)
+    assert correlation(result.potential, sky.potential) > before + gain
+
+    posterior = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)
+    unlensed = posterior.wiener_filter(result.potential, tolerance=1e-6).unlensed
+    slope = jax.jit(
+        jax.grad(lambda x: posterior.negative_log_density(posterior.potential(x), unlensed))
+    )
+    gradient = jl.alm.spectrum(jl.alm.from_real(slope(posterior.parameters(result.potential))))
+    assert np.sqrt(gradient[2:].max()) < 0.25
+
+
+def test_the_quadratic_estimate_is_the_truth_plus_noise_of_spectrum_n0():
+    sky, band = survey.simulate("TEB"), slice(4, 30)
+    estimate, truth = quadratic(sky.observation), np.asarray(sky.potential)
+    potential, n0, pp = np.asarray(estimate.potential), estimate.n0[band], hp.alm2cl(truth)[band]
+    assert np.mean(hp.alm2cl(potential, truth)[band] / pp) == pytest.approx(1, abs=0.12)
+    assert np.mean(hp.alm2cl(potential - truth)[band] / n0) == pytest.approx(1.05, abs=0.2)
+    assert estimate.curl is None
+
+
+@pytest.mark.large
+def test_the_template_delenses_b_modes_that_were_left_out():
+    sky, cut = survey.simulate("EB"), 16
+    beam = BEAM * np.array([np.ones(LMAX + 1), np.arange(LMAX + 1) >= cut])
+    obs = jl.HarmonicObservation(sky.observation.alm, "EB", beam=beam, noise=NOISE)
+    result = survey.reconstruct(obs)
+    left = hp.alm2cl(np.asarray(sky.lensed[1] - result.b_template))[4:cut].mean()
+    forecast = jl.forecast(survey.spectra(), "EB", beam=beam, noise=NOISE, lmax_potential=TOP)
+    assert left < 0.7 * hp.alm2cl(np.asarray(sky.lensed[1]))[4:cut].mean()
+    assert left == pytest.approx(float(forecast.delensed.bb[4:cut].mean()), rel=0.3)
+
+    assert correlation(result.unlensed[0], sky.unlensed[0]) > 0.9
+    np.testing.assert_allclose(result.convergence[5], 15 * result.potential[5])
+    delensed = result.delensed_spectra
+    assert not delensed.bb[:cut].any() and delensed.tt is None
+    assert delensed.bb[cut:].sum() < 0.5 * hp.alm2cl(np.asarray(obs.alm[1]))[cut:].dot(
+        BEAM[cut:] ** -2
+    )
+
+
+@pytest.mark.large
+def test_a_masked_survey_on_a_band_of_rings():
+    grid = jl.grids.healpix(LMAX // 2).band(0, 2.0)
+    theta, phi = grid.angles()
+    weights = (np.cos(phi) < 0.8) * 3 ** (np.cos(theta) ** 2 - 0.5) * grid.weights[0] / NOISE
+    sky = survey.simulate("QU", grid=grid, inverse_variance=weights)
+    estimate = quadratic(sky.observation).filtered
+    result = survey.reconstruct(sky.observation, start=estimate)
+    assert result.converged
+    assert (
+        correlation(result.potential, sky.potential) > correlation(estimate, sky.potential) + 0.02
+    )
+
+
+def test_the_template_of_a_narrow_band_holds_no_leaked_e_modes():
+    grid, lmax = jl.grids.healpix(128).band(1.5, 1.7), 256
+    spectra, limits = jl.default_spectra(), {"lmax_unlensed": lmax, "lmax_potential": 2}
+    obs = jl.MapObservation(
+        np.zeros((2, grid.npix)), grid, "QU", beam=np.ones(lmax + 1), inverse_variance=1.0
+    )
+    model = jl.Posterior(obs, spectra, **limits)._model
+    e_modes = jl.alm.random(jax.random.key(0), spectra.ee, lmax)[None]
+    unlensed = jl.Reconstruction(model, np.zeros((1, 6), complex), e_modes, True, [])
+    assert np.linalg.norm(unlensed.b_template) < 1e-6 * np.linalg.norm(e_modes)
+
+
+@pytest.mark.large
+def test_a_masked_search_with_a_large_dipole_finds_the_marginal_maximum():
+    grid, pp = jl.grids.healpix(LMAX // 2), survey.spectra().pp
+    spectra = jl.Spectra(ee=survey.spectra().ee, pp=np.r_[0, 100 * pp[2], pp[2:]])
+    weights = (np.abs(np.cos(grid.angles()[0]) - 0.2) > 0.25) * grid.weights[0] / NOISE
+    options = {"beam": BEAM, "grid": grid, "inverse_variance": weights, **LIMITS}
+    obs = jl.simulate(jax.random.key(1), spectra, "QU", **options).observation
+    start = jl.quadratic_estimate(obs, spectra, lmax_potential=TOP).filtered
+    result = jl.reconstruct(obs, spectra, **LIMITS, start=start, progress=False)
+    assert result.converged and len(result.history) <= 20
+    assert jl.alm.spectrum(result.potential - start)[1] < 0.01 * jl.alm.spectrum(start)[1]
+
+    posterior = jl.Posterior(obs, spectra, **LIMITS)
+    tilt = posterior.mean_field(jax.random.key(0), result.potential, tolerance=0.01)
+
+    def marginal(parameters):
+        potential = posterior.potential(parameters)
+        return posterior.profile(potential, tolerance=0.01)[0] + jl.alm.dot(tilt, potential)
+
+    gradient = jax.jit(jax.grad(marginal))(posterior.parameters(result.potential))
+    assert np.sqrt(jl.alm.spectrum(jl.alm.from_real(gradient))[2:].max()) < 0.3
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.sgd(0.4, 0.5), optax.lbfgs(1.0, 3)], ids=["momentum", "line search"]
+)
+def test_other_optimizers_reach_the_same_maximum(optimizer):
+    obs = survey.simulate("T").observation
+    expected = survey.reconstruct(obs, tolerance=0.02).potential
+    result = survey.reconstruct(obs, optimizer=optimizer, tolerance=0.02, start=0 * expected)
+    assert result.converged and correlation(result.potential, expected) > 0.995
+
+
+def test_it_warns_when_it_runs_out_of_steps_and_shows_progress(capsys):
+    with pytest.warns(jl.ConvergenceWarning, match="did not converge in 1 steps.*Raise max_steps"):
+        result = survey.reconstruct(survey.simulate("T").observation, max_steps=1, progress=True)
+    assert not result.converged and "Reconstructing" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="no polarization"):
+        _ = result.b_template
+
+
+def test_an_unconverged_mean_field_is_solved_further_and_not_kept():
+    grid, limits = jl.grids.healpix(4), {"lmax_unlensed": 8, "lmax_potential": 4}
+    weights = (grid.angles()[0] < 2) * 1e-3
+    obs = jl.MapObservation(
+        np.zeros(grid.npix), grid, "T", beam=np.ones(9), inverse_variance=weights
+    )
+    # Data of 0 are filtered at once, and leave only the mean field's filters to run out.
+    options = {"optimizer": optax.sgd(0), "start": np.zeros(15, complex), "mean_field": 1}
+    with pytest.warns(jl.ConvergenceWarning, match="Raise max_iterations"):
+        result = jl.reconstruct(
+            obs,
+            survey.spectra(),
+            **limits,
+            **options,
+            tolerance=1e-9,
+            max_steps=2,
+            max_iterations=2,
+        )
+    assert [(step.iterations, step.filter_converged) for step in result.history] == [(2, False)] * 2
