@@ -3,6 +3,7 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from jaxlens._base import checks
 from jaxlens._base.powers import power
 from jaxlens._spectra import instrument
 from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.fisher import fisher, inverse_total
-from jaxlens._spectra.lensed import lensed_for_weights, lensed_spectra
+from jaxlens._spectra.fisher import fisher, inverse_total, response_matrix
+from jaxlens._spectra.lensed import gradient_lensed_spectra, lensed_for_weights, lensed_spectra
 from jaxlens._spectra.spectra import Spectra, checked_spectrum, covariance, observed_spectra
 
 
@@ -44,6 +45,9 @@ def forecast(
 ) -> Forecast:
     """Alternates between N0 and the spectra that delensing with that noise leaves.
 
+    As in the quadratic estimator, each round has lensed spectra in its filters and gradient-lensed
+    ones in its weights and response, both for the lensing that remains.
+
     Args:
         spectra: Unlensed spectra, as for `quadratic_estimate`. A curl is not reconstructed.
         fields: "T", "EB" or "TEB".
@@ -60,17 +64,29 @@ def forecast(
     checked_spectrum(spectra, "pp", lmax_potential)
     unlensed = observed_spectra(spectra, letters, lmax)
     pp, current = unlensed.pp, lensed_for_weights(unlensed, lmax)
+    delensed, missed = unlensed, None
     for _ in range(checks.integer(iterations, "iterations") + 1):
         signal = covariance(current, dict.fromkeys(letters, lmax), dtype)
-        information = fisher(letters, signal, weight, lmax_potential)[0]
+        gradients = _with_missed(gradient_lensed_spectra, delensed, missed, lmax)
+        response = response_matrix(gradients, letters, lmax, dtype)
+        information = fisher(letters, signal, weight, lmax_potential, response)[0]
         remaining = pp / (1 + pp * matrices.fit(information, pp.size - 1))
-        current = lensed_spectra(dataclasses.replace(unlensed, pp=remaining), lmax=lmax)
+        delensed = dataclasses.replace(unlensed, pp=remaining)
         if "B" in letters:
             # The template also misses the lensing of the E modes that the data do not measure.
             row = letters.index("E")
             measured = matrices.product(signal, inverse_total(signal, weight), signal)[row, row]
             share = matrices.fit(measured * power(signal[row, row], -1), unlensed.ee.size - 1)
             missed = Spectra(ee=unlensed.ee * jnp.where(share > 1, 0, 1 - share), pp=pp - remaining)
-            bb = current.bb + lensed_spectra(missed, lmax=lmax).bb
-            current = dataclasses.replace(current, bb=bb)
+        current = _with_missed(lensed_spectra, delensed, missed, lmax)
     return Forecast(1 / information, current)
+
+
+def _with_missed(
+    lens: Callable[..., Spectra], delensed: Spectra, missed: Spectra | None, lmax: int
+) -> Spectra:
+    """What `lens` makes of `delensed`, plus the B modes that it makes of `missed`."""
+    lensed = lens(delensed, lmax=lmax)
+    if missed is None:
+        return lensed
+    return dataclasses.replace(lensed, bb=lensed.bb + lens(missed, lmax=lmax).bb)

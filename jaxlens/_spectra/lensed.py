@@ -21,7 +21,7 @@ from jaxlens._spectra.wigner import Correlations, ladder_factor
 # Lensing damps each multipole by a factor that also depends on the separation. It is smooth in l,
 # so it is interpolated from a few multipoles, which makes each term a plain sum over l.
 _NODES, _DAMPING_SCALE = 8, 2000.0
-_SPINS = {"tt": (0, 0), "te": (0, 2), "sum": (2, 2), "difference": (2, -2)}
+_SPINS = {"tt": (0, 0), "te": (2, 0), "sum": (2, 2), "difference": (2, -2)}
 # How derivatives move the two spins in each term.
 _STEPS = ((0, 0), (1, 1), (1, -1), (2, -2), (-1, -1), (-1, 1), (-2, 2))
 
@@ -34,17 +34,7 @@ def lensed_spectra(spectra: Spectra, *, lmax: int | None = None) -> Spectra:
         lmax: The last multipole of the result; by default that of the input. Each input is taken
             as zero past its end, so it should reach 1000 beyond the multipoles that you use.
     """
-    names = [
-        n for n in ("tt", "te", "ee", "bb") if getattr(checked_spectra(spectra), n) is not None
-    ]
-    if "bb" in names and "ee" not in names:
-        names.append("ee")
-    cmb = {name: checked_spectrum(spectra, name) for name in names or ["tt"]}
-    potentials = [checked_spectrum(spectra, 2 * letter) for letter in potential_letters(spectra)]
-    shortest = min(cl.size for cl in cmb.values()) - 1
-    last = checks.integer(shortest if lmax is None else lmax, "lmax", 2, shortest)
-    plausibility.check_reach(max(cl.size for cl in cmb.values()) - 1, 0 if lmax is None else last)
-    return dataclasses.replace(spectra, **_lensed(cmb, potentials, last))
+    return dataclasses.replace(spectra, **_lensed(*_checked(spectra, lmax), gradient=False))
 
 
 def lensed_for_weights(spectra: Spectra, lmax: int) -> Spectra:
@@ -59,8 +49,36 @@ def lensed_for_weights(spectra: Spectra, lmax: int) -> Spectra:
     return lensed
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _lensed(cmb: dict[str, Array], potentials: list[Array], lmax: int) -> dict[str, Array]:
+def gradient_lensed_spectra(spectra: Spectra, lmax: int) -> Spectra:
+    """The spectra that set a quadratic estimator's response (Lewis, Challinor & Hanson 2011, C).
+
+    A small change of the deflection adds its product with the gradient of the unlensed field, taken
+    at the deflected point. C^(X grad Y) is the cross spectrum of that lensed gradient of Y with the
+    lensed X, divided by the gradient's factor, so that without lensing it is C^XY. The results are
+    T grad T, E grad E, B grad B and T grad E. Being cross spectra, they can be negative.
+    """
+    return dataclasses.replace(spectra, **_lensed(*_checked(spectra, lmax), gradient=True))
+
+
+def _checked(spectra: Spectra, lmax: int | None) -> tuple[dict[str, Array], list[Array], int]:
+    """The CMB's spectra by name, those of the potentials, and the result's last multipole."""
+    names = [
+        n for n in ("tt", "te", "ee", "bb") if getattr(checked_spectra(spectra), n) is not None
+    ]
+    if "bb" in names and "ee" not in names:
+        names.append("ee")
+    cmb = {name: checked_spectrum(spectra, name) for name in names or ["tt"]}
+    potentials = [checked_spectrum(spectra, 2 * letter) for letter in potential_letters(spectra)]
+    shortest = min(cl.size for cl in cmb.values()) - 1
+    last = checks.integer(shortest if lmax is None else lmax, "lmax", 2, shortest)
+    plausibility.check_reach(max(cl.size for cl in cmb.values()) - 1, 0 if lmax is None else last)
+    return cmb, potentials, last
+
+
+@functools.partial(jax.jit, static_argnames=("lmax", "gradient"))
+def _lensed(
+    cmb: dict[str, Array], potentials: list[Array], lmax: int, *, gradient: bool
+) -> dict[str, Array]:
     longest, dtype = max(cl.size for cl in cmb.values()) - 1, jnp.result_type(*cmb.values())
     inputs = {name: fit(cl, longest).astype(dtype) for name, cl in cmb.items()}
     if "ee" in inputs:
@@ -68,10 +86,13 @@ def _lensed(cmb: dict[str, Array], potentials: list[Array], lmax: int) -> dict[s
         inputs |= {"sum": ee + bb, "difference": ee - bb}
     reach = max(cl.size for cl in potentials) - 1
     correlations = Correlations(longest + lmax + min(reach, max(longest // 2, 2000)))
-    gradient, *curl = (fit(cl, min(reach, longest + lmax)).astype(dtype) for cl in potentials)
-    weights = _weights(correlations, gradient, curl[0] if curl else 0, longest)
+    pp, *oo = (fit(cl, min(reach, longest + lmax)).astype(dtype) for cl in potentials)
+    weights = _weights(correlations, pp, oo[0] if oo else 0, longest)
     stacked, spins = jnp.stack(list(inputs.values())), [_SPINS[name] for name in inputs]
-    changes = dict(zip(inputs, _changes(correlations, weights, stacked, spins, lmax), strict=True))
+    rows = (_gradient_changes if gradient else _changes)(
+        correlations, weights, stacked, spins, lmax
+    )
+    changes = dict(zip(inputs, rows, strict=True))
     if "sum" in changes:
         total, difference = changes.pop("sum"), changes.pop("difference")
         changes |= {"ee": (total + difference) / 2, "bb": (total - difference) / 2}
@@ -139,3 +160,30 @@ def _changes(
     sums = correlations.sum(terms.reshape(len(indices), -1), indices)
     total = jnp.sum(weights * sums.reshape(len(spins), *weights.shape), axis=(1, 2))
     return 2 * np.pi * correlations.integral(total, spins, lmax)
+
+
+def _gradient_changes(
+    correlations: Correlations, weights: Array, cls: Array, spins: list[tuple[int, int]], lmax: int
+) -> Array:
+    """`_changes`, with the field of spin a differentiated before it is lensed.
+
+    The gradient's components are fields of spin a + 1 and a - 1, which are lensed like any other:
+
+        C^grad_l = 1/2 sum_(+-) lensed[ladder(a, +-1) C; spins a +- 1, b]_l / ladder(a, +-1)_l.
+
+    This mean is the paper's part along l. Half the difference is its small C^perp, left out here.
+    """
+    # For two scalars the components give the same.
+    parts = [(row, step) for row, (a, _) in enumerate(spins) for step in ((1, -1) if a else (1,))]
+    longest, top = cls.shape[-1] - 1, max(lmax, 3)
+    before, after = (
+        np.array([ladder_factor(last, spins[row][0], step) for row, step in parts], cls.dtype)
+        for last in (longest, top)
+    )
+    rows = np.array([row for row, _ in parts])
+    moved = [(spins[row][0] + step, spins[row][1]) for row, step in parts]
+    changes = _changes(correlations, weights, before * cls[rows], moved, top)
+    changes /= np.where(after == 0, 1, after)
+    # Spin 3 has no quadrupole. What lensing adds is white there, so l = 3 stands in for 0 / 0.
+    changes = changes.at[:, 2].set(jnp.where(after[:, 2] == 0, changes[:, 3], changes[:, 2]))
+    return jnp.stack([changes[rows == row, : lmax + 1].mean(0) for row in range(len(spins))])

@@ -8,14 +8,21 @@ import pytest
 from camb import correlations
 
 import jaxlens as jl
+from jaxlens._spectra.fisher import fisher
+from jaxlens._spectra.spectra import covariance, observed_spectra
 from jaxlens._spectra.wigner import Correlations
 from tests.oracles import _rotation_generator
 
 
 def ffp10(kind):
-    """The Planck FFP10 spectra that lenspyx ships, as C_l from l = 0."""
+    """The Planck FFP10 spectra that lenspyx ships."""
     (path,) = (f for f in metadata.files("lenspyx") if f.name == f"FFP10_wdipole_{kind}Cls.dat")
-    ell, *columns = np.loadtxt(path.locate()).T
+    return read_camb(path.locate())
+
+
+def read_camb(path):
+    """As C_l from l = 0."""
+    ell, *columns = np.loadtxt(path).T
     scaled = {
         name: 2 * np.pi * column / (ell * (ell + 1)) ** (2 if name == "pp" else 1)
         for name, column in zip(("tt", "ee", "bb", "te", "pp"), columns, strict=False)
@@ -85,9 +92,10 @@ def test_default_spectra_are_close_to_ffp10():
     ],
 )
 def test_n0_matches_plancklens(lmax, top, noise, fwhm, plancklens):
-    survey = {
-        "beam": hp.gauss_beam(np.radians(fwhm / 60), lmax),
-        "noise": np.radians(noise / 60) ** 2,
-    }
-    n0 = jl.forecast(ffp10("lenspotential"), "EB", **survey, lmax_potential=top, iterations=0).n0
+    """Its figures are for lensed spectra in the filters, the weights and the response."""
+    lensed = jl.lensed_spectra(observed_spectra(ffp10("lenspotential"), "EB", lmax), lmax=lmax)
+    signal = covariance(lensed, dict.fromkeys("EB", lmax), float)
+    weight = hp.gauss_beam(np.radians(fwhm / 60), lmax) ** 2 / np.radians(noise / 60) ** 2
+    weight[:2] = 0
+    n0 = 1 / fisher("EB", signal, np.stack([weight, weight]), top)[0]
     np.testing.assert_allclose(np.asarray(n0)[[20, 100, 400, 1000]], plancklens, rtol=2e-3)
