@@ -1,13 +1,12 @@
 """The Gaussian model of the data for a given deflection, which every estimator shares."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxlens import alm as alms
 from jaxlens import grids
@@ -15,9 +14,10 @@ from jaxlens._base import checks
 from jaxlens._base.pytree import pytree
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.spins import by_spin
-from jaxlens._operations.deflection import Deflection, deflection, magnification
+from jaxlens._operations.deflection import Deflection, deflection, deflection_and_magnification
 from jaxlens._operations.fields import per_pixel
-from jaxlens._operations.lensing import lens, lens_adjoint, lens_alm, lens_alm_adjoint
+from jaxlens._operations.lensing import lens, lens_alm, lens_alm_adjoint
+from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.spectra import Spectra, covariance
 
@@ -36,6 +36,16 @@ def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     taper = np.cos(np.pi / 2 * np.clip((outside - 0.25) / 0.75, 0, 1)) ** 2
     tapered = grids.RingGrid(grid.theta, grid.phi0, grid.nphi, grid.weights * taper)
     return tapered.band(north - margin, south + margin)
+
+
+class Lensing(NamedTuple):
+    potentials: Array
+    deflection: Deflection
+    areas: Array  # the solid angle of the unlensed sky that each pixel shows
+
+
+def deflection_of(lensing: Lensing | None) -> Deflection | None:
+    return None if lensing is None else lensing.deflection
 
 
 @pytree(leaves=("likelihood", "root"), static=("grid", "degree", "letters", "epsilon"))
@@ -88,10 +98,24 @@ class SkyModel:
         allowed = matrices.diagonal(self.root) != 0
         return alms.scale(sky[: len(self.letters)], allowed)
 
-    def deflect(self, potentials: Array) -> Deflection:
+    def lensing(self, potentials: Array) -> Lensing:
         """From the rows of the gradient potential and, if there is one, the curl."""
         curl = potentials[1] if len(potentials) > 1 else None
+        d, jacobian = deflection_and_magnification(potentials[0], self.grid, curl, None)
+        return Lensing(potentials, d, jacobian * self.pixel_weights())
+
+    def no_lensing(self, origin: Array) -> Lensing:
+        """`lensing` for potentials of 0, without its transforms."""
+        weights = self.pixel_weights()
+        alpha = jnp.zeros((2, weights.size), weights.dtype)
+        return Lensing(origin, Deflection(alpha, self.grid), weights)
+
+    def deflect(self, potentials: Array) -> Deflection:
+        curl = potentials[1] if len(potentials) > 1 else None
         return deflection(potentials[0], self.grid, curl=curl)
+
+    def pixel_weights(self) -> Array:
+        return per_pixel(self.grid, self.grid.weights, self.root.dtype)
 
     def lens(self, sky: Array, d: Deflection | None) -> Array:
         """Every row of the lensed sky, up to the data's lmax."""
@@ -102,19 +126,29 @@ class SkyModel:
     def lens_adjoint(self, lensed: Array, d: Deflection | None) -> Array:
         if d is None:
             return alms.resize(lensed[: len(self.letters)], self.lmax)
-        return self._to_sky(lens_alm_adjoint, lensed, d)
 
-    def maps(self, sky: Array, d: Deflection | None) -> Array:
+        def adjoint(*arguments: Any, spin: int, **options: Any) -> Array:
+            only_e = spin > 0 and "B" not in self.letters
+            return lens_alm_adjoint(*arguments, spin=spin, gradient_only=only_e, **options)
+
+        return self._by_spin(adjoint, lensed, d, lmax=self.lmax)
+
+    def maps(self, sky: Array, d: Deflection) -> Array:
         return self._by_spin(lens, sky, d)
 
-    def areas(self, potentials: Array) -> Array:
-        """The solid angle of the unlensed sky that each pixel shows."""
-        curl = potentials[1] if len(potentials) > 1 else None
-        jacobian = magnification(potentials[0], self.grid, curl=curl)
-        return jacobian * per_pixel(self.grid, self.grid.weights, jacobian.dtype)
+    def leg(self, lensed: Array) -> Array:
+        """Maps whose sum with `maps(sky, d)` is the inner product of these with `lens(sky, d)`."""
+        maps = by_spin(lambda a, spin: synthesis(a, self.grid, spin=spin), lensed, self.letters)
+        return maps * self.pixel_weights()
 
-    def delens(self, maps: Array, potentials: Array) -> Array:
-        return self._to_sky(lens_adjoint, maps * self.areas(potentials), self.deflect(potentials))
+    def slope(self, potentials: Array, *pairs: tuple[Array, Array]) -> Array:
+        """The gradient in the potentials, under `alms.dot`, of the sum of leg * maps(sky)."""
+
+        def total(real: Array) -> Array:
+            d = self.deflect(alms.from_real(real))
+            return jnp.sum(jnp.stack([jnp.sum(leg * self.maps(sky, d)) for leg, sky in pairs]))
+
+        return alms.from_real(jax.grad(total)(alms.to_real(potentials)))
 
     def _by_spin(self, function: Any, rows: Array, d: Any, **options: Any) -> Array:
         def transform(field: Array, spin: int) -> Array:
@@ -122,48 +156,7 @@ class SkyModel:
 
         return by_spin(transform, rows, self.letters)
 
-    def _to_sky(self, adjoint: Any, rows: Array, d: Deflection) -> Array:
-        def transform(*arguments: Any, spin: int, **options: Any) -> Array:
-            only_e = spin > 0 and "B" not in self.letters
-            return adjoint(*arguments, spin=spin, gradient_only=only_e, **options)
-
-        return self._by_spin(transform, rows, d, lmax=self.lmax)
-
-    def energy(self, sky: Array, d: Deflection | None, data: ArrayLike) -> Array:
-        """Half the chi-squared of these data and of the sky."""
-        residual = jnp.asarray(data) - self.likelihood.observe(self.lens(sky, d))
-        white = matrices.apply(matrices.invert_lower(self.root), sky)
-        return (self.likelihood.chi_squared(residual) + alms.dot(white, white).sum()) / 2
-
-    def comoving_shift(self, sky: Array, data: ArrayLike, here: Array, d: Deflection) -> Array:
-        """What `energy` gains, to first order, if the sky moves to undo a change of deflection.
-
-        The change is from the potentials `here` to `d`. This is 0 for the Wiener-filtered sky, and
-        0 on average for a fluctuation. Adding it cancels most of the error of the one and of the
-        variance of the other.
-        """
-        before = self.deflect(here)
-        slope = jax.grad(lambda x: self.energy(alms.from_real(x), before, data))(alms.to_real(sky))
-        leg = self.maps(self.allowed_part(alms.from_real(slope)), before) * self.areas(here)
-        return jnp.sum(leg * (self.maps(sky, before) - self.maps(sky, d)))
-
     def log_normalization(self) -> Array:
         return (
             matrices.log_sum(matrices.diagonal(self.root)) + self.likelihood.log_determinant() / 2
         )
-
-    def fluctuation_energy(self, fluctuation: Array, potentials: Array) -> Array:
-        """What the posterior's scatter adds to `energy`. Its mean gradient is the mean field."""
-        sky, d = self.allowed_part(fluctuation), self.deflect(potentials)
-        model, fixed_sky, here = jax.lax.stop_gradient((self, sky, potentials))
-        return self.energy(sky, d, 0) + model.comoving_shift(fixed_sky, 0, here, d)
-
-    def mean_field(self, fluctuations: Array, potentials: Array) -> Array:
-        """Under `alms.dot`. The fluctuations take turns, which bounds the memory."""
-
-        def add(total: Array, sky: Array) -> tuple[Array, None]:
-            slope = jax.grad(lambda x: self.fluctuation_energy(sky, alms.from_real(x)))
-            return total + slope(alms.to_real(potentials)), None
-
-        total, _ = jax.lax.scan(add, jnp.zeros_like(alms.to_real(potentials)), fluctuations)
-        return alms.from_real(total / len(fluctuations))

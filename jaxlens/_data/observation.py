@@ -3,6 +3,7 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,21 +13,21 @@ from jax.typing import ArrayLike
 from jaxlens._base import checks
 from jaxlens._base.layout import Layout
 from jaxlens._base.pytree import pytree
+from jaxlens._data import pixels
 from jaxlens._operations import fields as _fields
 from jaxlens._spectra.instrument import (
     HARMONIC_FIELDS,
     by_multipole,
+    checked_bands,
     checked_beam_and_noise,
     checked_fields,
+    checked_power,
     lmax_of_beam,
     observed_multipoles,
-    real_numbers,
 )
 from jaxlens.grids import RingGrid
 
 MAP_FIELDS = ("T", "QU", "TQU")
-# Data are in uK, so unlike a transform this can refuse UNSEEN however it was rescaled.
-_UNSEEN_BELOW = -1e20
 
 
 def _rows(data: Array, name: str, fields: str) -> Array:
@@ -77,22 +78,40 @@ class HarmonicObservation:
             )
 
 
-@pytree(leaves=("maps", "beam", "inverse_variance"), static=("grid", "fields"))
-class MapObservation:
-    """Maps with a mask and independent noise in each pixel. A pytree.
+_EXTRAS = ("correlated_noise", "foreground", "inverse_covariance_qu", "templates")
 
-    The temperature's monopole and dipole are fitted and ignored.
+
+@pytree(leaves=("maps", "beam", "inverse_variance", *_EXTRAS), static=("grid", "fields", "bands"))
+class MapObservation:
+    """Maps as a survey delivers them, with a mask and uneven depth. A pytree.
+
+        maps = beam * (lensed sky + foreground) + sigma * (white noise + correlated noise)
+
+    where sigma is each pixel's white-noise deviation. The temperature's monopole and dipole are
+    fitted and ignored. Where an argument is by multipole, it has one row or a row for each of the
+    observed T, E and B, from l = 0 to at least the beam's last.
 
     Args:
         maps: `(rows, npix)`, in uK. What masked pixels hold, even NaN or UNSEEN, has no effect.
         grid: Their grid. For a survey within a band of rings, `grid.band` saves time.
         fields: "T", "QU" or "TQU", one letter for each row.
-        beam: b_l from l = 0, times any pixel window and filter: one row, or a row for each of T,
-            E and B. Its length sets the data's lmax. A multipole where it is 0 is left out of the
-            model, so filter it from the maps too, or the mask will mix it into the others.
-        inverse_variance: 1 / the noise variance of a pixel, and 0 to mask it: a scalar, one map,
-            or a map for each field. For white noise it is
+        beam: b_l by multipole, times any pixel window and filter, as far as the maps hold sky.
+            Where it is 0 they must hold none. To leave multipoles out, use `lmin` and `lmax`.
+        inverse_variance: 1 / the white noise's variance in a pixel, and 0 to mask it: a scalar, one
+            map, or a map for each field. For a noise level it is
             `grid.pixel_weights() / np.radians(uk_arcmin / 60) ** 2`.
+        correlated_noise: X_l by multipole, the correlated noise's spectrum over the white noise's.
+            For 1/f noise it is (l_knee / l)^alpha.
+        foreground: C_l by multipole in uK^2, before the beam, of an unlensed Gaussian field.
+        inverse_covariance_qu: The off-diagonal entry of each pixel's inverse covariance of Q and U,
+            whose diagonal `inverse_variance` then is: a scalar or one map.
+        templates: `(count, rows, npix)`, maps whose amplitudes are marginalized.
+        lmin: The first multipole that informs the potential: one, or one for each of T, E and B.
+        lmax: The last; by default the beam's. The sky at the other multipoles counts as noise.
+
+    Attributes:
+        lmax: The last multipole of any field that informs the potential.
+        bands: `(lmin, lmax)` for each of the observed T, E and B.
     """
 
     def __init__(
@@ -103,6 +122,12 @@ class MapObservation:
         *,
         beam: ArrayLike,
         inverse_variance: ArrayLike,
+        correlated_noise: ArrayLike | None = None,
+        foreground: ArrayLike | None = None,
+        inverse_covariance_qu: ArrayLike | None = None,
+        templates: ArrayLike | None = None,
+        lmin: int | Sequence[int] | None = None,
+        lmax: int | Sequence[int] | None = None,
     ):
         self.fields, self.grid = checked_fields(fields, MAP_FIELDS), _fields.checked_grid(grid)
         area = grid.weights @ grid.nphi
@@ -112,45 +137,23 @@ class MapObservation:
             )
         maps = _fields.filled(maps, _fields.UNSEEN)
         self.maps = _rows(_fields.checked_maps(maps, 0, grid.npix), "maps", fields)
-        self.beam = by_multipole(beam, "beam", len(fields), lmax_of_beam(beam), self.maps.dtype)
-        weights = real_numbers(
-            _fields.filled(inverse_variance, 0), "inverse_variance", self.maps.dtype
+        letters, last, dtype = fields.replace("QU", "EB"), lmax_of_beam(beam), self.maps.dtype
+        self.beam = by_multipole(beam, "beam", len(fields), last, dtype)
+        self.bands = checked_bands(lmin, lmax, letters, self.beam)
+        self.correlated_noise = checked_power(
+            correlated_noise, "correlated_noise", letters, last, dtype
         )
-        if weights.shape not in ((), (grid.npix,), (1, grid.npix), self.maps.shape):
-            raise ValueError(
-                f"inverse_variance has shape {weights.shape}; expected a scalar, ({grid.npix},) or "
-                f"{self.maps.shape}."
-            )
-        self.inverse_variance = jnp.broadcast_to(weights, self.maps.shape)
-        if checks.is_concrete(self.beam):
-            observed_multipoles(self.beam)
-        if checks.is_concrete(self.inverse_variance):
-            self._check_pixels()
+        self.foreground = checked_power(foreground, "foreground", letters, last, dtype)
+        self.inverse_variance = pixels.checked_weights(inverse_variance, self.maps, fields)
+        self.inverse_covariance_qu = pixels.checked_coupling(
+            inverse_covariance_qu, self.inverse_variance, fields
+        )
+        pixels.check_data(self.maps, "maps", self.inverse_variance, fields)
+        self.templates = pixels.checked_templates(templates, self.inverse_variance, fields)
 
     @property
     def lmax(self) -> int:
-        return self.beam.shape[-1] - 1
-
-    def _check_pixels(self) -> None:
-        def refuse(wrong: np.ndarray, values: np.ndarray, name: str, expected: str) -> None:
-            if wrong.any():
-                row, pixel = np.argwhere(wrong)[0]
-                raise ValueError(
-                    f"{name} holds {values[row, pixel]:.5g} in pixel {pixel} of "
-                    f"{self.fields[row]}; expected {expected}."
-                )
-
-        weights = np.asarray(self.inverse_variance)
-        invalid = ~(np.isfinite(weights) & (weights >= 0))
-        refuse(invalid, weights, "inverse_variance", "finite values >= 0, with 0 to mask a pixel")
-        if not weights.any():
-            raise ValueError("inverse_variance is 0 everywhere; expected some observed pixels.")
-        if checks.is_concrete(self.maps):
-            maps = np.asarray(self.maps)
-            missing = (weights > 0) & ~(np.isfinite(maps) & (maps > _UNSEEN_BELOW))
-            refuse(
-                missing, maps, "maps", "data, not NaN or UNSEEN. Set inverse_variance to 0 there"
-            )
+        return max(last for _, last in self.bands)
 
 
 Observation = HarmonicObservation | MapObservation

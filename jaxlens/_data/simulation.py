@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import copy
 import dataclasses
 import functools
 from typing import Any
@@ -15,7 +16,8 @@ from jaxlens import alm as alms
 from jaxlens import grids
 from jaxlens._base import checks
 from jaxlens._data import observation
-from jaxlens._data.likelihood import likelihood_of
+from jaxlens._data.likelihood import HarmonicLikelihood
+from jaxlens._data.noise import PixelNoise
 from jaxlens._data.observation import HarmonicObservation, MapObservation, Observation
 from jaxlens._data.spins import by_spin
 from jaxlens._operations import fields as _fields
@@ -57,6 +59,9 @@ def simulate(
     noise: ArrayLike | None = None,
     grid: grids.RingGrid | None = None,
     inverse_variance: ArrayLike | None = None,
+    correlated_noise: ArrayLike | None = None,
+    foreground: ArrayLike | None = None,
+    inverse_covariance_qu: ArrayLike | None = None,
     epsilon: float | None = None,
 ) -> Simulation:
     """Draws a Gaussian sky and potential, lenses the one by the other, and observes the result.
@@ -73,9 +78,17 @@ def simulate(
         noise: For coefficients, as for `HarmonicObservation`.
         grid: For maps, their grid.
         inverse_variance: For maps, as for `MapObservation`. Masked pixels come out as 0.
+        correlated_noise: For maps, as for `MapObservation`.
+        foreground: Likewise.
+        inverse_covariance_qu: Likewise.
         epsilon: The accuracy of the lensing, as for `lens`.
     """
-    blank = _blank(fields, beam, noise, grid, inverse_variance)
+    extras = {
+        "correlated_noise": correlated_noise,
+        "foreground": foreground,
+        "inverse_covariance_qu": inverse_covariance_qu,
+    }
+    blank = _blank(fields, beam, noise, grid, inverse_variance, extras)
     lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     limits = dict.fromkeys(fields.replace("QU", "EB"), lmax_unlensed)
@@ -85,7 +98,9 @@ def simulate(
     return _simulate(checks.random_key(key), prior, blank, lmax_unlensed, lmax_potential, epsilon)
 
 
-def _blank(fields: Any, beam: Any, noise: Any, grid: Any, inverse_variance: Any) -> Observation:
+def _blank(
+    fields: Any, beam: Any, noise: Any, grid: Any, inverse_variance: Any, extras: dict[str, Any]
+) -> Observation:
     """The observation with no data yet, which checks the other arguments."""
     for_maps = grid is not None
     if (noise is None) != for_maps or (inverse_variance is None) == for_maps:
@@ -97,7 +112,15 @@ def _blank(fields: Any, beam: Any, noise: Any, grid: Any, inverse_variance: Any)
     rows = len(instrument.checked_fields(fields, choices))
     if for_maps:
         maps = jnp.zeros((rows, _fields.checked_grid(grid).npix))
-        return MapObservation(maps, grid, fields, beam=beam, inverse_variance=inverse_variance)
+        return MapObservation(
+            maps, grid, fields, beam=beam, inverse_variance=inverse_variance, **extras
+        )
+    for name, value in extras.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} is for maps; expected a grid and inverse_variance with it. For "
+                "coefficients, add its spectrum to noise."
+            )
     alm = jnp.zeros((rows, alms.size(instrument.lmax_of_beam(beam))), complex)
     return HarmonicObservation(alm, fields, beam=beam, noise=noise)
 
@@ -107,26 +130,30 @@ def _simulate(
     key: Array, prior: Array, blank: Any, lmax_unlensed: int, lmax_potential: int, epsilon: float
 ) -> Simulation:
     sky_key, noise_key = jax.random.split(key)
-    seen, rows = likelihood_of(blank), len(blank.fields)
+    lmax, rows = blank.lmax, len(blank.fields)
     drawn = matrices.apply(matrices.cholesky(prior), alms.random(sky_key, jnp.ones_like(prior[0])))
     unlensed = alms.resize(drawn[:rows], lmax_unlensed)
     potential, *curl = alms.resize(drawn[rows:], lmax_potential)
-    reach = max((seen.lmax + lmax_unlensed + lmax_potential) // 2, seen.lmax) + 32
+    reach = max((lmax + lmax_unlensed + lmax_potential) // 2, lmax) + 32
     grid = grids.thinned_gauss_legendre(min(reach, checks.MAX_LMAX))
     d = deflection(potential, grid, curl=curl[0] if curl else None)
 
     def lens_field(alm: Array, spin: int) -> Array:
-        return lens_alm(alm, d, lmax=seen.lmax, spin=spin, epsilon=epsilon)
+        return lens_alm(alm, d, lmax=lmax, spin=spin, epsilon=epsilon)
 
-    lensed = by_spin(lens_field, unlensed, seen.letters)
-    data = seen.observe(lensed) + seen.noise(noise_key)
-    observed: Observation
+    lensed = by_spin(lens_field, unlensed, blank.fields)
+    observed = copy.copy(blank)
     if isinstance(blank, MapObservation):
-        weights = blank.inverse_variance
-        maps = jnp.where(weights == 0, 0, data)
-        observed = MapObservation(
-            maps, blank.grid, blank.fields, beam=blank.beam, inverse_variance=weights
-        )
+        observed.maps = _maps(noise_key, lensed, blank)
     else:
-        observed = HarmonicObservation(data, blank.fields, beam=blank.beam, noise=blank.noise)
+        seen = HarmonicLikelihood(blank)
+        observed.alm = seen.observe(lensed) + seen.noise(noise_key)
     return Simulation(observed, unlensed, lensed, potential, *curl)
+
+
+def _maps(key: Array, lensed: Array, blank: MapObservation) -> Array:
+    pixels, sky = PixelNoise(blank), lensed
+    if blank.foreground is not None:
+        sky += alms.random(jax.random.fold_in(key, 2), blank.foreground)
+    signal = pixels.synthesis(alms.scale(sky, blank.beam.at[:, :2].set(0)))
+    return jnp.where(pixels.observed, signal, 0) + pixels.colour(pixels.draw(key))

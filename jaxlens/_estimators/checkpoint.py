@@ -16,7 +16,8 @@ from jaxlens._base import atomic, checks
 from jaxlens._estimators.result import Step
 from jaxlens._estimators.step import State
 
-_FORMAT, _VERSION = "jaxlens reconstruction", 1
+_FORMAT, _VERSION = "jaxlens reconstruction", 2
+_SEVERAL = ("optimizer", "probe_memories")  # entries of the state that are stored leaf by leaf
 _ADVICE = "Pass another path, or delete the file to start again."
 
 
@@ -49,9 +50,26 @@ def signature(optimizer: optax.GradientTransformation) -> list[float]:
 
 
 def _named_arrays(scale: Array, state: State) -> dict[str, Array]:
-    fixed = {name: value for name, value in state._asdict().items() if name != "optimizer"}
-    leaves = jax.tree.leaves(state.optimizer)
-    return {"scale": scale, **fixed, **{f"optimizer_{i}": leaf for i, leaf in enumerate(leaves)}}
+    named = {"scale": scale}
+    for name, value in state._asdict().items():
+        if name in _SEVERAL:
+            named |= {f"{name}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
+        else:
+            named[name] = value
+    return named
+
+
+def _from_version_1(stored: dict[str, np.ndarray], wanted: dict[str, Array]) -> dict[str, Any]:
+    """The potentials, the sky and the optimizer carry over. Filters that have no warm start of
+    today's kind begin afresh, and the next step solves the mean field.
+    """
+    kept = {name: array for name, array in stored.items() if not name.startswith("fluctuation")}
+    if not jnp.issubdtype(wanted["memory"].dtype, jnp.complexfloating):  # the data are maps
+        kept.pop("memory", None)
+    for name, like in wanted.items():
+        if name.startswith(("memory", "probe_memories", "mean_field")) and name not in kept:
+            kept[name] = np.full(like.shape, np.nan if name == "mean_field_at" else 0, like.dtype)
+    return kept
 
 
 def _is_key(array: Array) -> bool:
@@ -84,18 +102,19 @@ class Checkpoint:
         header, stored = self._read()
         self._check(header)
         wanted = _named_arrays(scale, state)
+        if header["version"] == 1:
+            stored = _from_version_1(stored, wanted)
         shapes = {name: _plain(like).shape for name, like in wanted.items()}
         if shapes != {name: array.shape for name, array in stored.items()}:
             raise self._refusal("was written with a different optimizer")
-        arrays = {
-            name: jax.random.wrap_key_data(jnp.array(stored.pop(name)))
+        scale, *leaves = (
+            jax.random.wrap_key_data(jnp.array(stored.pop(name)))
             if _is_key(like)
             else jnp.array(stored.pop(name), like.dtype)
             for name, like in wanted.items()
-        }
-        scale, fixed = arrays.pop("scale"), {n: arrays.pop(n) for n in State._fields if n in arrays}
-        optimizer = jax.tree.unflatten(jax.tree.structure(state.optimizer), arrays.values())
-        return scale, State(optimizer=optimizer, **fixed), [Step(**s) for s in header["history"]]
+        )
+        state = jax.tree.unflatten(jax.tree.structure(state), leaves)
+        return scale, state, [Step(**step) for step in header["history"]]
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
@@ -108,10 +127,11 @@ class Checkpoint:
             raise self._refusal("is damaged, or is not a jaxlens checkpoint") from error
 
     def _check(self, header: dict[str, Any]) -> None:
-        if header["version"] != _VERSION:
+        if header["version"] not in range(1, _VERSION + 1):
             raise self._refusal(f"has format version {header['version']}, from a later jaxlens")
         ours: Any = self._header["settings"]
-        different = [name for name, value in ours.items() if header["settings"].get(name) != value]
+        theirs = header["settings"]
+        different = [name for name in ours | theirs if theirs.get(name) != ours.get(name)]
         stored, given = np.array(header["optimizer"]), np.array(self._header["optimizer"])
         if stored.shape != given.shape or not np.allclose(stored, given, 1e-5, 1e-6, True):
             different.append("optimizer")

@@ -20,30 +20,29 @@ from jaxlens._base.devices import AXIS, mesh_of
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.consistency import check_consistency
-from jaxlens._data.likelihood import likelihood_of
-from jaxlens._data.model import SkyModel
-from jaxlens._data.observation import Observation
+from jaxlens._data.map_likelihood import likelihood_of
+from jaxlens._data.model import SkyModel, deflection_of
+from jaxlens._data.observation import MapObservation, Observation
+from jaxlens._estimators import density
+from jaxlens._estimators.mean_field import SIMULATIONS, probe_data, probe_slope
 from jaxlens._filters.conjugate_gradients import Stop
-from jaxlens._filters.wiener import WienerSolution, filter_of, filter_type, least_energy
+from jaxlens._filters.maps import filter_of
+from jaxlens._filters.wiener import Filter, WienerSolution, least_energy
+from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import fisher
-from jaxlens._spectra.per_multipole import log_sum
+from jaxlens._spectra.instrument import within
 from jaxlens._spectra.spectra import Spectra, potential_spectra
 
 # The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
 # so little power above this multipole that the quadrature need not make room for it.
 _LARGEST_RESOLVED_POTENTIAL = 400
-# Delensing, which preconditions the full-sky filter, needs most of the magnification resolved too.
+# Delensing, which preconditions the filters, needs most of the magnification resolved too.
 _RESOLVED_SHARE = 0.4
-TOLERANCE, PROFILE_TOLERANCE, MAX_ITERATIONS, SIMULATIONS = 1e-3, 1e-2, 1000, 2
+TOLERANCE, GRADIENT_TOLERANCE, MAX_ITERATIONS = 1e-3, 1e-2, 1000
 
 
 class ConvergenceWarning(UserWarning):
     """A Wiener filter or a reconstruction stopped before it met its tolerance."""
-
-
-def potential_energy(potentials: Array, prior: Array) -> Array:
-    white = alms.scale(potentials, power(prior, -0.5))
-    return alms.dot(white, white).sum() / 2
 
 
 def warn_unless_converged(converged: Array, limit: int) -> None:
@@ -56,12 +55,46 @@ def warn_unless_converged(converged: Array, limit: int) -> None:
         )
 
 
-@pytree(leaves=("_model", "_prior", "_scale"), static=())
+def set_up(
+    obs: Observation, spectra: Spectra, lmax_unlensed: Any, lmax_potential: Any, epsilon: Any
+) -> tuple[Filter, Array, Array]:
+    """The filter with its model, and the potentials' prior and expected error by L."""
+    likelihood = likelihood_of(obs, spectra)
+    lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
+    lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
+    _check_band_limit(lmax_unlensed, obs)
+    reach = max(
+        lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL, int(_RESOLVED_SHARE * lmax_potential)
+    )
+    degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
+    model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
+    prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
+    check_consistency(likelihood, spectra)
+    return filter_of(model), prior, _expected_error(*jax.lax.stop_gradient((model, prior)))
+
+
+def potential_rows(potential: Any, prior: Array, lmax_unlensed: int) -> Array:
+    shape = (2,) * (len(prior) - 1) + (alms.size(prior.shape[-1] - 1),)
+    return jnp.atleast_2d(_checked(potential, "potential", shape, prior, lmax_unlensed))
+
+
+def _checked(alm: Any, name: str, shape: tuple[int, ...], prior: Array, lmax: int) -> Array:
+    alm = checks.complex_array(alm, name)
+    if alm.shape != shape:
+        raise ValueError(
+            f"{name} has shape {alm.shape}; expected {shape}, for lmax_unlensed = {lmax} and "
+            f"lmax_potential = {prior.shape[-1] - 1}."
+        )
+    return alm.astype(jnp.result_type(prior, 1j))
+
+
+@pytree(leaves=("_filter", "_prior", "_scale"), static=())
 class Posterior:
     """Gaussian priors on the unlensed sky and the potential, times the data's likelihood.
 
     It is a pytree, so pass it to jitted functions as an argument. Its methods are pure, and are
-    differentiable in their arguments and in the spectra, data, beam and noise that built it.
+    differentiable in their arguments and in the spectra, data, beam, noise, foreground and
+    templates that built it.
 
     A `potential` is `(nalm,)`. If `spectra.oo` is given it is `(2, nalm)`, with the curl second.
     An `unlensed` sky is `(rows, nalm)`, with a row for each of T, E and B that is observed.
@@ -84,18 +117,13 @@ class Posterior:
         lmax_potential: int,
         epsilon: float | None = None,
     ):
-        likelihood = likelihood_of(obs)
-        lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
-        lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
-        _check_band_limit(lmax_unlensed, likelihood.beam)
-        reach = max(lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL)
-        if filter_type(likelihood).delenses:
-            reach = max(reach, int(_RESOLVED_SHARE * lmax_potential))
-        degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
-        self._model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
-        self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
-        check_consistency(likelihood, spectra)
-        self._scale = _expected_error(*jax.lax.stop_gradient((self._model, self._prior)))
+        self._filter, self._prior, self._scale = set_up(
+            obs, spectra, lmax_unlensed, lmax_potential, epsilon
+        )
+
+    @property
+    def _model(self) -> SkyModel:
+        return self._filter.model
 
     @property
     def lmax_unlensed(self) -> int:
@@ -131,6 +159,11 @@ class Posterior:
     ) -> Array:
         """Minus the logarithm of the joint density of data, sky and potential, less its 2 pi.
 
+        With correlated noise, a foreground or multipoles left out of maps, each call inverts the
+        noise by iteration, and its log-determinant is that of an even depth without edges. That
+        affects only gradients in what the noise depends on, and `fluctuations` make those exact
+        on average.
+
         Args:
             potential: The lensing potential.
             unlensed: The unlensed sky. Modes to which the spectra give no power are ignored.
@@ -139,14 +172,13 @@ class Posterior:
                 sky integrated out. Hold the skies fixed when you differentiate.
         """
         model, rows = self._model, self._rows(potential)
-        d = model.deflect(rows)
-        total = self._without_the_sky(rows) + model.energy(
-            self._sky(unlensed), d, model.likelihood.data
+        total = self._without_the_sky(rows) + density.energy(
+            self._filter, self._sky(unlensed), model.deflect(rows), model.likelihood.data
         )
         if fluctuations is not None:
             skies = checks.complex_array(fluctuations, "fluctuations")
             skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
-            energy = jax.checkpoint(lambda sky: model.fluctuation_energy(sky, rows))
+            energy = jax.checkpoint(lambda sky: density.fluctuation_energy(self._filter, sky, rows))
             total += jax.lax.map(energy, skies).mean()
         return total
 
@@ -155,23 +187,23 @@ class Posterior:
         potential: ArrayLike,
         start: WienerSolution | None = None,
         *,
-        tolerance: ArrayLike = PROFILE_TOLERANCE,
+        tolerance: ArrayLike = GRADIENT_TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
     ) -> tuple[Array, WienerSolution]:
         """The minimum of `negative_log_density` over the sky, and the filter's solution.
 
         This is the function to minimize, with `jax.value_and_grad(..., has_aux=True)`. Its gradient
-        needs no second solution, and its error in `parameters` is about the tolerance. The sky may
-        be less accurate than that of `wiener_filter`, which has the same arguments.
+        needs no second solution, and its error in `parameters` is at most about the tolerance.
+        The sky may be less accurate than that of `wiener_filter`, which has the same arguments.
         """
-        solution = self._solve(None, potential, start, tolerance, max_iterations, for_minimum=True)
+        solution = self._solve(None, potential, start, tolerance, max_iterations, for_gradient=True)
         rows = self._rows(potential)
-        energy = jax.jit(least_energy)(self._model, rows, solution.unlensed, solution._memory)
+        energy = jax.jit(least_energy)(self._model, rows, solution._memory)
         return energy + self._without_the_sky(rows), solution
 
     def _without_the_sky(self, rows: Array) -> Array:
-        constant = log_sum(self._prior) / 2 + self._model.log_normalization()
-        return potential_energy(rows, self._prior) + constant
+        constant = matrices.log_sum(self._prior) / 2 + self._model.log_normalization()
+        return density.potential_energy(rows, self._prior) + constant
 
     def wiener_filter(
         self,
@@ -188,8 +220,8 @@ class Posterior:
         Args:
             potential: The lensing potential.
             start: The solution for a nearby potential.
-            tolerance: The root mean square of the residual at which to stop, in units of each
-                mode's posterior standard deviation.
+            tolerance: The root mean square error of the sky in every octave of l, under a mask too,
+                in units of each mode's posterior standard deviation.
             max_iterations: The most iterations of conjugate gradients.
         """
         return self._solve(None, potential, start, tolerance, max_iterations)
@@ -231,13 +263,14 @@ class Posterior:
         potential: ArrayLike,
         *,
         simulations: int = SIMULATIONS,
-        tolerance: ArrayLike = TOLERANCE,
+        tolerance: ArrayLike = GRADIENT_TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
         devices: Sequence[Any] | None = None,
     ) -> Array:
         """A Monte Carlo estimate of the gradient of half the log-determinant of the data.
 
         It has the shape of the potential, and `alm.dot` of it with a change of that is the slope.
+        The tolerance is as for `profile`.
 
         With `devices`, such as `jax.devices()`, each runs an equal share of the same simulations.
         If they belong to several processes, every process must make the same call.
@@ -251,7 +284,7 @@ class Posterior:
         keys = jax.random.split(checks.random_key(key), simulations)
         limit = _checked_limits(tolerance, max_iterations)
         gradient, converged = _mean_field(
-            self._model, keys, self._rows(potential), tolerance, limit, mesh
+            self._filter, keys, self._rows(potential), tolerance, limit, mesh
         )
         warn_unless_converged(converged, limit)
         return self._public(gradient)
@@ -263,19 +296,23 @@ class Posterior:
         start: Any,
         tolerance: Any,
         max_iterations: int,
-        for_minimum: bool = False,
+        for_gradient: bool = False,
     ) -> WienerSolution:
         limit = _checked_limits(tolerance, max_iterations)
-        rows = self._rows(potential)
+        rows, memory = self._rows(potential), None
         if start is not None:
             if not isinstance(start, WienerSolution):
                 raise TypeError(f"start is a {type(start).__name__}; expected a WienerSolution.")
-            shape = jax.eval_shape(filter_of(self._model).blank_memory, rows).shape
-            start = (
-                self._checked(start.unlensed, "start", self._sky_shape()),
-                self._checked(start._memory, "start", shape),
-            )
-        solution = _solve(self._model, key, rows, start, tolerance, limit, for_minimum)
+            self._checked(start.unlensed, "start", self._sky_shape())
+            data, memory = self._model.likelihood.data, start._memory
+            if memory.shape != data.shape or jnp.iscomplexobj(memory) != jnp.iscomplexobj(data):
+                raise ValueError(
+                    f"start is for data of shape {memory.shape}; expected {data.shape}."
+                )
+            memory = memory.astype(data.dtype)
+        lenses = not checks.is_concrete(rows) or not rows.is_fully_addressable or np.any(rows)
+        stop = Stop(tolerance, limit)
+        solution = _solve(self._filter, key, rows if lenses else None, memory, stop, for_gradient)
         warn_unless_converged(solution.converged, limit)
         return solution
 
@@ -286,28 +323,25 @@ class Posterior:
         return self._model.allowed_part(self._checked(unlensed, "unlensed", self._sky_shape()))
 
     def _rows(self, potential: Any) -> Array:
-        shape = (2,) * (len(self._prior) - 1) + (alms.size(self.lmax_potential),)
-        return jnp.atleast_2d(self._checked(potential, "potential", shape))
+        return potential_rows(potential, self._prior, self.lmax_unlensed)
 
     def _public(self, rows: Array) -> Array:
         return rows[0] if len(rows) == 1 else rows
 
     def _checked(self, alm: Any, name: str, shape: tuple[int, ...]) -> Array:
-        alm = checks.complex_array(alm, name)
-        if alm.shape != shape:
-            raise ValueError(
-                f"{name} has shape {alm.shape}; expected {shape}, for lmax_unlensed = "
-                f"{self.lmax_unlensed} and lmax_potential = {self.lmax_potential}."
-            )
-        return alm.astype(jnp.result_type(self._prior, 1j))
+        return _checked(alm, name, shape, self._prior, self.lmax_unlensed)
 
 
-def _check_band_limit(lmax_unlensed: int, beam: Array) -> None:
-    if checks.is_concrete(beam) and np.asarray(beam)[:, lmax_unlensed + 1 :].any():
+def _check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
+    if not checks.is_concrete(obs.beam):
+        return
+    beam, advice = np.asarray(obs.beam), "set the beam to 0 above it"
+    if isinstance(obs, MapObservation):
+        beam, advice = beam * within(obs.bands, beam.shape[-1] - 1), "lower the observation's lmax"
+    if beam[:, lmax_unlensed + 1 :].any():
         raise ValueError(
             f"lmax_unlensed is {lmax_unlensed}, below multipoles that the data hold, which would "
-            f"be mistaken for lensing; expected at least {beam.shape[-1] - 1}. Raise it, or set "
-            "the beam to 0 above it."
+            f"be mistaken for lensing; expected at least {obs.lmax}. Raise it, or {advice}."
         )
 
 
@@ -324,27 +358,34 @@ def _expected_error(model: SkyModel, prior: Array) -> Array:
     return jnp.sqrt(prior / (1 + prior * information[: len(prior)]))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=5)
 def _solve(
-    model: SkyModel,
-    key: Any,
-    potentials: Array,
-    start: Any,
-    tolerance: Any,
-    limit: int,
-    loose: bool,
+    wiener: Filter, key: Any, potentials: Array | None, start: Any, stop: Stop, for_gradient: bool
 ) -> WienerSolution:
-    return filter_of(model).solve(potentials, key, start, Stop(tolerance, limit), loose)
+    """A fluctuation is a draw of the prior, less the Wiener filter of its simulated data."""
+    model, seen = wiener.model, wiener.model.likelihood
+    lensing = None if potentials is None else model.lensing(potentials)
+    data, drawn = seen.data, jnp.zeros((), seen.beam.dtype)
+    if key is not None:
+        noise_key, prior_key = jax.random.split(key)
+        drawn = matrices.apply(model.root, model.white_sky(prior_key))
+        data = seen.noise(noise_key) - seen.observe(model.lens(drawn, deflection_of(lensing)))
+    found = wiener.solve_differentiably(lensing, data, start, stop, for_gradient)
+    sky = model.with_every_row(found.sky + drawn)
+    return WienerSolution(sky, found.iterations, found.error, found.converged, found.weighted)
 
 
 @functools.partial(jax.jit, static_argnames=("limit", "mesh"))
 def _mean_field(
-    model: SkyModel, keys: Array, potentials: Array, tolerance: Any, limit: int, mesh: Mesh | None
+    wiener: Filter, keys: Array, potentials: Array, tolerance: Any, limit: int, mesh: Mesh | None
 ) -> tuple[Array, Array]:
-    def summed(keys: Array, model: SkyModel, potentials: Array, stop: Stop) -> tuple[Array, Array]:
+    def summed(keys: Array, wiener: Filter, potentials: Array, stop: Stop) -> tuple[Array, Array]:
+        model, lensing = wiener.model, wiener.model.lensing(potentials)
+
         def add(total: Array, key: Array) -> tuple[Array, Array]:
-            draw = filter_of(model).solve(potentials, key, None, stop)
-            return total + model.mean_field(draw.unlensed[None], potentials), draw.converged
+            data = probe_data(model, key, lensing)
+            found = wiener.solve_differentiably(lensing, data, None, stop, True)
+            return total + probe_slope(model, key, found, lensing), found.converged
 
         total, converged = jax.lax.scan(add, jnp.zeros_like(potentials), keys)
         sums = total, jnp.sum(~converged)
@@ -355,5 +396,5 @@ def _mean_field(
         whole = PartitionSpec()
         specs = PartitionSpec(AXIS), whole, whole, whole
         run = jax.shard_map(summed, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
-    total, failures = run(keys, model, potentials, Stop(tolerance, limit))
+    total, failures = run(keys, wiener, potentials, Stop(tolerance, limit))
     return total / len(keys), failures == 0

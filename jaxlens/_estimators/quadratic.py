@@ -1,7 +1,6 @@
 """The quadratic estimator: the likelihood's gradient at zero deflection, normalized."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,19 +9,24 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base import checks
-from jaxlens._base.powers import power
 from jaxlens._data.consistency import check_consistency
-from jaxlens._data.likelihood import Likelihood, likelihood_of
+from jaxlens._data.likelihood import Likelihood
+from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation
-from jaxlens._estimators.posterior import MAX_ITERATIONS, SIMULATIONS, warn_unless_converged
+from jaxlens._estimators.mean_field import mean_field_keys, probe_data, probe_slope
+from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
+from jaxlens._estimators.normalization import Normalized, normalize
+from jaxlens._estimators.posterior import MAX_ITERATIONS, warn_unless_converged
 from jaxlens._filters.conjugate_gradients import Stop
-from jaxlens._filters.wiener import filter_of, least_energy
-from jaxlens._spectra.fisher import fisher
-from jaxlens._spectra.lensed import lensed_for_weights
+from jaxlens._filters.maps import filter_of
+from jaxlens._filters.wiener import Filter, Filtered
+from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.fisher import response_matrix
+from jaxlens._spectra.lensed import gradient_lensed_spectra, lensed_for_weights
 from jaxlens._spectra.spectra import Spectra, observed_spectra, potential_spectra
 
-_TOLERANCE = 0.02
+_TOLERANCE = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -32,9 +36,10 @@ class QuadraticEstimate:
 
     Attributes:
         potential: The normalized estimate: the true potential plus noise of spectrum `n0`. With a
-            mask, that holds within the footprint.
-        filtered: That times pp / (pp + n0), which is the Wiener filter.
-        n0: From L = 0. It is infinite where the data say nothing, and the estimate is 0 there.
+            mask, that holds within the footprint. The normalization follows the local depth.
+        filtered: That times pp / (pp + n0), with the local n0, which is the Wiener filter.
+        n0: From L = 0, averaged over the footprint. It is infinite where the data say nothing, and
+            the estimate is 0 there.
     """
 
     potential: Array
@@ -43,16 +48,6 @@ class QuadraticEstimate:
     curl: Array | None = None
     filtered_curl: Array | None = None
     n0_curl: Array | None = None
-
-
-def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
-    """A key for each simulation of the mean field."""
-    if mean_field is None:
-        mean_field = not likelihood.is_isotropic()
-    if isinstance(mean_field, bool):
-        mean_field = mean_field * SIMULATIONS
-    key = jax.random.key(0) if key is None else checks.random_key(key)
-    return jax.random.split(key, checks.integer(mean_field, "mean_field"))
 
 
 def quadratic_estimate(
@@ -69,8 +64,8 @@ def quadratic_estimate(
 
     Args:
         obs: The data.
-        spectra: Unlensed spectra. They are lensed here, for the weights and the filters, so they
-            should reach 1000 beyond the data's lmax.
+        spectra: Unlensed spectra. The filters use the lensed ones, and the weights and the
+            response the gradient-lensed ones, so they should reach 1000 beyond the data's lmax.
         lmax_potential: The band limit of the estimate.
         mean_field: How many simulations estimate the mean field, or False for none. By default 2
             if a mask or the noise breaks isotropy, and otherwise none.
@@ -78,40 +73,69 @@ def quadratic_estimate(
         epsilon: The accuracy of the gradient, as for `lens`.
         max_iterations: The limit on each Wiener filter.
     """
-    likelihood = likelihood_of(obs)
+    likelihood = likelihood_of(obs, spectra)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     limit = checks.integer(max_iterations, "max_iterations", 1)
     keys = mean_field_keys(likelihood, mean_field, key)
     prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
-    lensed = lensed_for_weights(observed_spectra(spectra, likelihood.letters, obs.lmax), obs.lmax)
+    model, response = lensed_model(likelihood, spectra, lmax_potential, epsilon)
     check_consistency(likelihood, spectra)
-    model = SkyModel(likelihood, lensed, obs.lmax, 2 * obs.lmax + lmax_potential, epsilon)
-    rows, converged = _estimate(model, prior, keys, limit)
+    wiener, stop = filter_of(model), Stop(_TOLERANCE, limit)
+    found, residuals = filter_data(wiener, stop)
+    if checks.is_concrete(*residuals):
+        diagnose(likelihood, residuals)
+    (potentials, filtered, n0), converged = estimate(wiener, response, prior, keys, found, stop)
     warn_unless_converged(converged, limit)
+    rows = potentials, filtered, jnp.where(n0 == 0, jnp.inf, n0)
     return QuadraticEstimate(*(entry[row] for row in range(len(prior)) for entry in rows))
 
 
-@functools.partial(jax.jit, static_argnames="limit")
-def _estimate(
-    model: SkyModel, prior: Array, keys: Array, limit: int
-) -> tuple[tuple[Array, Array, Array], Array]:
-    seen, lmax_potential = model.likelihood, prior.shape[-1] - 1
-    wiener = filter_of(model)
-    mean = wiener.solve(None, None, None, Stop(_TOLERANCE, limit))
+def lensed_model(
+    likelihood: Likelihood, spectra: Spectra, lmax_potential: int, epsilon: Any
+) -> tuple[SkyModel, Array]:
+    """A model whose prior is the lensed spectra, and the spectra of the response."""
+    letters, lmax = likelihood.letters, likelihood.lmax
+    unlensed = observed_spectra(spectra, letters, lmax)
+    lensed, gradients = lensed_for_weights(unlensed, lmax), gradient_lensed_spectra(unlensed, lmax)
+    model = SkyModel(likelihood, lensed, lmax, 2 * lmax + lmax_potential, epsilon)
+    return model, response_matrix(gradients, letters, lmax, likelihood.beam.dtype)
 
-    def energy(real: Array) -> Array:
-        return least_energy(model, alms.from_real(real), mean.unlensed, mean._memory)
 
-    origin = jnp.zeros((len(prior), (lmax_potential + 1) ** 2), prior.dtype)
-    score, converged = -alms.from_real(jax.grad(energy)(origin)), mean.converged
-    if len(keys):
-        draws = jax.lax.map(
-            lambda key: wiener.solve(None, key, None, Stop(_TOLERANCE, limit)), keys
-        )
-        score -= model.mean_field(draws.unlensed, alms.from_real(origin))
-        converged &= draws.converged.all()
-    information = fisher(seen.letters, model.covariance(), seen.mean_weight(), lmax_potential)
-    information = information[: len(prior)]
-    n0 = power(information, -1)
-    filtered = alms.scale(score, prior / (1 + prior * information))
-    return (alms.scale(score, n0), filtered, jnp.where(n0 == 0, jnp.inf, n0)), converged
+@jax.jit
+def _filter(wiener: Filter, data: Array, stop: Stop) -> Filtered:
+    return wiener.solve_differentiably(None, data, None, stop, True)
+
+
+def filter_data(wiener: Filter, stop: Stop) -> tuple[Filtered, Residuals]:
+    found = _filter(wiener, wiener.model.likelihood.data, stop)
+    return found, jax.jit(residuals_of)(wiener.model, found.weighted)
+
+
+def estimate(
+    wiener: Filter, response: Array, prior: Array, keys: Array, found: Filtered, stop: Stop
+) -> tuple[Normalized, Array]:
+    """From the filtered data. The programs are separate, which bounds their memory."""
+    model, converged = wiener.model, found.converged
+    origin = jnp.zeros((len(prior), alms.size(prior.shape[-1] - 1)), jnp.result_type(prior, 1j))
+    score = _score(model, response, found.weighted, origin)
+    for key in keys:
+        probe = _filter(wiener, jax.jit(probe_data)(model, key, None), stop)
+        score -= _probe_score(model, response, key, probe, origin) / len(keys)
+        converged &= probe.converged
+    return jax.jit(normalize)(model, response, prior, score), converged
+
+
+@jax.jit
+def _score(model: SkyModel, response: Array, weighted: Array, origin: Array) -> Array:
+    """The divergence of X times the gradient of (response X), for the filtered fields X."""
+    filtered = model.likelihood.back_project(weighted)
+    sky = matrices.apply(response, filtered)[: len(model.letters)]
+    return model.slope(origin, (model.leg(filtered), sky))
+
+
+@jax.jit
+def _probe_score(
+    model: SkyModel, response: Array, key: Array, probe: Filtered, origin: Array
+) -> Array:
+    rows = len(model.letters)
+    return probe_slope(model, key, probe, model.no_lensing(origin), response[:rows, :rows])

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens._base.powers import power
 from jaxlens._data.model import SkyModel
 from jaxlens._spectra.spectra import Spectra
 
@@ -82,9 +81,7 @@ class Reconstruction:
         model, seen = self._model, self._model.likelihood
         lensed = model.lens(self._sky, model.deflect(self._potentials))
         change = seen.observe(lensed - model.lens(self._sky, None))
-        weighted = seen.back_project(seen.weigh(seen.data - change))
-        delensed = alms.scale(weighted, power(seen.mean_weight(), -1))
-        delensed *= power(seen.effective_sky_fraction(), -0.5)[:, None]
+        delensed = seen.pseudo_coefficients(seen.data - change)
         rows = dict(zip(seen.letters.lower(), delensed, strict=True))
         names = [name for name in ("tt", "ee", "bb", "te") if set(name) <= set(rows)]
         return Spectra(**{name: alms.spectrum(rows[name[0]], rows[name[1]]) for name in names})

@@ -18,18 +18,22 @@ from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._data.observation import MapObservation, Observation
+from jaxlens._estimators import quadratic
 from jaxlens._estimators.checkpoint import Checkpoint, digest, signature
-from jaxlens._estimators.moves import default_optimizer
-from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, Posterior
-from jaxlens._estimators.quadratic import mean_field_keys, quadratic_estimate
+from jaxlens._estimators.mean_field import mean_field_keys
+from jaxlens._estimators.misfit import Fit, diagnose
+from jaxlens._estimators.moves import DEFAULT_OPTIMIZER
+from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, potential_rows, set_up
 from jaxlens._estimators.result import Reconstruction, Step
 from jaxlens._estimators.step import Problem, initial_state, search_scale, step
+from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._spectra.spectra import Spectra
 
 with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a bar of text
     from tqdm.auto import tqdm
 
-_DEFAULT_OPTIMIZER = default_optimizer()  # one object, so that later runs reuse the compiled step
+_START_TOLERANCE = 0.5  # of the quadratic estimate's filters
+_PATIENCE = 4  # steps in which a search must halve its distance, if its model does not fit
 
 
 def reconstruct(
@@ -61,10 +65,12 @@ def reconstruct(
         lmax_potential: The band limit of the potential.
         optimizer: Any optax optimizer. It sees real parameters whose curvature is 1 or less on
             average. By default L-BFGS.
-        max_steps: It warns if it has not converged in this many.
+        max_steps: It warns if it has not converged in this many. It gives up sooner if it stalls
+            and the residuals show that the noise or a band limit is misstated.
         tolerance: It stops when, in every octave of L, the rms of the gradient in
-            `Posterior.parameters` is below this: about the distance to the maximum in standard
-            deviations. Where their own rms is below 1, it shrinks with that, down to a tenth.
+            `Posterior.parameters` over the footprint is below this: about the distance to the
+            maximum in standard deviations. Where their own rms is below 1, it shrinks with that,
+            down to a tenth.
         start: The first potential, shaped as for `Posterior`; by default the quadratic estimate.
         mean_field: As for `quadratic_estimate`. The same simulations serve every step.
         key: Seeds those simulations; by default `jax.random.key(0)`.
@@ -75,55 +81,48 @@ def reconstruct(
     """
     if not checks.is_concrete(*jax.tree.leaves((obs, spectra, start, key, tolerance))):
         raise TypeError("reconstruct cannot be traced. Under jit or grad, loop over a Posterior.")
-    optimizer = _DEFAULT_OPTIMIZER if optimizer is None else optimizer
+    optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer is {optimizer!r}; expected one such as optax.adam(0.1).")
     max_steps = checks.integer(max_steps, "max_steps", 1)
     limit = checks.integer(max_iterations, "max_iterations", 1)
     checks.positive(tolerance, "tolerance")
-    posterior = Posterior(
-        obs, spectra, lmax_unlensed=lmax_unlensed, lmax_potential=lmax_potential, epsilon=epsilon
-    )
-    model, prior, error = posterior._model, posterior._prior, posterior._scale
-    scale = search_scale(model, prior, error)
-    problem = Problem(
-        model, prior, error, scale, mean_field_keys(model.likelihood, mean_field, key)
-    )
-    first = None if start is None else posterior._rows(start)
+    wiener, prior, error = set_up(obs, spectra, lmax_unlensed, lmax_potential, epsilon)
+    model, scale = wiener.model, search_scale(wiener.model, prior, error)
+    keys = mean_field_keys(model.likelihood, mean_field, key)
+    problem = Problem(wiener, prior, error, scale, keys)
+    first = None if start is None else potential_rows(start, prior, model.lmax)
     if first is not None and not jnp.isfinite(first).all():
         raise ValueError("start holds NaN or infinity; expected a finite potential.")
 
     store = None
     if checkpoint is not None:
-        steps = [] if optimizer is _DEFAULT_OPTIMIZER else signature(optimizer)
+        steps = [] if optimizer is DEFAULT_OPTIMIZER else signature(optimizer)
         store = Checkpoint(checkpoint, _settings(obs, spectra, problem, key, first), steps)
     history: list[Step] = []
-    if store and store.exists():
+    resumes = store is not None and store.exists()
+    if store and resumes:
         origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
         shapes = jax.eval_shape(lambda: initial_state(problem, optimizer, origin))
         scale, state, history = store.load(scale, shapes)
         problem = problem._replace(scale=scale)
-    else:
-        if first is None:
-            options: dict[str, Any] = {"key": key, "epsilon": epsilon, "max_iterations": limit}
-            first = _quadratic_start(obs, spectra, problem, options)
-        state = initial_state(problem, optimizer, first)
-        del first
-
-    def is_solved() -> bool:
-        return bool(history) and history[-1].filter_converged
+    estimate, fit = _quadratic_start(spectra, problem, limit, first is None and not resumes)
+    if not resumes:
+        state = initial_state(problem, optimizer, estimate if first is None else first)
+    del first, estimate
 
     def converged() -> bool:
-        return is_solved() and history[-1].distance <= tolerance
+        return bool(history) and history[-1].filter_converged and history[-1].distance <= tolerance
 
+    cause = None
     with tqdm(
         desc="Reconstructing", initial=len(history), unit="step", disable=not progress
     ) as bar:
         while len(history) < max_steps and not converged():
             began = time.perf_counter()
-            state, report = step(problem, state, optimizer, limit, float(tolerance), is_solved())
-            measured = {name: entry.item() for name, entry in report._asdict().items()}
-            history.append(Step(**measured, seconds=time.perf_counter() - began))
+            last = history[-1].distance if history else 1.0
+            state, report = step(problem, state, optimizer, limit, float(tolerance), last)
+            history.append(Step(*report, seconds=time.perf_counter() - began))
             if not math.isfinite(history[-1].distance):
                 raise FloatingPointError(
                     f"The gradient is not finite in step {len(history)}. Lower the optimizer's "
@@ -133,21 +132,35 @@ def reconstruct(
                 store.save(problem.scale, state, history)
             bar.set_postfix_str(f"distance {history[-1].distance:.3f} of {tolerance}", False)
             bar.update()
+            if _has_stalled(history) and (cause := fit.cause_of_stall([s.value for s in history])):
+                break
     if not converged():
-        _warn(history, tolerance, limit)
+        _warn(history, tolerance, limit, cause or fit.misstated)
     return Reconstruction(model, state.potentials, state.sky, converged(), history)
 
 
-def _quadratic_start(obs: Observation, spectra: Spectra, problem: Problem, options: Any) -> Array:
-    lmax, simulations = problem.prior.shape[-1] - 1, len(problem.keys)
-    # The posterior has checked the input, and short spectra do no harm to a mere start.
-    with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
-        estimate = quadratic_estimate(
-            obs, spectra, lmax_potential=lmax, mean_field=simulations, **options
-        )
-    return jnp.stack(
-        [row for row in (estimate.filtered, estimate.filtered_curl) if row is not None]
+def _has_stalled(history: list[Step]) -> bool:
+    distances = [step.distance for step in history]
+    return (
+        len(history) > _PATIENCE and min(distances[-_PATIENCE:]) > min(distances[:-_PATIENCE]) / 2
     )
+
+
+def _quadratic_start(
+    spectra: Spectra, problem: Problem, limit: int, estimates: bool
+) -> tuple[Any, Fit]:
+    """The filtered estimate if it is wanted, and what its residuals say of the model."""
+    seen, lmax = problem.model.likelihood, problem.prior.shape[-1] - 1
+    # Short spectra do no harm to a mere start.
+    with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
+        model, response = quadratic.lensed_model(seen, spectra, lmax, problem.model.epsilon)
+    wiener, stop = problem.filter.for_prior_of(model), Stop(_START_TOLERANCE, limit)
+    found, residuals = quadratic.filter_data(wiener, stop)
+    fit = diagnose(seen, residuals)
+    if not estimates:
+        return None, fit
+    estimate, _ = quadratic.estimate(wiener, response, problem.prior, problem.keys, found, stop)
+    return estimate.filtered, fit
 
 
 def _settings(
@@ -161,6 +174,7 @@ def _settings(
         settings["noise"] = digest(weights)
         # Computed rings may differ in their last bits from one machine to another.
         settings["grid"] = digest(grid.nphi, grid.theta.astype("f4"), grid.phi0.astype("f4"))
+        settings |= _settings_of_delivered_maps(obs)
     else:
         settings["data"] = digest(problem.model.likelihood.data)
         settings["noise"] = digest(jnp.where(obs.beam == 0, 0, obs.noise))
@@ -178,12 +192,29 @@ def _settings(
     }
 
 
-def _warn(history: list[Step], tolerance: float, limit: int) -> None:
-    reason = (
-        f"its distance is {history[-1].distance:.3g}, above {tolerance}. Raise max_steps"
-        if history[-1].filter_converged
-        else f"its Wiener filter needs over {limit} iterations. Raise max_iterations, if the noise "
-        "is not understated"
-    )
-    message = f"The reconstruction did not converge in {len(history)} steps: {reason}."
+def _settings_of_delivered_maps(obs: MapObservation) -> dict[str, Any]:
+    """Only those that are given, as a checkpoint of format 1 has none."""
+    names = "correlated_noise", "foreground", "inverse_covariance_qu", "templates"
+    given = {name: getattr(obs, name) for name in names if getattr(obs, name) is not None}
+    if obs.templates is not None:
+        given["templates"] = jnp.where(obs.inverse_variance == 0, 0, obs.templates)
+    settings: dict[str, Any] = {name: digest(values) for name, values in given.items()}
+    lmin, lmax = ([band[end] for band in obs.bands] for end in (0, 1))
+    if max(lmin) > 2:
+        settings["lmin"] = lmin
+    if min(lmax) < obs.beam.shape[-1] - 1:
+        settings["lmax"] = lmax
+    return settings
+
+
+def _warn(history: list[Step], tolerance: float, limit: int, cause: str | None) -> None:
+    if history[-1].filter_converged:
+        reason = f"its distance is {history[-1].distance:.3g}, above {tolerance}"
+        advice = "Raise max_steps."
+    else:
+        reason = f"its Wiener filter needs over {limit} iterations"
+        advice = "Raise max_iterations."
+    message = f"The reconstruction did not converge in {len(history)} steps: {reason}. {advice}"
+    if cause:
+        message += f" But first mend the likely cause: {cause}"
     warnings.warn(message, ConvergenceWarning, stacklevel=3)

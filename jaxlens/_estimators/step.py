@@ -9,25 +9,33 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
-from jaxlens._data.model import SkyModel
+from jaxlens._data.model import Lensing, SkyModel
+from jaxlens._estimators.density import potential_energy
 from jaxlens._estimators.frugal_jit import frugal_jit
-from jaxlens._estimators.moves import without_spikes
-from jaxlens._estimators.posterior import potential_energy
+from jaxlens._estimators.mean_field import probe_data, probe_slope
+from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, tilted
 from jaxlens._filters.conjugate_gradients import Stop
-from jaxlens._filters.wiener import WienerSolution, filter_of, least_energy, lensed_b_power
+from jaxlens._filters.delensing import lensed_b_power
+from jaxlens._filters.wiener import Filter, Filtered
+from jaxlens._spectra.octaves import mean_by_octave
 
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature.
 _FILTER_TOLERANCE, _FILTER_REDUCTION = 0.2, 0.25
-_MEAN_FIELD_REACH = 5  # times the tolerance: how far the potential moves before it is renewed
+# The mean field changes at most a fifth as fast as the gradient. It is renewed once that counts.
+_MEAN_FIELD_CURVATURE = 0.2
 
 
 class Problem(NamedTuple):
-    model: SkyModel
+    filter: Filter
     prior: Array  # (potentials, L)
     error: Array  # the same shape: the standard deviation expected if the other modes were known
     scale: Array  # the same shape: the potential for a parameter of 1
-    keys: Array  # of the mean field's simulations
+    keys: Array  # of the mean field's probes
+
+    @property
+    def model(self) -> SkyModel:
+        return self.filter.model
 
     def potentials(self, parameters: Array) -> Array:
         return alms.scale(alms.from_real(jnp.atleast_2d(parameters)), self.scale)
@@ -50,15 +58,16 @@ class State(NamedTuple):
     potentials: Array  # where the last step looked, which the rest belong to
     sky: Array
     memory: Array  # the Wiener filter's
-    fluctuations: Array
-    fluctuation_memories: Array
+    probe_memories: tuple[Array, ...]
+    mean_field: Array
+    mean_field_at: Array  # its potentials, and NaN until it is solved
 
 
 class Report(NamedTuple):
-    value: Array
-    distance: Array
-    iterations: Array
-    filter_converged: Array
+    value: float
+    distance: float
+    iterations: int
+    filter_converged: bool
 
 
 def initial_state(
@@ -67,26 +76,25 @@ def initial_state(
     parameters = alms.to_real(alms.scale(potentials, power(problem.scale, -1)))
     parameters = parameters[0] if len(parameters) == 1 else parameters
     shape = (len(problem.model.likelihood.letters), alms.size(problem.model.lmax))
-    memory = filter_of(problem.model).blank_memory(potentials)
+    memory = jnp.zeros_like(problem.model.likelihood.data)
     state = State(
         parameters=parameters,
         optimizer=optimizer.init(parameters),
         potentials=potentials,
         sky=jnp.zeros(shape, potentials.dtype),
-        fluctuations=jnp.zeros((len(problem.keys), *shape), potentials.dtype),
         memory=memory,
-        fluctuation_memories=jnp.zeros((len(problem.keys), *memory.shape), memory.dtype),
+        probe_memories=(memory,) * len(problem.keys),
+        mean_field=jnp.zeros_like(potentials),
+        mean_field_at=jnp.full_like(potentials, jnp.nan),
     )
     # Each leaf gets a buffer of its own, because a step consumes them.
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
 
 
-def _mean_square_by_octave(alm: Array, factors: Array) -> Array:
-    lmax = alms.lmax_of(alm)
-    ell = jnp.arange(lmax + 1)
-    octaves = jnp.arange(max(lmax.bit_length() - 2, 1))[:, None]
-    modes = (2 * ell + 1) * (jnp.maximum(jnp.frexp(ell + 0.5)[1] - 3, 0) == octaves)
-    return (alms.spectrum(alm) * factors) @ (modes / modes.sum(-1, keepdims=True)).T
+def _mean_square(problem: Problem, alm: Array, factors: Array) -> Array:
+    """In each octave of L, and within the footprint if that is where it lies."""
+    fraction = problem.model.likelihood.sky_fraction().max()
+    return mean_by_octave(alms.spectrum(alm) * factors) / fraction
 
 
 def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
@@ -95,8 +103,8 @@ def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
     Both are in units of the expected error.
     """
     units = (problem.scale * power(problem.error, -1)) ** 2
-    slope = _mean_square_by_octave(alms.from_real(gradient), power(units, -1))
-    size = _mean_square_by_octave(alms.from_real(parameters), units)
+    slope = _mean_square(problem, alms.from_real(gradient), power(units, -1))
+    size = _mean_square(problem, alms.from_real(parameters), units)
     return jnp.sqrt((slope / jnp.clip(size, 0.01, 1)).max()).astype(parameters.dtype)
 
 
@@ -106,79 +114,100 @@ def step(
     optimizer: optax.GradientTransformation,
     limit: int,
     tolerance: float,
-    is_solved: bool,
+    last_distance: float,
 ) -> tuple[State, Report]:
-    """Consumes the state, which `is_solved` if the filters of its step converged.
-
-    It is two programs, because XLA would hold the memory of both at once.
-    """
-    parameters, optimizer_state = state.parameters, state.optimizer
+    """Consumes the state. It is several programs, because XLA would add up their memory."""
     stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, min(tolerance, 1) / 10)
-    solutions = state._replace(parameters=None, optimizer=None)  # type: ignore[arg-type]
-    solutions, gradient, mean_field, report = _look(
-        problem, parameters, solutions, is_solved, stop, tolerance
+    lensing, moved = _lensing(problem, state.parameters, state.mean_field_at)
+    drift = _MEAN_FIELD_CURVATURE * float(moved) if len(problem.keys) else 0.0
+    solves: list[tuple[Array, Array]] = []
+    if not drift <= max(tolerance, last_distance):  # and for NaN
+        probe_stop = Stop(min(2 * tolerance, _FILTER_TOLERANCE), limit, jnp.inf, 0.0)
+        state, solves = _with_new_mean_field(problem, optimizer, state, lensing, probe_stop)
+        drift = 0.0
+    found = _filter(problem.filter, lensing, problem.model.likelihood.data, state.memory, stop)
+    solves.append((found.iterations, found.converged))
+    value, gradient, distance = _look(problem, state.parameters, found, state.mean_field)
+    state = state._replace(
+        potentials=lensing.potentials,
+        sky=problem.model.with_every_row(found.sky),
+        memory=found.weighted,
     )
-    seen = solutions, stop, mean_field, report.value, gradient
-    parameters, optimizer_state = _move(problem, optimizer, parameters, optimizer_state, *seen)
-    return solutions._replace(parameters=parameters, optimizer=optimizer_state), report
+    del lensing, found
+    seen = state.memory, state.mean_field, stop, value, gradient
+    parameters, optimizer_state = _move(
+        problem, optimizer, state.parameters, state.optimizer, *seen
+    )
+    report = Report(
+        value=float(value),
+        distance=max(float(distance), drift),
+        iterations=sum(int(iterations) for iterations, _ in solves),
+        filter_converged=all(converged for _, converged in solves),
+    )
+    return state._replace(parameters=parameters, optimizer=optimizer_state), report
 
 
-def _objective(problem: Problem, parameters: Array, at: State, mean_field: Array | None) -> Array:
-    rows = problem.potentials(parameters)
-    if filter_of(problem.model).errs_at_edges:
-        # A dipole shifts the sky so far, for so little information, that this filter's error at a
-        # mask's edge would swamp its gradient. It stays where it started.
-        dipole = alms.scale(rows, jnp.arange(problem.prior.shape[-1]) == 1)
-        rows += jax.lax.stop_gradient(dipole) - dipole
-    energy = least_energy(problem.model, rows, at.sky, at.memory)
-    tilt = 0 if mean_field is None else alms.dot(mean_field, rows - at.potentials).sum()
-    return energy + potential_energy(rows, problem.prior) + tilt
-
-
-def _fluctuations(
-    problem: Problem, potentials: Array, last: State, is_solved: bool, stop: Stop
-) -> tuple[WienerSolution, Array]:
-    """Those of the mean field, and the potentials that they belong to.
-
-    The mean field changes slowly with the potential, and each new solution under a mask adds an
-    error that the search would chase. So once they are solved, they are seldom renewed.
-    """
-    wiener, starts = filter_of(problem.model), (last.fluctuations, last.fluctuation_memories)
-
-    def solve() -> WienerSolution:
-        return jax.lax.map(
-            lambda pair: wiener.solve(potentials, pair[0], pair[1], stop), (problem.keys, starts)
+def _with_new_mean_field(
+    problem: Problem,
+    optimizer: optax.GradientTransformation,
+    state: State,
+    lensing: Lensing,
+    stop: Stop,
+) -> tuple[State, list[tuple[Array, Array]]]:
+    """And the iterations of each probe's filter, and whether it converged."""
+    mean_field, memories, solves = jnp.zeros_like(state.mean_field), [], []
+    for key, memory in zip(problem.keys, state.probe_memories, strict=True):
+        found = _filter(problem.filter, lensing, _probe(problem.model, key, lensing), memory, stop)
+        mean_field += _probe_slope(problem.model, key, found, lensing) / len(problem.keys)
+        memories.append(found.weighted)
+        solves.append((found.iterations, found.converged))
+    if optimizer is DEFAULT_OPTIMIZER:
+        change = alms.to_real(alms.scale(mean_field - state.mean_field, problem.scale))
+        state = state._replace(
+            optimizer=tilted(state.optimizer, change.reshape(state.parameters.shape))
         )
-
-    if not wiener.errs_at_edges:
-        return solve(), potentials
-    zeros = jnp.zeros(len(problem.keys), problem.error.dtype)
-    kept = WienerSolution(starts[0], zeros.astype(int), zeros, zeros == 0, starts[1])
-    moved = _mean_square_by_octave(potentials - starts[1][0], power(problem.error, -2)).max()
-    is_near = moved < (_MEAN_FIELD_REACH * stop.tolerance) ** 2
-    draws = jax.lax.cond(is_solved & is_near, lambda: kept, solve)
-    return draws, draws._memory[0]
+    is_solved = all(converged for _, converged in solves)
+    at = lensing.potentials if is_solved else jnp.full_like(mean_field, jnp.nan)
+    renewed = state._replace(
+        probe_memories=tuple(memories), mean_field=mean_field, mean_field_at=at
+    )
+    return renewed, solves
 
 
-@frugal_jit(donate_argnums=2, keep_unused=True)
-def _look(
-    problem: Problem, parameters: Array, last: State, is_solved: bool, stop: Stop, tolerance: float
-) -> tuple[State, Array, Array | None, Report]:
+_probe, _probe_slope = frugal_jit()(probe_data), frugal_jit()(probe_slope)
+
+
+@frugal_jit()
+def _lensing(problem: Problem, parameters: Array, before: Array) -> tuple[Lensing, Array]:
+    """And how far the potentials are from those before, in the worst octave."""
+    potentials = problem.potentials(parameters)
+    moved = _mean_square(problem, potentials - before, power(problem.error, -2)).max()
+    return problem.model.lensing(potentials), jnp.sqrt(moved)
+
+
+@frugal_jit(donate_argnums=3)
+def _filter(wiener: Filter, lensing: Lensing, data: Array, start: Array, stop: Stop) -> Filtered:
+    return wiener.solve(lensing, data, start, stop, True)
+
+
+def _value_and_gradient(
+    problem: Problem, parameters: Array, found: Filtered, mean_field: Array
+) -> tuple[Array, Array]:
+    """The value leaves out the log-determinant, of which only the gradient is known."""
     model, potentials = problem.model, problem.potentials(parameters)
-    wiener = filter_of(model)
-    mean = wiener.solve(potentials, None, (last.sky, last.memory), stop, True)
-    now = last._replace(potentials=potentials, sky=mean.unlensed, memory=mean._memory)
-    iterations, converged, mean_field = mean.iterations, mean.converged, None
-    if len(problem.keys):
-        draws_stop = Stop(tolerance, stop.limit)
-        draws, drawn_at = _fluctuations(problem, potentials, last, is_solved, draws_stop)
-        now = now._replace(fluctuations=draws.unlensed, fluctuation_memories=draws._memory)
-        iterations += draws.iterations.sum()
-        converged &= draws.converged.all()
-        mean_field = model.mean_field(draws.unlensed, drawn_at)
-    value, gradient = jax.value_and_grad(_objective, 1)(problem, parameters, now, mean_field)
-    distance = _distance(problem, gradient, parameters)
-    return now, gradient, mean_field, Report(value, distance, iterations, converged)
+    leg = model.leg(model.likelihood.back_project(found.weighted))
+    slope = mean_field - model.slope(potentials, (leg, found.sky))
+    slope += alms.scale(potentials, power(problem.prior, -1))
+    gradient = alms.to_real(alms.scale(slope, problem.scale)).reshape(parameters.shape)
+    return found.energy + potential_energy(potentials, problem.prior), gradient
+
+
+@frugal_jit()
+def _look(
+    problem: Problem, parameters: Array, found: Filtered, mean_field: Array
+) -> tuple[Array, Array, Array]:
+    value, gradient = _value_and_gradient(problem, parameters, found, mean_field)
+    return value, gradient, _distance(problem, gradient, parameters)
 
 
 @frugal_jit(static_argnums=1, donate_argnums=(2, 3))
@@ -187,23 +216,22 @@ def _move(
     optimizer: optax.GradientTransformation,
     parameters: Array,
     optimizer_state: Any,
-    now: State,
+    memory: Array,
+    mean_field: Array,
     stop: Stop,
-    mean_field: Array | None,
     value: Array,
     gradient: Array,
 ) -> tuple[Array, Any]:
-    wiener = filter_of(problem.model)
-
-    def profile(parameters: Array) -> Array:
+    def profile(moved: Array) -> Array:
         """For optimizers that search along a line."""
-        there = problem.potentials(jax.lax.stop_gradient(parameters))
-        found = wiener.solve(there, None, (now.sky, now.memory), stop, True)
-        at = now._replace(sky=found.unlensed, memory=found._memory)
-        return _objective(problem, parameters, at, mean_field)
+        fixed, data = jax.lax.stop_gradient(moved), problem.model.likelihood.data
+        lensing = problem.model.lensing(problem.potentials(fixed))
+        found = problem.filter.solve(lensing, data, memory, stop, True)
+        there, slope = _value_and_gradient(problem, fixed, found, mean_field)
+        tilt = alms.dot(mean_field, problem.potentials(fixed - parameters)).sum()
+        return there + tilt + jnp.vdot(slope, moved - fixed)
 
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile
     )
-    updates = without_spikes(updates, problem.model.likelihood.footprint())
     return jnp.asarray(optax.apply_updates(parameters, updates)), optimizer_state

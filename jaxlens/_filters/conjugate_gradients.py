@@ -1,118 +1,154 @@
-"""lineax's conjugate gradients, with a warm start and with derivatives that are accurate."""
+"""Preconditioned conjugate gradients on real arrays, and the derivatives of their solution.
+
+The loop differs from the textbook's in two ways. Its first pass takes a whole step along the
+guess, which finds the first residual, so the operator is compiled only once. And it carries along
+an image of the solution under another linear map, which the operator computes anyway. That image
+matches the residual to rounding, which the image of the rounded solution would not.
+"""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import lineax
 from jax import Array
 from jax.typing import ArrayLike
 
 Operator = Callable[[Array], Array]
 
-# lineax also waits for the last step to be small, and gives up where the curvature is below the
-# size times the rounding error. Solving for a scaled-down unknown leaves only the residual's test.
-_STIFFENING = 2.0**40
-_DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-9}  # relative, by bits of precision
+_DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-10}  # relative, by bits of precision
 _DERIVATIVE_ITERATIONS = 20  # times the limit on the solution itself
 
 
-class Found(NamedTuple):
-    x: Array
-    iterations: Array
-    residual: Array
-    converged: Array
+class System(NamedTuple):
+    """A x = b, for a positive definite A."""
 
-
-def already_found(x: Array) -> Found:
-    return Found(x, jnp.zeros((), int), jnp.zeros((), x.dtype), jnp.isfinite(x).all())
-
-
-def _root_mean_square(vector: Array, weights: Array | None = None) -> Array:
-    return jnp.sqrt(jnp.mean((vector if weights is None else weights * vector) ** 2))
+    operator: Callable[[Array], tuple[Array, Any]]  # A x, and the image of x
+    preconditioner: Operator  # P, near the inverse of A
+    error: Callable[[Array], Array] | None = None  # of a residual r; if None, sqrt(r units P r)
+    units: ArrayLike = 1
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stop:
-    """When the residual's root mean square is small enough, or after `limit` iterations.
+    """When the error is small enough, or after `limit` iterations.
 
     It must be below `tolerance`, and below either `reduction` times that of the guess or `floor`.
     """
 
     tolerance: ArrayLike
     limit: int = dataclasses.field(metadata={"static": True})
-    reduction: ArrayLike | None = None
+    reduction: ArrayLike = jnp.inf
     floor: ArrayLike = 0
 
 
-def _iterate(
-    operator: Operator,
-    preconditioner: Operator | None,
-    target: Array,
-    guess: Array,
-    stop: Stop,
-    weights: Array | None = None,
-) -> tuple[Array, Array]:
-    norm = jax.tree_util.Partial(_root_mean_square, weights=weights)
-    positive = functools.partial(
-        lineax.FunctionLinearOperator, input_structure=target, tags=lineax.positive_semidefinite_tag
-    )
-    stiffened = positive(lambda x: _STIFFENING * operator(x))
-    guess, tolerance = guess / _STIFFENING, stop.tolerance
-    if stop.reduction is not None:  # XLA shares this product with the solver's first
-        reduced = stop.reduction * norm(target - stiffened.mv(guess))
-        tolerance = jnp.clip(reduced, stop.floor, tolerance)
-    options: dict[str, Any] = {"y0": guess}
-    if preconditioner is not None:
-        # lineax preconditions the last residual too. A zero saves that work, and ends its loop.
-        options["preconditioner"] = positive(
-            lambda r: jax.lax.cond(norm(r) <= tolerance, jnp.zeros_like, preconditioner, r)
+class Found(NamedTuple):
+    x: Array
+    image: Any
+    maximum: Array  # x b - x A x / 2
+    iterations: Array
+    error: Array
+    converged: Array
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    image: Any
+    residual: Array
+    direction: Array
+    product: Array  # r P r
+    iterations: Array
+    error: Array
+    goal: Array
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+
+def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Found:
+    """It has no derivatives: see `with_derivatives`."""
+    operator = jax.jit(system.operator)  # so that it is traced once
+    results = jax.eval_shape(operator, target)
+
+    def advance(now: _Iterate) -> _Iterate:
+        is_first = now.iterations < 0
+        if guess is None:
+            mapped, image = jax.lax.cond(
+                is_first, lambda _: _zeros(results), operator, now.direction
+            )
+        else:
+            mapped, image = operator(now.direction)
+        length = jnp.where(is_first, 1, now.product / jnp.vdot(now.direction, mapped))
+        residual = now.residual - length * mapped
+
+        def goal_for(error: Array) -> Array:
+            reduced = jnp.where(error > 0, stop.reduction * error, 0)
+            first = jnp.minimum(jnp.maximum(reduced, stop.floor), stop.tolerance)
+            return jnp.where(is_first, first.astype(error.dtype), now.goal)
+
+        if system.error is None:
+            descent = system.preconditioner(residual)
+            product = jnp.vdot(residual, descent)
+            error = jnp.sqrt(jnp.abs(jnp.sum(residual * system.units * descent)))
+        else:
+            error = system.error(residual)
+            is_done = error <= goal_for(error)
+            descent = jax.lax.cond(is_done, jnp.zeros_like, system.preconditioner, residual)
+            product = jnp.vdot(residual, descent)
+        return _Iterate(
+            x=now.x + length * now.direction,
+            image=jax.tree.map(lambda a, b: a + length * b, now.image, image),
+            residual=residual,
+            direction=descent + jnp.where(is_first, 0, product / now.product) * now.direction,
+            product=product,
+            iterations=now.iterations + 1,
+            error=error,
+            goal=goal_for(error),
         )
-    solver = lineax.CG(0, tolerance, norm, None, stop.limit)
-    # lineax.linear_solve would only add derivatives, and it fails under shard_map.
-    x, _, stats = solver.compute(solver.init(stiffened, options), target, options)
-    return _STIFFENING * x, stats["num_steps"]
+
+    def continues(now: _Iterate) -> Array:
+        return (now.error > now.goal) & (now.iterations < stop.limit)  # and not for NaN
+
+    zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
+    direction = zero if guess is None else guess
+    first = _Iterate(zero, _zeros(results[1]), target, direction, one, jnp.array(-1), one, 0 * one)
+    last = jax.lax.while_loop(continues, advance, _varying_together(first))
+    maximum = jnp.vdot(last.x, target + last.residual) / 2
+    return Found(last.x, last.image, maximum, last.iterations, last.error, last.error <= last.goal)
 
 
-def solve(
-    operator: Operator,
-    target: Array,
-    guess: Array,
-    stop: Stop,
-    weights: Array | None = None,
-    preconditioner: Operator | None = None,
-) -> Found:
-    """The x whose residual, weights * (operator(x) - target), is small.
+def _varying_together(first: _Iterate) -> _Iterate:
+    """Under `shard_map`, a loop's state must vary over devices from the start if it ever does."""
+    zero = jnp.zeros_like(first.residual, shape=()) + jnp.zeros_like(first.direction, shape=())
+    return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), first)
 
-    Derivatives solve the same system for right-hand sides of any size, so they cannot share the
-    tolerance or the guess. They are NaN if their own solution does not converge.
+
+def inverse(operator: Operator, preconditioner: Operator, right: Array, limit: int) -> Array:
+    """The differentiable solution, nearly to rounding. It is NaN if it does not converge."""
+
+    def solve_relative(linear: Operator, vector: Array) -> Array:
+        size = jnp.maximum(jnp.abs(vector).max(), jnp.finfo(vector.dtype).tiny)
+        relative = _DERIVATIVE_TOLERANCE[jnp.finfo(vector.dtype).bits]
+        stop = Stop(jnp.inf, _DERIVATIVE_ITERATIONS * limit, relative)
+        found = solve(
+            System(lambda x: (linear(x), None), preconditioner), vector / size, None, stop
+        )
+        return jnp.where(found.converged, size * found.x, jnp.nan)
+
+    return jax.lax.custom_linear_solve(operator, right, solve_relative, symmetric=True)
+
+
+def with_derivatives(system: System, target: Array, x: Array, limit: int) -> Array:
+    """The solution x, with the derivatives that it has through the operator and the target.
+
+    They solve the same system for right-hand sides of any size, so they cannot share its tolerance.
     """
-    guess, stop, weights = jax.lax.stop_gradient((guess, stop, weights))
-
-    def solve_for_value(_: Operator, start: Array) -> tuple[Array, Array]:
-        x, iterations = _iterate(operator, preconditioner, target, start, stop, weights)
-        return x, iterations.astype(target.dtype)
-
-    def solve_relative(linear: Operator, right: Array) -> Array:
-        size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
-        relative = _DERIVATIVE_TOLERANCE[jnp.finfo(right.dtype).bits]
-        wanted = Stop(
-            relative * _root_mean_square(right / size), _DERIVATIVE_ITERATIONS * stop.limit
-        )
-        zero = jnp.zeros_like(right)
-        x, iterations = _iterate(linear, preconditioner, right / size, zero, wanted)
-        return jnp.where(iterations >= wanted.limit, jnp.nan, size * x)
-
-    def solve_for_derivative(linear: Operator, right: Array) -> Array:
-        return jax.lax.custom_linear_solve(linear, right, solve_relative, symmetric=True)
-
-    x, iterations = jax.lax.custom_root(
-        lambda x: operator(x) - target, guess, solve_for_value, solve_for_derivative, has_aux=True
+    return jax.lax.custom_root(
+        lambda x: system.operator(x)[0] - target,
+        x,
+        lambda _, solution: solution,
+        lambda linear, right: inverse(linear, system.preconditioner, right, limit),
     )
-    residual = jax.lax.stop_gradient(_root_mean_square(operator(x) - target, weights))
-    converged = (iterations < stop.limit) & jnp.isfinite(x).all() & jnp.isfinite(target).all()
-    return Found(x, iterations.astype(int), residual, converged)

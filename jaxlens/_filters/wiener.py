@@ -1,27 +1,29 @@
 """The Wiener filter: the most probable unlensed sky for given potentials.
 
-Potentials of low multipole shift the sky almost rigidly, by far more than its posterior allows, yet
-hardly change the marginal likelihood. The gradient at a fixed sky then magnifies any error of that
-sky a thousandfold or more. So each filter also gives its minimum in a form that does not.
+It is solved among the data. With S the prior, L lensing, G the observation and N the noise,
+
+    (N + G L S L^T G^T) y = data,    sky = S L^T G^T y.
+
+That needs N, and never its inverse. It also keeps the potential's gradient accurate. Potentials of
+low multipole shift the sky almost rigidly, by far more than its posterior allows, so a gradient at
+a fixed sky magnifies any error of that sky a thousandfold. But a shift leaves the data's covariance
+as it is, so the gradient at a fixed y does not.
 """
 
 import abc
+import copy
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxlens import alm as alms
-from jaxlens._base.powers import power
-from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood
-from jaxlens._data.model import SkyModel
+from jaxlens._data.model import Lensing, SkyModel, deflection_of
 from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Stop
-from jaxlens._filters.preconditioner import whitened_inverse
+from jaxlens._filters.conjugate_gradients import Operator, Stop, System
 from jaxlens._spectra import per_multipole as matrices
 
 
@@ -32,253 +34,141 @@ class WienerSolution:
 
     Attributes:
         unlensed: `(rows, nalm)`, with a row for each of T, E and B that is observed.
-        iterations: Each lenses and takes the adjoint: once for maps, and twice for coefficients.
-        residual: The root mean square that the tolerance limits.
-        converged: Whether the tolerance was met in fewer than `max_iterations`.
+        iterations: Each lenses and takes the adjoint: twice, except for maps of T alone.
+        residual: The bound on the error that the tolerance limits.
+        converged: Whether the tolerance was met within `max_iterations`.
     """
 
     unlensed: Array
     iterations: Array
     residual: Array
     converged: Array
-    _memory: Array = dataclasses.field(repr=False)  # what else the filter needs to start from it
+    _memory: Array = dataclasses.field(repr=False)  # y, from which the next filter starts
+
+
+class Filtered(NamedTuple):
+    weighted: Array  # y: the data times their inverse covariance
+    sky: Array
+    energy: Array  # half the chi-squared, with no derivatives
+    iterations: Array
+    error: Array
+    converged: Array
 
 
 class Filter(abc.ABC):
-    # Whether its preconditioner delenses, which needs a smooth, resolved magnification.
-    delenses = False
-    # Whether each solution has its own error at a mask's edge, which a search would chase.
-    errs_at_edges = False
+    """A `lensing` of None is none at all.
 
-    def __init__(self, model: SkyModel):
-        self.model, self.seen = model, model.likelihood
+    The tolerance is in posterior standard deviations of the sky in each octave of l, unless the
+    solution only has to be good enough `for_gradient` in the potential.
+    """
+
+    model: SkyModel
 
     @abc.abstractmethod
+    def _preconditioner(self, lensing: Lensing | None) -> Operator:
+        """Near the inverse of the data's covariance."""
+
+    @abc.abstractmethod
+    def _error(self, for_gradient: bool) -> Operator | None:
+        """Of a solution, from its residual. See `System`."""
+
+    @abc.abstractmethod
+    def inverse_noise(self, values: Array) -> Array: ...
+
+    def _units(self) -> ArrayLike:
+        """See `System`."""
+        return 1
+
+    def for_prior_of(self, model: SkyModel) -> Self:
+        """For the same data and a similar prior, with the set-up shared."""
+        other = copy.copy(self)
+        other.model = model
+        return other
+
+    def _system(self, lensing: Lensing | None, for_gradient: bool) -> System:
+        model, seen, d = self.model, self.model.likelihood, deflection_of(lensing)
+        fixed, fixed_lensing = jax.lax.stop_gradient((self, lensing))
+        inverse, error = fixed._preconditioner(fixed_lensing), fixed._error(for_gradient)
+
+        def signal(projected: Array) -> tuple[Array, Array]:
+            sky = matrices.apply(model.prior, model.lens_adjoint(projected, d))
+            return model.lens(sky, d), sky
+
+        def covariance(vector: Array) -> tuple[Array, Array]:
+            values, sky = seen.covariance(seen.from_vector(vector), signal)
+            return seen.to_vector(values), sky
+
+        return System(
+            covariance,
+            lambda vector: seen.to_vector(inverse(seen.from_vector(vector))),
+            None if error is None else lambda vector: error(seen.from_vector(vector)),
+            fixed._units(),
+        )
+
     def solve(
         self,
-        potentials: Array | None,
-        key: Array | None,
-        start: tuple[Array, Array] | None,
+        lensing: Lensing | None,
+        data: Array,
+        start: Array | None,
         stop: Stop,
-        for_minimum: bool = False,
-    ) -> WienerSolution:
-        """The posterior's mean, or with a key a random fluctuation about it.
+        for_gradient: bool,
+    ) -> Filtered:
+        """With no derivatives. `start` is an earlier y."""
+        fixed, lensing, data, start, stop = jax.lax.stop_gradient(
+            (self, lensing, data, start, stop)
+        )
+        seen = fixed.model.likelihood
+        guess = None if start is None else seen.to_vector(start)
+        system = fixed._system(lensing, for_gradient)
+        x, *rest = conjugate_gradients.solve(system, seen.to_vector(data), guess, stop)
+        return Filtered(seen.from_vector(x), *rest)
 
-        `start` is an earlier solution's sky and memory. The tolerance is in posterior standard
-        deviations of the sky, unless the solution only has to be good enough `for_minimum`.
-        """
-
-    @abc.abstractmethod
-    def blank_memory(self, potentials: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
-        """Has the value and slope of the minimum, at the model and potentials of this solution."""
-
-    @staticmethod
-    def _solution(sky: Array, memory: Array, found: conjugate_gradients.Found) -> WienerSolution:
-        return WienerSolution(sky, found.iterations, found.residual, found.converged, memory)
-
-
-def filter_type(likelihood: Likelihood) -> type[Filter]:
-    return DataSpaceFilter if isinstance(likelihood, HarmonicLikelihood) else SkySpaceFilter
-
-
-def filter_of(model: SkyModel) -> Filter:
-    return filter_type(model.likelihood)(model)
-
-
-def lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
-    """Lensed B modes are nearly white. This is their spectrum as l goes to 0."""
-    if "E" not in model.letters:
-        return 0.0
-    row = model.letters.index("E")
-    ee = matrices.fit(model.prior[row, row], pp.size - 1)
-    return jnp.sum(jnp.arange(pp.size, dtype=pp.dtype) ** 5 * pp * ee) / (4 * np.pi)
+    def solve_differentiably(
+        self,
+        lensing: Lensing | None,
+        data: Array,
+        start: Array | None,
+        stop: Stop,
+        for_gradient: bool,
+    ) -> Filtered:
+        model, seen, d = self.model, self.model.likelihood, deflection_of(lensing)
+        found, system = (
+            self.solve(lensing, data, start, stop, for_gradient),
+            self._system(lensing, True),
+        )
+        target, x = seen.to_vector(data), seen.to_vector(found.weighted)
+        y = seen.from_vector(conjugate_gradients.with_derivatives(system, target, x, stop.limit))
+        sky = matrices.apply(model.prior, model.lens_adjoint(seen.back_project(y), d))
+        return found._replace(weighted=y, sky=with_slope_of(sky, found.sky))
 
 
 @jax.custom_jvp
-def least_energy(model: SkyModel, potentials: Array, sky: Array, memory: Array) -> Array:
-    """The minimum of `model.energy` over the sky, given the solution there."""
-    return filter_of(model)._tangent(sky, memory, model, potentials)
+def with_slope_of(other: Array, value: Array) -> Array:
+    """The value, with the derivatives of the other, which is computed only for their sake."""
+    return value
+
+
+@with_slope_of.defjvp
+def _with_slope_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_slope_of(*primals), tangents[0]
+
+
+def _dual_energy(y: Array, model: SkyModel, potentials: Array) -> Array:
+    """y data - y covariance y / 2, whose maximum is half the chi-squared."""
+    seen = model.likelihood
+    pulled = model.lens_adjoint(seen.back_project(y), model.deflect(potentials))
+    white = matrices.apply(matrices.transpose(model.root), pulled)
+    return seen.dot(y, seen.data - seen.noise_covariance(y) / 2) - alms.dot(white, white).sum() / 2
+
+
+@jax.custom_jvp
+def least_energy(model: SkyModel, potentials: Array, y: Array) -> Array:
+    """Half the chi-squared of the data and the most probable sky, given the solution there."""
+    return _dual_energy(y, model, potentials)
 
 
 @least_energy.defjvp
 def _least_energy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # A minimum is stationary in its solution, whose derivative thus enters only at second order.
-    model, potentials, sky, memory = primals
-    tangent = functools.partial(filter_of(model)._tangent, sky, memory)
-    return jax.jvp(tangent, (model, potentials), tangents[:2])
-
-
-class DataSpaceFilter(Filter):
-    """Solves covariance(data) y = data, and remembers y.
-
-    Delensing nearly diagonalizes that covariance, even where the data stop while still dominated
-    by signal, and a rigid shift leaves it unchanged.
-    """
-
-    delenses = True
-
-    def blank_memory(self, potentials: Array) -> Array:
-        return jnp.zeros_like(self.seen.data)
-
-    def solve(
-        self,
-        potentials: Array | None,
-        key: Array | None,
-        start: tuple[Array, Array] | None,
-        stop: Stop,
-        for_minimum: bool = False,
-    ) -> WienerSolution:
-        model, seen = self.model, self.seen
-        d = None if potentials is None else model.deflect(potentials)
-        noise = _noise_spectra(model)
-        b_power = (
-            0 if potentials is None else lensed_b_power(model, alms.spectrum(potentials).sum(0))
-        )
-        signal = model.covariance().at[-1, -1].add(b_power)
-        total = signal * seen.beam * seen.beam[:, None] + matrices.diagonal_matrix(noise)
-        # Without lensing this is exact. With it, it only sets the units of the residual.
-        root = matrices.cholesky(total if d is None else jax.lax.stop_gradient(total))
-        whiten = matrices.invert_lower(root)
-
-        def to_sky(y: Array) -> Array:
-            return matrices.apply(model.prior, model.lens_adjoint(seen.back_project(y), d))
-
-        def covariance(vector: Array) -> Array:
-            y = matrices.apply(matrices.transpose(whiten), alms.from_real(vector))
-            data = alms.scale(y, noise) + seen.observe(model.lens(to_sky(y), d))
-            return alms.to_real(matrices.apply(whiten, data))
-
-        data = seen.data
-        if key is not None:
-            noise_key, prior_key = jax.random.split(key)
-            drawn = matrices.apply(model.root, model.white_sky(prior_key))
-            data = seen.noise(noise_key) - seen.observe(model.lens(drawn, d))
-        target = alms.to_real(matrices.apply(whiten, data))
-        if potentials is None or d is None:
-            found = conjugate_gradients.already_found(target)
-        else:
-            guess = jnp.zeros_like(target)
-            if start is not None:
-                guess = alms.to_real(matrices.apply(matrices.transpose(root), start[1]))
-            # The sky's error is about the residual over the noise. The minimum's is about the
-            # residual over the data's deviation if they were delensed.
-            unit = noise + for_minimum * matrices.diagonal(model.covariance()) * seen.beam**2
-            gain = matrices.diagonal(root) * power(unit, -0.5)
-            weights = alms.to_real(alms.scale(_unit_modes(data), gain))
-            inverse = whitened_inverse(*jax.lax.stop_gradient((model, root, potentials, d)))
-            found = conjugate_gradients.solve(covariance, target, guess, stop, weights, inverse)
-        y = matrices.apply(matrices.transpose(whiten), alms.from_real(found.x))
-        sky = to_sky(y) if key is None else to_sky(y) + drawn
-        return self._solution(model.with_every_row(sky), y, found)
-
-    def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
-        pulled = model.lens_adjoint(
-            model.likelihood.back_project(memory), model.deflect(potentials)
-        )
-        white = matrices.apply(matrices.transpose(model.root), pulled)
-        rest = model.likelihood.data - alms.scale(memory, _noise_spectra(model)) / 2
-        return alms.dot(memory, rest).sum() - alms.dot(white, white).sum() / 2
-
-
-def _noise_spectra(model: SkyModel) -> Array:
-    assert isinstance(model.likelihood, HarmonicLikelihood)
-    return model.likelihood.noise_spectra
-
-
-def _unit_modes(like: Array) -> Array:
-    count = (alms.lmax_of(like) + 1) ** 2
-    return alms.from_real(jnp.ones((len(like), count), like.real.dtype))
-
-
-class SkySpaceFilter(Filter):
-    """Solves for the sky, which needs only the inverse noise, and remembers the potentials."""
-
-    errs_at_edges = True
-
-    def blank_memory(self, potentials: Array) -> Array:
-        return jnp.zeros_like(potentials)
-
-    def solve(
-        self,
-        potentials: Array | None,
-        key: Array | None,
-        start: tuple[Array, Array] | None,
-        stop: Stop,
-        for_minimum: bool = False,
-    ) -> WienerSolution:
-        model, seen = self.model, self.seen
-        d = None if potentials is None else model.deflect(potentials)
-        # The unknown is the sky over its expected posterior deviation. That is the preconditioner.
-        precision_root = jax.lax.stop_gradient(self._precision_root(spread=d is not None))
-        to_white = matrices.transpose(matrices.invert_lower(precision_root))
-        to_sky = matrices.product(model.root, to_white)
-        prior = matrices.product(matrices.transpose(to_white), to_white)
-
-        def pull_back(data: Array) -> Array:
-            sky = model.lens_adjoint(seen.back_project(seen.weigh(data)), d)
-            return matrices.apply(matrices.transpose(to_sky), sky)
-
-        def curvature(vector: Array) -> Array:
-            x = alms.from_real(vector)
-            data = seen.observe(model.lens(matrices.apply(to_sky, x), d))
-            return alms.to_real(matrices.apply(prior, x) + pull_back(data))
-
-        if key is None:
-            target = pull_back(seen.data)
-            guess = jnp.zeros_like(target)
-        else:
-            noise_key, prior_key = jax.random.split(key)
-            white = model.white_sky(prior_key)
-            target = pull_back(seen.noise(noise_key)) + matrices.apply(
-                matrices.transpose(to_white), white
-            )
-            # Modes under a mask converge slowly, and hardly show in the residual. This draw of the
-            # prior has them right from the start.
-            guess = matrices.apply(matrices.transpose(precision_root), white)
-        if start is not None and potentials is not None:
-            sky = model.allowed_part(start[0])
-            # The data fix the lensed sky, so the mean moves against the deflection. A fluctuation
-            # is mostly under the mask, where it stays, and would take many iterations to move back.
-            if key is None:
-                before = model.deflect(start[1])
-                sky += model.delens(model.maps(sky, before) - model.maps(sky, d), potentials)
-            from_sky = matrices.transpose(precision_root), matrices.invert_lower(model.root)
-            guess = jnp.where(
-                start[0].any(), matrices.apply(matrices.product(*from_sky), sky), guess
-            )
-        target, guess = alms.to_real(target), alms.to_real(guess)
-        found = conjugate_gradients.solve(curvature, target, guess, stop)
-        sky = model.with_every_row(matrices.apply(to_sky, alms.from_real(found.x)))
-        return self._solution(
-            sky, jnp.zeros((1, 1), sky.dtype) if potentials is None else potentials, found
-        )
-
-    def _precision_root(self, spread: bool) -> Array:
-        """Of the posterior of the whitened sky, if the data were isotropic."""
-        model = self.model
-        weight = matrices.fit(self.seen.mean_weight()[: len(model.letters)], model.lmax)
-        if spread:
-            weight = _spread_by_lensing(weight)
-        data = matrices.product(
-            matrices.transpose(model.root), matrices.diagonal_matrix(weight), model.root
-        )
-        return matrices.cholesky(matrices.diagonal_matrix(jnp.ones_like(weight)) + data)
-
-    def _tangent(self, sky: Array, memory: Array, model: SkyModel, potentials: Array) -> Array:
-        sky, d = self.model.allowed_part(sky), model.deflect(potentials)
-        shift = self.model.comoving_shift(sky, self.seen.data, memory, d)
-        return model.energy(sky, d, model.likelihood.data) + shift
-
-
-def _spread_by_lensing(weight: Array) -> Array:
-    """The weight that each unlensed multipole meets, once magnification has moved it."""
-
-    ell = jnp.arange(weight.shape[-1], dtype=weight.dtype)
-    shifts = np.linspace(-8, 8, 129)
-    shares = (1 + shifts**2) ** -2
-    moved = ell * (1 + 0.05 * shifts[:, None].astype(weight.dtype))
-    sampled = jax.vmap(lambda row: jnp.interp(moved, ell, row, right=0))(weight)
-    return jnp.einsum("s,rsl->rl", (shares / shares.sum()).astype(weight.dtype), sampled)
+    # It is stationary in the solution, whose derivative thus enters only at second order.
+    model, potentials, y = primals
+    return jax.jvp(functools.partial(_dual_energy, y), (model, potentials), tangents[:2])

@@ -5,6 +5,16 @@ Every operand has the shape (batch..., rows, length), with batch axes that broad
 
 from jaxlens._primitives.kernels import Transform
 from jaxlens._primitives.pairs import AT_POINTS, LENS, ON_RINGS
+from jaxlens._primitives.whitening import inverse_covariance, whitening_factor
 from jaxlens._primitives.wigner import WIGNER_SUMS, WignerSums
 
-__all__ = ["AT_POINTS", "LENS", "ON_RINGS", "WIGNER_SUMS", "Transform", "WignerSums"]
+__all__ = [
+    "AT_POINTS",
+    "LENS",
+    "ON_RINGS",
+    "WIGNER_SUMS",
+    "Transform",
+    "WignerSums",
+    "inverse_covariance",
+    "whitening_factor",
+]

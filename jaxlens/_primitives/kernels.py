@@ -56,7 +56,7 @@ class Kernel:
         return jax.ShapeDtypeStruct((*batch, rows, points), real)
 
     def tables(self, transform: Transform) -> list[NDArray[np.uint8]]:
-        return [] if transform.grid is None else [_ring_bytes(transform.grid, transform.weighted)]
+        return [] if transform.grid is None else [ring_bytes(transform.grid, transform.weighted)]
 
     def call(self, operands: Any, tables: Any, *, transform: Transform, adjoint: bool) -> Array:
         attributes: dict[str, Any] = {
@@ -88,7 +88,7 @@ def split_slopes(rows: Array) -> list[Array]:
     return jnp.split(rows, [count + 2 * row for row in range(count)], axis=-2)
 
 
-def _ring_bytes(grid: RingGrid, weighted: bool) -> NDArray[np.uint8]:
+def ring_bytes(grid: RingGrid, weighted: bool) -> NDArray[np.uint8]:
     """The C++ `Ring` structs. As bytes they stay double precision with jax_enable_x64 off."""
     weights = grid.weights if weighted else np.ones_like(grid.weights)
     rings = np.rec.fromarrays([grid.theta, grid.phi0, weights, grid.nphi])

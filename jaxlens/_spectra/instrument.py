@@ -65,3 +65,55 @@ def checked_beam_and_noise(
         valid = ~observed_multipoles(beam) | (np.isfinite(values) & (values > 0))
         checks.each_multipole(valid, values, "noise", "> 0 wherever the beam is not 0")
     return beam, noise
+
+
+def _observed_rows(values: Any, letters: str) -> Any:
+    """From values for all of T, E and B, those of the observed fields."""
+    return values["TEB".index(letters[0]) :][: len(letters)] if len(values) == 3 else values
+
+
+def checked_power(values: Any, name: str, letters: str, lmax: int, dtype: Any) -> Array | None:
+    """A spectrum for each field, or None if it is not given."""
+    if values is None:
+        return None
+    array = real_numbers(values, name, dtype)
+    array = _observed_rows(array, letters) if array.ndim == 2 else array
+    array = by_multipole(array, name, len(letters), lmax, dtype)
+    if checks.is_concrete(array):
+        on_host = np.asarray(array)
+        checks.each_multipole(np.isfinite(on_host) & (on_host >= 0), on_host, name, ">= 0")
+    return array
+
+
+def checked_bands(lmin: Any, lmax: Any, letters: str, beam: Array) -> tuple[tuple[int, int], ...]:
+    """The first and the last multipole that is used of each field."""
+    end = beam.shape[-1] - 1
+
+    def per_field(given: Any, name: str, default: int, least: int) -> list[int]:
+        if not (isinstance(given, list | tuple) or np.ndim(given)):
+            given = [given] * len(letters)
+        if len(given) not in (len(letters), 3):
+            raise ValueError(
+                f"{name} has {len(given)} entries; expected a number, or one for each of "
+                f"{', '.join(letters)}."
+            )
+        given = _observed_rows(given, letters)
+        return [checks.integer(default if n is None else n, name, least) for n in given]
+
+    bands = tuple(zip(per_field(lmin, "lmin", 0, 0), per_field(lmax, "lmax", end, 2), strict=True))
+    for letter, (first, last) in zip(letters, bands, strict=True):
+        if last > end:
+            raise ValueError(
+                f"lmax of {letter} is {last}; expected at most the beam's last, {end}."
+            )
+        if first > last:
+            raise ValueError(f"lmin of {letter} is {first}; expected at most its lmax, {last}.")
+    if checks.is_concrete(beam) and not (observed_multipoles(beam) & within(bands, end)).any():
+        raise ValueError("beam is 0 from lmin to lmax; expected some observed multipoles there.")
+    return bands
+
+
+def within(bands: tuple[tuple[int, int], ...], lmax: int) -> np.ndarray:
+    """`(rows, lmax + 1)`: whether each multipole is in its field's band."""
+    ell = np.arange(lmax + 1)
+    return np.array([(first <= ell) & (ell <= last) for first, last in bands])

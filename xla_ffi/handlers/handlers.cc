@@ -10,6 +10,7 @@
 #include "runtime/memory.h"
 #include "runtime/threads.h"
 #include "sht/ring_transform.h"
+#include "whitening/whitening.h"
 
 namespace jaxlens {
 namespace {
@@ -157,6 +158,56 @@ ffi::Error wigner_sums(Buffer input, Buffer index_buffer, Buffer theta_buffer, R
   });
 }
 
+// The points must be earlier than their pixel, and `factor` must have a row for each, and one more.
+std::vector<StencilPoint> read_stencil(const Buffer& buffer, const Operand& factor) {
+  std::vector<StencilPoint> points = read_records<StencilPoint>(buffer);
+  for (const auto [back, east] : points) {
+    require(0 <= back && back <= 64 && -64 <= east && east <= (back == 0 ? -1 : 64),
+            "a stencil of earlier pixels, within 64 steps");
+  }
+  require(factor.data.single() && factor.items() == 1 && factor.rows == std::ssize(points) + 1 &&
+              factor.rows <= 1024,
+          "one factor in single precision, with a row for each point and for the diagonal");
+  return points;
+}
+
+ffi::Error whitening(Buffer gain_buffer, Buffer spectrum_buffer, Buffer grid, Buffer stencil,
+                     Result output) {
+  return without_exceptions([&] {
+    const Operand gains(gain_buffer, false), spectra(spectrum_buffer, false);
+    const Operand factor(*output, false);
+    require(gains.items() == 1 && spectra.items() == 1 && gains.rows == spectra.rows &&
+                gains.rows > 0 && gains.length == factor.length && 0 < spectra.length &&
+                spectra.length <= 2 * kLargestLmax,
+            "a map of gains for each spectrum");
+    const std::vector<StencilPoint> points = read_stencil(stencil, factor);
+    const MapCovariance covariance{gains.data, spectra.data, int(gains.rows),
+                                   int(spectra.length - 1)};
+    const PoolLease lease;
+    whitening_factor({read_rings(grid, factor.length), points}, covariance, factor.length,
+                     static_cast<float*>(output->untyped_data()));
+  });
+}
+
+ffi::Error inverse_covariance(Buffer input, Buffer factor_buffer, Buffer grid, Buffer stencil,
+                              Result output) {
+  return without_exceptions([&] {
+    const Operand map(input, false), factor(factor_buffer, false), result(*output, false);
+    require(map.items() * map.rows == 1 && result.items() * result.rows == 1 &&
+                map.length == factor.length && result.length == factor.length,
+            "one map, with as many pixels as the factor");
+    const std::vector<StencilPoint> points = read_stencil(stencil, factor);
+    const PoolLease lease;
+    apply_inverse_covariance({read_rings(grid, factor.length), points},
+                             static_cast<const float*>(factor_buffer.untyped_data()), factor.length,
+                             map.data, result.data);
+  });
+}
+
+auto four_operands() {
+  return ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>();
+}
+
 template <typename Binding>
 auto with_result_and_harmonics(Binding binding) {
   return std::move(binding)
@@ -187,13 +238,18 @@ XLA_FFI_DEFINE_HANDLER(
     kWignerSums, wigner_sums,
     ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Attr<bool>("adjoint"));
 
+XLA_FFI_DEFINE_HANDLER(kWhitening, whitening, four_operands());
+XLA_FFI_DEFINE_HANDLER(kInverseCovariance, inverse_covariance, four_operands());
+
 }  // namespace
 
 std::map<std::string, void*> ffi_handlers() {
   return {{"jaxlens_rings", reinterpret_cast<void*>(kOnRings)},
           {"jaxlens_points", reinterpret_cast<void*>(kAtPoints)},
           {"jaxlens_lens", reinterpret_cast<void*>(kLensed)},
-          {"jaxlens_wigner", reinterpret_cast<void*>(kWignerSums)}};
+          {"jaxlens_wigner", reinterpret_cast<void*>(kWignerSums)},
+          {"jaxlens_whitening", reinterpret_cast<void*>(kWhitening)},
+          {"jaxlens_inverse_covariance", reinterpret_cast<void*>(kInverseCovariance)}};
 }
 
 }  // namespace jaxlens

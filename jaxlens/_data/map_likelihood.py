@@ -1,0 +1,212 @@
+"""How maps see the lensed sky. Their data are whitened, as `noise.py` describes."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base import checks
+from jaxlens._base.powers import power
+from jaxlens._base.pytree import pytree
+from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood, Signal
+from jaxlens._data.noise import PixelNoise
+from jaxlens._data.observation import HarmonicObservation, MapObservation
+from jaxlens._data.spins import by_spin
+from jaxlens._data.templates import Templates
+from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.instrument import within
+from jaxlens._spectra.lensed import lensed_for_weights
+from jaxlens._spectra.spectra import Spectra, covariance, observed_spectra
+
+
+@pytree(leaves=("beam", "data", "pixels", "templates", "background"), static=("letters",))
+class MapLikelihood(Likelihood):
+    """`background` is None, or the `(rows, rows, l)` spectra after the beam of the sky that counts
+    as noise: the foreground, and the lensed multipoles outside `lmin` and `lmax`.
+    """
+
+    def __init__(self, obs: MapObservation, unused: Array | None):
+        self.pixels = PixelNoise(obs)
+        self.letters, self.templates = self.pixels.letters, Templates(self.pixels, obs.templates)
+        beam = obs.beam.at[:, :2].set(0)
+        self.beam = beam[:, : obs.lmax + 1] * within(obs.bands, obs.lmax)
+        maps = jnp.where(self.pixels.observed, obs.maps, 0)
+        # Twice, because a large offset leaves its rounding behind.
+        self.data = self.templates.remove(self.templates.remove(self.pixels.whiten(maps)))
+        parts = [] if unused is None else [unused]
+        if obs.foreground is not None:
+            parts.append(matrices.diagonal_matrix(obs.foreground))
+        self.background = sum(parts) * beam * beam[:, None] if parts else None
+
+    @property
+    def reach(self) -> int:
+        """The last multipole at which the maps hold more than white noise."""
+        parts = self.beam, self.background, self.pixels.excess
+        return max(part.shape[-1] for part in parts if part is not None) - 1
+
+    def _from_sky(self, alm: Array) -> Array:
+        return self.pixels.whiten(self.pixels.synthesis(alm))
+
+    def _to_sky(self, values: Array, lmax: int) -> Array:
+        return self.pixels.adjoint_synthesis(self.pixels.whiten(values), lmax)
+
+    def observe(self, lensed: Array) -> Array:
+        return self.templates.remove(self._from_sky(alms.scale(lensed, self.beam)))
+
+    def back_project(self, values: Array) -> Array:
+        return alms.scale(self._to_sky(self.templates.remove(values), self.lmax), self.beam)
+
+    def within_footprint(self, alm: Array) -> Array:
+        grid, weights = self.pixels.grid, self.pixels.observed.mean(0) * self.pixels.areas()
+        maps = weights.astype(alm.real.dtype) * synthesis(alm, grid)
+        return adjoint_synthesis(maps, grid, lmax=alms.lmax_of(alm))
+
+    # Both covariances are 1 along the templates and in masked pixels, where the data are 0.
+    def noise_covariance(self, values: Array) -> Array:
+        kept = self.templates.remove(values)
+        added = self.pixels.excess_covariance(kept)
+        if self.background is not None:
+            alm = self._to_sky(kept, self.background.shape[-1] - 1)
+            added += self._from_sky(matrices.apply(self.background, alm))
+        return values + self.templates.remove(added)
+
+    def covariance(self, values: Array, signal: Signal) -> tuple[Array, Array]:
+        """The signal and the background share their transforms."""
+        kept = self.templates.remove(values)
+        top = self.lmax if self.background is None else self.background.shape[-1] - 1
+        alm = self._to_sky(kept, top)
+        lensed, sky = signal(alms.scale(alms.resize(alm, self.lmax), self.beam))
+        seen = alms.resize(alms.scale(lensed, self.beam), top)
+        if self.background is not None:
+            seen += matrices.apply(self.background, alm)
+        added = self._from_sky(seen) + self.pixels.excess_covariance(kept)
+        return values + self.templates.remove(added), sky
+
+    def noise(self, key: Array) -> Array:
+        drawn = self.pixels.draw(key)
+        if self.background is not None:
+            white = alms.random(jax.random.fold_in(key, 2), jnp.ones_like(self.background[0]))
+            drawn += self._from_sky(matrices.apply(matrices.cholesky(self.background), white))
+        return self.templates.remove(drawn)
+
+    @property
+    def has_white_noise(self) -> bool:
+        return self.background is None and self.pixels.excess is None
+
+    def log_determinant(self) -> Array:
+        return self.white_log_determinant() + self.correlated_log_determinant()
+
+    def white_log_determinant(self) -> Array:
+        return self.pixels.log_determinant() + self.templates.log_determinant
+
+    def correlated_log_determinant(self) -> Array | float:
+        """What correlations add, as if the depth were even and the footprint had no edge."""
+        if self.has_white_noise:
+            return 0.0
+        root = matrices.diagonal(matrices.cholesky(self.whitened_spectra()))
+        return 2 * sum(
+            f * matrices.log_sum(row) for f, row in zip(self.sky_fraction(), root, strict=True)
+        )
+
+    def _mean_over_stokes(self, rows: Array) -> Array:
+        def mean(part: Array, spin: int) -> Array:
+            return jnp.full_like(part, part.mean())
+
+        return by_spin(mean, rows, self.letters)
+
+    def sky_fraction(self) -> Array:
+        areas = jnp.where(self.pixels.observed, self.pixels.areas(), 0)
+        return self._mean_over_stokes(areas.sum(axis=-1)) / (4 * np.pi)
+
+    def mean_density(self) -> Array:
+        """For each row, one over the white noise's spectrum, averaged over the footprint."""
+        total = self._mean_over_stokes(self.pixels.inverse_variance().sum(axis=-1))
+        return total * power(4 * np.pi * self.sky_fraction(), -1)
+
+    def relative_depth(self) -> Array:
+        """Each pixel's inverse noise spectrum over `mean_density`."""
+        density = self.pixels.inverse_variance() / self.pixels.areas()
+        return density * power(self.mean_density(), -1)[:, None]
+
+    def whitened_spectra(self, depth: Array | float = 1.0) -> Array:
+        """`(rows, rows, reach + 1)`, of the noise where each row has this relative depth."""
+        total = matrices.diagonal_matrix(
+            jnp.ones((len(self.beam), self.reach + 1), self.beam.dtype)
+        )
+        if self.pixels.excess is not None:
+            total += matrices.diagonal_matrix(self.pixels.excess)
+        if self.background is not None:
+            gain = power(depth * self.mean_density(), 0.5)[:, None]
+            total += self.background * gain * gain[:, None]
+        return total
+
+    def mean_weight(self, depth: Array | float = 1.0) -> Array:
+        noise = matrices.diagonal(self.whitened_spectra(depth))[:, : self.lmax + 1]
+        return self.beam**2 * (depth * self.mean_density())[:, None] / noise
+
+    def weighted_power(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def variance(spectra: Any) -> np.ndarray:
+            values = (
+                np.asarray(spectra, float) @ (2 * np.arange(spectra.shape[-1]) + 1) / (4 * np.pi)
+            )
+            if "E" in self.letters:
+                values[-2:] = values[-2:].mean()  # Q and U share E and B
+            return values
+
+        root, data = np.asarray(self.pixels.root), np.asarray(self.data)
+        sky = variance(np.asarray(self.beam) ** 2 * signal)
+        if self.background is not None:
+            sky += variance(np.diagonal(np.asarray(self.background)).T)
+        expected = np.count_nonzero(root, axis=-1) + sky * np.einsum("rp,rp->r", root, root)
+        if self.pixels.excess is not None:
+            expected += variance(self.pixels.excess) * (
+                (root != 0) @ self.pixels.grid.pixel_weights()
+            )
+        return np.einsum("rp,rp->r", data, data, dtype=float), expected
+
+    def pseudo_coefficients(self, values: Array) -> Array:
+        """Each pixel is weighted by its inverse variance."""
+        squares = (self.relative_depth() ** 2 * self.pixels.areas()).sum(axis=-1) / (4 * np.pi)
+        norm = self.mean_density() * jnp.sqrt(self._mean_over_stokes(squares))
+        return alms.scale(self._to_sky(values, self.lmax), power(self.beam * norm[:, None], -1))
+
+    def colatitudes(self) -> tuple[float, float]:
+        return self.pixels.grid.theta.min(), self.pixels.grid.theta.max()
+
+    def is_isotropic(self) -> bool:
+        grid, root, coupling = self.pixels.grid, self.pixels.root, self.pixels.root_qu
+        whole = math.isclose(grid.weights @ grid.nphi, 4 * math.pi, rel_tol=1e-6)
+        if not (whole and checks.is_concrete(root, coupling)) or self.templates.has_maps:
+            return False
+        density = np.asarray(root) ** 2 / grid.pixel_weights()
+        parts = np.split(density, [int("T" in self.letters)])
+        is_even = all(np.ptp(part) <= 1e-5 * part.max() for part in parts if part.size)
+        return is_even and (coupling is None or not np.asarray(coupling).any())
+
+
+def _unused_sky(obs: MapObservation, spectra: Spectra) -> Array | None:
+    """The lensed spectra outside the bands, if the beam reaches there."""
+    letters, top = obs.fields.replace("QU", "EB"), obs.beam.shape[-1] - 1
+    unused = ~within(obs.bands, top)
+    if not unused[:, 2:].any():
+        return None
+    lensed = lensed_for_weights(observed_spectra(spectra, letters, top), top)
+    spectra_of_all = covariance(lensed, dict.fromkeys(letters, top), obs.beam.dtype)
+    return spectra_of_all * (unused & unused[:, None])
+
+
+def likelihood_of(obs: Any, spectra: Spectra) -> Likelihood:
+    if isinstance(obs, HarmonicObservation):
+        return HarmonicLikelihood(obs)
+    if isinstance(obs, MapObservation):
+        return jax.jit(MapLikelihood)(obs, _unused_sky(obs, spectra))
+    advice = " Pass its .observation." if hasattr(obs, "observation") else ""
+    raise TypeError(
+        f"obs is a {type(obs).__name__}; expected a HarmonicObservation or a MapObservation."
+        + advice
+    )

@@ -1,0 +1,113 @@
+"""The noise of maps: a mask, uneven depth, correlations, and templates to marginalize.
+
+Maps are handled whitened: multiplied by R, the symmetric root of each pixel's inverse covariance,
+and with the templates projected out. Their noise then has the covariance
+
+    1 + sqrt(area) Y X Y^T sqrt(area),
+
+where Y is the synthesis and X the spectrum of the correlated noise over that of the white noise.
+"""
+
+import copy
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base.powers import power
+from jaxlens._base.pytree import pytree
+from jaxlens._data.observation import MapObservation
+from jaxlens._data.spins import by_spin
+from jaxlens._operations.fields import per_pixel
+from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+
+
+@pytree(leaves=("root", "root_qu", "excess"), static=("grid", "letters"))
+class PixelNoise:
+    def __init__(self, obs: MapObservation):
+        self.grid, self.letters = obs.grid, obs.fields.replace("QU", "EB")
+        self.root, self.root_qu = _symmetric_root(obs.inverse_variance, obs.inverse_covariance_qu)
+        self.excess = obs.correlated_noise
+
+    @property
+    def observed(self) -> Array:
+        return self.root != 0
+
+    def polarized(self) -> "PixelNoise":
+        """That of Q and U alone."""
+        part = copy.copy(self)
+        part.letters, part.root = "EB", self.root[-2:]
+        part.excess = None if self.excess is None else self.excess[-2:]
+        return part
+
+    def areas(self) -> Array:
+        return per_pixel(self.grid, self.grid.weights, self.root.dtype)
+
+    def inverse_variance(self) -> Array:
+        return self.root**2 if self.root_qu is None else (self.root**2).at[-2:].add(self.root_qu**2)
+
+    def whiten(self, maps: Array) -> Array:
+        """R times the maps. It is its own transpose."""
+        if self.root_qu is None:
+            return self.root * maps
+        return (self.root * maps).at[-2:].add(self.root_qu * maps[:-3:-1])
+
+    def colour(self, whitened: Array) -> Array:
+        """The inverse of `whiten` in the observed pixels, and 0 in the others."""
+        maps = whitened * power(self.root, -1)
+        if self.root_qu is None:
+            return maps
+        coupling = self.root_qu * power(self.root[-2:], -1)
+        return maps.at[-2:].set((maps[-2:] - coupling * maps[:-3:-1]) / (1 - coupling.prod(0)))
+
+    def log_determinant(self) -> Array:
+        """Of the white noise's covariance."""
+        total = -2 * jnp.sum(jnp.log(jnp.where(self.observed, self.root, 1)))
+        if self.root_qu is None:
+            return total
+        return total - 2 * jnp.sum(
+            jnp.log1p(-(self.root_qu**2) * power(self.root[-2:], -1).prod(0))
+        )
+
+    def synthesis(self, alm: Array) -> Array:
+        return by_spin(lambda a, spin: synthesis(a, self.grid, spin=spin), alm, self.letters)
+
+    def adjoint_synthesis(self, maps: Array, lmax: int) -> Array:
+        def adjoint(part: Array, spin: int) -> Array:
+            return adjoint_synthesis(part, self.grid, lmax=lmax, spin=spin)
+
+        return by_spin(adjoint, maps, self.letters)
+
+    def excess_gain(self) -> Array:
+        return jnp.where(self.observed, jnp.sqrt(self.areas()), 0)
+
+    def excess_covariance(self, whitened: Array) -> Array:
+        if self.excess is None:
+            return jnp.zeros_like(whitened)
+        gain = self.excess_gain()
+        alm = self.adjoint_synthesis(gain * whitened, self.excess.shape[-1] - 1)
+        return gain * self.synthesis(alms.scale(alm, self.excess))
+
+    def draw(self, key: Array) -> Array:
+        """Whitened."""
+        white = jnp.where(
+            self.observed, jax.random.normal(key, self.root.shape, self.root.dtype), 0
+        )
+        if self.excess is None:
+            return white
+        field = alms.random(jax.random.fold_in(key, 1), self.excess)
+        return white + self.excess_gain() * self.synthesis(field)
+
+
+def _symmetric_root(diagonal: Array, qu: Array | None) -> tuple[Array, Array | None]:
+    """For a 2 x 2 matrix W it is (W + sqrt(det W)) / sqrt(trace W + 2 sqrt(det W))."""
+    root = power(diagonal, 0.5)
+    if qu is None:
+        return root, None
+    # In units of the trace, so that the determinant cannot overflow.
+    trace = diagonal[-2:].sum(0)
+    shares, off = diagonal[-2:] * power(trace, -1), qu * power(trace, -1)
+    shift = power(shares.prod(0) - off**2, 0.5)
+    norm = power(trace / (1 + 2 * shift), 0.5)
+    return root.at[-2:].set((shares + shift) * norm), off * norm

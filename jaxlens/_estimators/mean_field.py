@@ -1,0 +1,83 @@
+"""The mean field: the gradient of half the log-determinant of the data's covariance Sigma.
+
+For a probe s drawn from the prior S, with y = Sigma^-1 G L s, it is the mean of y G dL s. A probe
+needs no noise. Nothing under the mask enters, so its scatter paints nothing there. Two terms of
+mean 0 take most of that scatter away. With u = L^T G^T y and D = L^-1 dL:
+
+1. (S^-1 s D S u - u D s) / 2. With it a rigid shift gives exactly 0, as it does to Sigma. Without
+   it, the mask's edge would swamp the lowest multipoles.
+2. Minus the whole estimate for the isotropic filter, as a convergence within the footprint. Its
+   mean vanishes at each point by symmetry, and away from the edges it has the same scatter.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base import checks
+from jaxlens._base.powers import power
+from jaxlens._data.likelihood import Likelihood
+from jaxlens._data.model import Lensing, SkyModel, deflection_of
+from jaxlens._filters.wiener import Filtered
+from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.fisher import inverse_total
+
+SIMULATIONS = 2
+
+
+def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
+    """A key for each probe."""
+    if mean_field is None:
+        mean_field = not likelihood.is_isotropic()
+    if isinstance(mean_field, bool):
+        mean_field = mean_field * SIMULATIONS
+    key = jax.random.key(0) if key is None else checks.random_key(key)
+    return jax.random.split(key, checks.integer(mean_field, "mean_field"))
+
+
+def probe_data(model: SkyModel, key: Array, lensing: Lensing | None) -> Array:
+    sky = matrices.apply(model.root, model.white_sky(key))
+    return model.likelihood.observe(model.lens(sky, deflection_of(lensing)))
+
+
+def probe_slope(
+    model: SkyModel, key: Array, found: Filtered, lensing: Lensing, response: Array | None = None
+) -> Array:
+    """One probe's estimate under `alms.dot`, from the filter of its `probe_data`.
+
+    A quadratic estimator has the spectra of its `response` in place of the prior's in one leg.
+    """
+    seen, rows = model.likelihood, len(model.letters)
+    response = model.prior if response is None else response
+    whiten, white = matrices.invert_lower(model.root), model.white_sky(key)
+    inverse_probe = matrices.apply(matrices.transpose(whiten), white)
+    pulled = matrices.apply(matrices.product(matrices.transpose(whiten), whiten), found.sky)
+    weight = seen.mean_weight()[:rows]
+    isotropic = inverse_total(model.prior, matrices.fit(weight, model.lmax))
+    isotropically_pulled = matrices.apply(matrices.product(isotropic, model.root), white)
+
+    # Any filter leaves the first term's mean at 0. This one spares it the unmeasured modes.
+    extended = jnp.pad(weight, [(0, 0), (0, max(model.lmax - seen.lmax, 0))], mode="edge")
+    ratio = matrices.diagonal(model.prior) * extended[:, : model.lmax + 1]
+    half = power(ratio / (1 + ratio), 0.5) / 2
+
+    def leg(sky: Array, factors: Array) -> Array:
+        return lensing.areas * model.maps(alms.scale(sky, factors), lensing.deflection)
+
+    probe, probe_leg = matrices.apply(response, inverse_probe), leg(inverse_probe, half)
+    estimate = model.slope(
+        lensing.potentials,
+        (model.leg(seen.back_project(found.weighted)) - leg(pulled, half), probe),
+        (probe_leg, matrices.apply(response, pulled)),
+    )
+    control = model.slope(
+        lensing.potentials,
+        (leg(isotropically_pulled, 1 - half), probe),
+        (probe_leg, matrices.apply(response, isotropically_pulled)),
+    )
+    ell = jnp.arange(alms.lmax_of(control) + 1, dtype=weight.dtype)
+    control = seen.within_footprint(alms.scale(control, power(ell * (ell + 1), -1)))
+    return estimate - alms.scale(control, ell * (ell + 1))

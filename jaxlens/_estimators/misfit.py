@@ -1,0 +1,147 @@
+"""Whether the data's residuals fit the stated noise and band limit, and which of them is wrong.
+
+With y = Sigma^-1 d, the mean of d y^T is the identity whatever the mask. So the cross spectrum of d
+and y is a chi-squared per mode, by multipole. It comes from the quadratic estimator's filter, whose
+lensed spectra describe the data before any potential is known.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base import checks, plausibility
+from jaxlens._data.likelihood import Likelihood
+from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._data.model import SkyModel
+from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.octaves import modes_by_octave
+
+_HARMLESS = 1.3  # as a factor in power
+_SIGNIFICANT = 8  # Gaussian deviations; a mask's edge makes the scatter larger than that
+_NOISE_DOMINATES = 0.9  # as its share of the power
+_FILTERED_AWAY = 0.01  # as a chi-squared: such multipoles hold no noise, rather than too little
+
+
+class Residuals(NamedTuple):
+    """Spectra, as `(rows, l)`, in units in which the cross spectrum should be 1."""
+
+    cross: Array
+    squares: Array  # the product of the two auto spectra
+    modes: Array  # that are observed at each multipole
+    noise_share: Array  # of the expected power
+    modelled: Array  # whether the model has any sky there
+    chi_squared: Array
+
+
+def residuals_of(model: SkyModel, weighted: Array) -> Residuals:
+    seen = model.likelihood
+    ratio = matrices.diagonal(model.covariance()) * seen.mean_weight()
+    if isinstance(seen, MapLikelihood):
+        top = min(seen.reach * 5 // 4 + 2, checks.MAX_LMAX)
+        gain, fraction = seen.pixels.excess_gain(), seen.sky_fraction()[:, None]
+        data, y = (seen.pixels.adjoint_synthesis(gain * x, top) for x in (seen.data, weighted))
+        modelled = matrices.fit(seen.beam, top) != 0
+        noise_share = 1 / (1 + matrices.fit(ratio, top))
+        if seen.background is not None:
+            modelled |= matrices.fit(matrices.diagonal(seen.background), top) != 0
+        # Where the pixels are fewer than the modes, neighbouring multipoles are not independent.
+        independent = jnp.minimum(1, seen.pixels.grid.npix / (top + 1) ** 2)
+        scale, counted = jnp.where(fraction > 0, fraction, 1), independent * fraction
+    else:
+        top, data, y, modelled = seen.lmax, seen.data, weighted, seen.beam != 0
+        noise_share, scale, counted = 1 / (1 + ratio), jnp.ones(1), modelled
+    ell = jnp.arange(top + 1)
+    return Residuals(
+        cross=alms.spectrum(data, y) / scale,
+        squares=(alms.spectrum(data) / scale) * (alms.spectrum(y) / scale),
+        modes=counted * (2 * ell + 1) * (ell > 1),
+        noise_share=noise_share,
+        modelled=modelled,
+        chi_squared=seen.dot(seen.data, weighted),
+    )
+
+
+class _Band(NamedTuple):
+    letter: str
+    first: int
+    last: int
+    ratio: float  # the chi-squared per mode
+    modes: float
+    modelled: bool
+
+
+def _wrong_bands(letters: str, residuals: Residuals) -> list[_Band]:
+    cross, squares, modes, noise_share, modelled, _ = jax.tree.map(np.asarray, residuals)
+    octaves, wrong = modes_by_octave(cross.shape[-1] - 1) > 0, []
+    for row, letter in enumerate(letters):
+        parts = [(True, octave & modelled[row]) for octave in octaves]
+        parts += [(False, octave & ~modelled[row]) for octave in octaves]
+        for is_modelled, part in parts:
+            weights = modes[row] * part
+            if not weights.any():
+                continue
+            ratio, square, share = (
+                np.average(x[row], weights=weights) for x in (cross, squares, noise_share)
+            )
+            margin = _SIGNIFICANT * np.sqrt((square + 1) / weights.sum())
+            too_much = ratio > _HARMLESS + margin
+            # Beside a sharp band limit a filter converges slowly, and from below.
+            is_settled = share > _NOISE_DOMINATES and (is_modelled or letter != "T")
+            too_little = is_settled and _FILTERED_AWAY < ratio < 1 / _HARMLESS - margin
+            if too_much or too_little:
+                first, last = np.flatnonzero(weights)[[0, -1]]
+                wrong.append(_Band(letter, first, last, ratio, weights.sum(), is_modelled))
+    return wrong
+
+
+def _misstated(wrong: list[_Band]) -> str | None:
+    if not wrong:
+        return None
+    worst = max(wrong, key=lambda band: abs(np.log(band.ratio)) * band.modes**0.25)
+    found = (
+        f"{worst.letter} has {worst.ratio:.2g} times the expected power at l = {worst.first} to "
+        f"{worst.last}"
+    )
+    if worst.ratio < 1:
+        return f"{found}, so the noise is overstated. Check inverse_variance, or noise."
+    elsewhere = [b.ratio for b in wrong if b.modelled and b.letter == worst.letter]
+    if not worst.modelled and worst.ratio > _HARMLESS * max(elsewhere, default=0):
+        return (
+            f"{found}, where the beam is 0 or has ended. So the band limit is misstated, or else "
+            "the noise is understated. Give the beam and any correlated_noise as far as the maps "
+            "hold them, and leave multipoles out with lmin and lmax; check inverse_variance too."
+        )
+    return (
+        f"{found}, so the noise is understated, or the beam or the spectra are. Check noise, or "
+        "for maps inverse_variance, correlated_noise and foreground."
+    )
+
+
+class Fit(NamedTuple):
+    misstated: str | None  # what is, and how to mend it
+    chi_squared: float  # with the lensed sky taken as Gaussian
+    modes: float
+
+    def cause_of_stall(self, energies: list[float]) -> str | None:
+        """With a potential, the data should fit as well as they do with the lensed spectra."""
+        excess, gain = 2 * energies[-1] - self.chi_squared, 2 * (energies[-3] - energies[-1])
+        expected = (_HARMLESS - 1) * self.modes + _SIGNIFICANT * np.sqrt(2 * self.modes)
+        if self.misstated or excess < max(expected, 10 * abs(gain)):
+            return self.misstated
+        return (
+            f"The chi-squared stays {excess / self.modes:.2g} per mode above that of the lensed "
+            "spectra, so a band limit is too low to explain the lensing. Raise lmax_unlensed and "
+            "lmax_potential."
+        )
+
+
+def diagnose(seen: Likelihood, residuals: Residuals) -> Fit:
+    """It warns of what is misstated."""
+    reason = _misstated(_wrong_bands(seen.letters, residuals))
+    if reason:
+        plausibility.warn(reason)
+    return Fit(reason, float(residuals.chi_squared), float(seen.modes()))

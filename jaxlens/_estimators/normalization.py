@@ -1,0 +1,122 @@
+"""The quadratic estimator's normalization, which follows the local depth.
+
+Where the depth d varies slowly, the score is locally F_L(d) times the potential, with F the Fisher
+information of a sky of that depth (Mirmelstein, Carron & Lewis 2019). So the score is normalized
+for each of a lattice of depths, and each place interpolates between the nearest of them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base.powers import power
+from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._data.model import SkyModel
+from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._spectra.fisher import fisher
+
+# The lattice: the noise variance over its mean, and the temperature's share of the relative depth.
+# N0 is at most quadratic in the variance, so interpolating it errs by 1.5% at most.
+_VARIANCES = np.exp(np.arange(-16, 17) / 4)
+_SHARES = np.linspace(0, 1, 9)
+_NEGLIGIBLE = 1e-3  # as a node's largest weight
+_SMOOTHING = 4  # over lmax, in radians: the filters average the depth over a few wavelengths
+_EDGE = 1e-3  # the covered share of a neighbourhood, below which it has the mean depth
+
+
+class Normalized(NamedTuple):
+    potentials: Array
+    filtered: Array
+    n0: Array  # and 0 where there is no information
+
+
+def normalize(model: SkyModel, response: Array, prior: Array, score: Array) -> Normalized:
+    seen = model.likelihood
+
+    def factors(weight: Array) -> Array:
+        """N0 and the Wiener filter's, as `(2, potentials, L)`."""
+        information = fisher(
+            seen.letters, model.covariance(), weight, prior.shape[-1] - 1, response
+        )[: len(prior)]
+        return jnp.stack([power(information, -1), prior / (1 + prior * information)])
+
+    mean = factors(seen.mean_weight())
+    if not isinstance(seen, MapLikelihood):
+        return Normalized(alms.scale(score, mean[0]), alms.scale(score, mean[1]), mean[0])
+    # Places are mixed while the noise is white, so that none leaks to other multipoles.
+    root = power(mean, 0.5)
+    white = alms.scale(score, root)
+
+    def gains(depth: Array) -> Array:
+        return jnp.where(mean == 0, 0, factors(seen.mean_weight(depth)) * power(mean, -1) - 1)
+
+    change, mean_gain = _local_filter(model, seen, gains, white)
+    potentials, filtered = alms.scale(white + change, root)
+    return Normalized(potentials, filtered, mean[0] * (1 + mean_gain[0]))
+
+
+def _local_depth(model: SkyModel, seen: MapLikelihood) -> tuple[Array, Array]:
+    """On the model's grid: that of T and of polarization, as far as observed, and the footprint."""
+    pixels, depth = seen.pixels, seen.relative_depth()
+    groups = [depth[:1]] * ("T" in seen.letters) + [depth[-2:]] * ("E" in seen.letters)
+    maps = jnp.stack([pixels.observed.any(0), *(group.mean(0) for group in groups)])
+    alm = adjoint_synthesis(maps * pixels.areas(), pixels.grid, lmax=seen.lmax)
+    window = np.exp(-((_SMOOTHING * np.arange(seen.lmax + 1) / seen.lmax) ** 2) / 2)
+    smooth = jnp.maximum(synthesis(alms.scale(alm, window), model.grid), 0)
+    return (smooth[1:] + _EDGE) / (smooth[0] + _EDGE), smooth[0]
+
+
+def _position(values: Array, nodes: np.ndarray) -> Array:
+    return jnp.interp(
+        values, nodes.astype(values.dtype), jnp.arange(nodes.size, dtype=values.dtype)
+    )
+
+
+def _local_filter(
+    model: SkyModel, seen: MapLikelihood, gains: Callable[[Array], Array], alm: Array
+) -> tuple[Array, Array]:
+    """The fields times the gains by L for each place's depth, and the footprint's mean of those."""
+    depth, footprint = _local_depth(model, seen)
+    footprint *= model.pixel_weights()
+    shares = _SHARES if len(depth) == 2 else np.array([0.5])
+    places = [_position(1 / depth.mean(0), _VARIANCES)]
+    places += [_position(depth[0] / depth.sum(0), shares)] if len(depth) == 2 else []
+    level, share = np.indices((_VARIANCES.size, shares.size)).reshape(2, -1)
+    is_t = np.array([letter == "T" for letter in seen.letters])
+    depths = (
+        2 * np.where(is_t, shares[share, None], 1 - shares[share, None]) / _VARIANCES[level, None]
+    )
+    # Only nodes that are the nearest to some place, or beside one, can have any weight.
+    nearest = [jnp.round(place).astype(int) for place in places]
+    occupied = jnp.zeros((_VARIANCES.size, shares.size), bool)
+    occupied = occupied.at[nearest[0], nearest[1] if len(nearest) == 2 else 0].set(True)
+    candidates = jax.lax.reduce_window(occupied, False, jnp.logical_or, (3, 3), (1, 1), "SAME")
+
+    def weights_of(indices: Array) -> Array:
+        tents = [jnp.maximum(1 - jnp.abs(place - indices[i]), 0) for i, place in enumerate(places)]
+        return jnp.prod(jnp.stack(tents), axis=0)
+
+    def add(sums: tuple[Array, Array], node: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+        indices, node_depth, is_candidate = node
+
+        def with_node() -> tuple[Array, Array]:
+            weights, gain = weights_of(indices), gains(node_depth)
+            maps = weights * synthesis(alms.scale(alm, gain), model.grid)
+            return sums[0] + maps, sums[1] + gain * (weights @ footprint)
+
+        is_used = jax.lax.cond(
+            is_candidate, lambda: weights_of(indices).max() > _NEGLIGIBLE, lambda: False
+        )
+        return jax.lax.cond(is_used, with_node, lambda: sums), None
+
+    lmax, dtype = alms.lmax_of(alm), footprint.dtype
+    zeros = tuple(jnp.zeros((*alm.shape[:-1], n), dtype) for n in (model.grid.npix, lmax + 1))
+    nodes = np.c_[level, share].astype(dtype), depths.astype(dtype), candidates.ravel()
+    (maps, total), _ = jax.lax.scan(add, zeros, nodes)
+    change = adjoint_synthesis(maps * model.pixel_weights(), model.grid, lmax=lmax)
+    return change, total / footprint.sum()

@@ -1,0 +1,120 @@
+"""An approximate inverse of the covariance of isotropic data, which knows the deflection.
+
+Delensed data have nearly the unlensed covariance, which is diagonal. So the approximation is to
+delens, divide by that covariance, and apply the adjoint of delensing.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base import checks
+from jaxlens._base.powers import power
+from jaxlens._data.model import Lensing, SkyModel
+from jaxlens._data.spins import by_spin
+from jaxlens._filters.conjugate_gradients import Operator
+from jaxlens._operations.lensing import lens, lens_adjoint
+from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._spectra import per_multipole as matrices
+
+_EPSILON = 1e-4  # its errors only slow the iteration
+_DIAGONAL_SHARE = 1e-3  # keeps the inverse positive where delensing loses modes
+
+
+def lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
+    """Lensed B modes are nearly white. This is their spectrum as l goes to 0."""
+    if "E" not in model.letters:
+        return 0.0
+    row = model.letters.index("E")
+    ee = matrices.fit(model.prior[row, row], pp.size - 1)
+    return jnp.sum(jnp.arange(pp.size, dtype=pp.dtype) ** 5 * pp * ee) / (4 * np.pi)
+
+
+def isotropic_inverse(model: SkyModel, noise: Array, lensing: Lensing | None) -> Operator:
+    """For the model's last fields, as many as `noise` has rows, and as far in l as it reaches.
+
+    Without lensing it is exact.
+    """
+    rows, top, lmax = len(noise), noise.shape[-1] - 1, model.likelihood.lmax
+    beam, signal = model.likelihood.beam[-rows:], model.covariance()[-rows:, -rows:]
+    if lensing is not None:
+        pp = alms.spectrum(lensing.potentials).sum(0)
+        signal = signal.at[-1, -1].add(lensed_b_power(model, pp))
+    diagonal = _inverse(
+        matrices.fit(signal * beam * beam[:, None], top) + matrices.diagonal_matrix(noise)
+    )
+    if lensing is None:
+        return lambda alm: matrices.apply(diagonal, alm)
+    diagonal *= jnp.where(matrices.fit(beam, top) == 0, 1, _DIAGONAL_SHARE)
+    delensing = _delensing_inverse(model, beam, noise[:, : lmax + 1], lensing)
+    return lambda alm: (
+        matrices.apply(diagonal, alm) + alms.resize(delensing(alms.resize(alm, lmax)), top)
+    )
+
+
+def _inverse(covariance: Array) -> Array:
+    whiten = matrices.invert_lower(matrices.cholesky(covariance))
+    return matrices.product(matrices.transpose(whiten), whiten)
+
+
+def _delensing_inverse(model: SkyModel, beam: Array, noise: Array, lensing: Lensing) -> Operator:
+    """It is 0 where the beam is."""
+    rows, lmax = len(beam), beam.shape[-1] - 1
+    letters = model.likelihood.letters[-rows:]
+    # Magnification moves the last multipoles by several percent, and they must not be lost.
+    top = min(max(model.lmax, lmax * 17 // 16 + 8), checks.MAX_LMAX)
+    prior = model.covariance(model.lmax)[-rows:, -rows:]
+    prior = jnp.pad(prior, [(0, 0), (0, 0), (0, top - model.lmax)], mode="edge")
+    sharpen, weight = _filters(letters, prior, beam, jnp.where(beam == 0, 0, noise))
+    d, areas = lensing.deflection, lensing.areas.astype(jnp.float32)
+    epsilon = max(model.epsilon, _EPSILON)
+
+    # Single precision is ample at that accuracy, and halves the maps.
+    def delens(field: Array, spin: int) -> Array:
+        maps = areas * synthesis(field.astype(jnp.complex64), d.grid, spin=spin)
+        return lens_adjoint(maps, d, lmax=top, spin=spin, epsilon=epsilon).astype(field.dtype)
+
+    def delens_adjoint(field: Array, spin: int) -> Array:
+        maps = areas * lens(field.astype(jnp.complex64), d, spin=spin, epsilon=epsilon)
+        return adjoint_synthesis(maps, d.grid, lmax=lmax, spin=spin).astype(field.dtype)
+
+    def apply(alm: Array) -> Array:
+        unlensed = by_spin(delens, alms.scale(alm, sharpen), letters)
+        return alms.scale(
+            by_spin(delens_adjoint, matrices.apply(weight, unlensed), letters), sharpen
+        )
+
+    return apply
+
+
+def _filters(letters: str, prior: Array, beam: Array, noise: Array) -> tuple[Array, Array]:
+    """What to multiply the data by before delensing, and their inverse covariance after it.
+
+    The beam has to be undone wherever the signal matters. Elsewhere that would give a steep noise
+    spectrum, which delensing would smear, so the noise levels off at a ceiling like the signal.
+    """
+    top = prior.shape[-1] - 1
+    signal = matrices.fit(matrices.diagonal(prior), beam.shape[-1] - 1)
+    if letters.endswith("EB"):  # unequal filters would turn delensed E modes into B modes
+        signal = signal.at[-2:].set(signal[-2:].max(0))
+    weight = beam**2 * power(noise, -1)
+    least_total = power((weight / (1 + weight * signal)).max(-1, keepdims=True), -1)
+    ceiling = jnp.maximum(signal, least_total)
+    squared = ceiling * power(beam**2 * ceiling + noise, -1)
+
+    nearest = _nearest_observed(matrices.fit(beam, top) != 0)
+    transfer, sharpened_noise = (
+        jnp.take_along_axis(matrices.fit(values, top), nearest, -1)
+        for values in (jnp.sqrt(squared) * beam, squared * noise)
+    )
+    total = prior * transfer * transfer[:, None] + matrices.diagonal_matrix(sharpened_noise)
+    return jnp.sqrt(squared), _inverse(total.at[..., :2].set(0))
+
+
+def _nearest_observed(observed: Array) -> Array:
+    """For each row and multipole, the last observed one up to it, or else the first of all."""
+    ell = jnp.arange(observed.shape[-1])
+    first = jnp.argmax(observed, axis=-1, keepdims=True)
+    return jax.lax.cummax(jnp.where(observed, ell, first), axis=1)

@@ -1,0 +1,114 @@
+"""Approximate inverses of the covariance of a whitened temperature map.
+
+Its spectrum spans many decades, so the inverse changes greatly near a mask. It is short-ranged,
+though: given its neighbours, a pixel hardly depends on the rest.
+
+That fails where the maps end at a band limit far above the noise. They then determine the sky some
+way into the mask, by an extrapolation that nothing local captures, and the iterations grow as the
+root of that jump in power. Small problems are solved directly for that reason.
+"""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base.powers import power
+from jaxlens._base.pytree import pytree
+from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._primitives import inverse_covariance, whitening_factor
+from jaxlens._spectra import per_multipole as matrices
+
+# The direct solution then takes a few seconds and 150 MB.
+_DIRECT_MODES, _DIRECT_MODES_TIMES_PIXELS = 65**2, 2.5e8
+
+
+def _sky(seen: MapLikelihood, signal: Array) -> Array:
+    background = 0 if seen.background is None else seen.background[0, 0]
+    return matrices.fit(signal, seen.reach) + background
+
+
+def _whitened_spectrum(seen: MapLikelihood, signal: Array) -> Array:
+    """Over that of the white noise at the mean depth."""
+    excess = 0 if seen.pixels.excess is None else seen.pixels.excess[0]
+    return _sky(seen, signal) * seen.mean_density()[0] + excess
+
+
+@pytree(leaves=("_factor", "slowness"), static=())
+class NeighbourRegression:
+    """Each pixel is regressed on the observed ones near it (Vecchia 1988).
+
+    `slowness` is about how far it underestimates the inverse, at worst.
+    """
+
+    def __init__(self, seen: MapLikelihood, signal: Array):
+        pixels, jump = seen.pixels, 1 + _whitened_spectrum(seen, signal)[-1]
+        gains, spectra = [pixels.root[0]], [_sky(seen, signal)]
+        if pixels.excess is not None:
+            gains.append(pixels.excess_gain()[0])
+            spectra.append(pixels.excess[0])
+        # A few neighbours would ring at a sharp band limit, so it falls to the noise over an octave.
+        octaves = jnp.arange(1, 3 * seen.reach // 2, dtype=jump.dtype) / seen.reach
+        continued = [jnp.append(cl, cl[-1] * jnp.maximum(jump, 30) ** -octaves) for cl in spectra]
+        self._factor = whitening_factor(pixels.grid, jnp.stack(gains), jnp.stack(continued))
+        self.slowness = jnp.sqrt(jump)
+
+    def __call__(self, seen: MapLikelihood, values: Array) -> Array:
+        return inverse_covariance(seen.pixels.grid, self._factor, values)
+
+
+@pytree(leaves=("_deviation", "_cholesky", "slowness"), static=())
+class DirectInverse:
+    """(1 + F F^T)^-1 = 1 - F (1 + F^T F)^-1 F^T, where F makes the map from white coefficients.
+
+    It takes correlated noise for part of the sky, which is exact at an even depth.
+    """
+
+    def __init__(self, seen: MapLikelihood, signal: Array):
+        variance = _whitened_spectrum(seen, signal) * power(seen.mean_density()[0], -1)
+        self._deviation, self.slowness = jnp.sqrt(variance), jnp.ones((), variance.dtype)
+        modes = (seen.reach + 1) ** 2
+
+        def column(index: Array) -> Array:
+            unit = jax.nn.one_hot(index, modes, dtype=variance.dtype)
+            return unit + self._to_modes(seen, self._to_map(seen, unit))
+
+        gram = jax.lax.map(column, jnp.arange(modes), batch_size=min(modes, 64))
+        rounding = modes * jnp.finfo(gram.dtype).eps  # which must not make it indefinite
+        self._cholesky = jnp.linalg.cholesky(gram + rounding * jnp.diag(jnp.diag(gram)))
+
+    def _to_map(self, seen: MapLikelihood, modes: Array) -> Array:
+        alm = alms.scale(alms.from_real(modes), self._deviation)
+        return seen.pixels.root[0] * synthesis(alm, seen.pixels.grid)
+
+    def _to_modes(self, seen: MapLikelihood, values: Array) -> Array:
+        alm = adjoint_synthesis(seen.pixels.root[0] * values, seen.pixels.grid, lmax=seen.reach)
+        return alms.to_real(alms.scale(alm, self._deviation))
+
+    def __call__(self, seen: MapLikelihood, values: Array) -> Array:
+        def solve(modes: Array) -> Array:
+            half = jax.scipy.linalg.solve_triangular(self._cholesky, modes, lower=True)
+            return jax.scipy.linalg.solve_triangular(self._cholesky, half, trans=1, lower=True)
+
+        # One round of refinement makes it a sum of squares, positive despite the cancellation.
+        fit = solve(self._to_modes(seen, values[0]))
+        rest = values[0] - self._to_map(seen, fit)
+        return (rest - self._to_map(seen, solve(self._to_modes(seen, rest) - fit)))[None]
+
+
+TemperatureInverse = NeighbourRegression | DirectInverse
+
+
+@jax.jit
+def temperature_inverse(seen: MapLikelihood, signal: Array) -> TemperatureInverse | None:
+    """`signal` is the spectrum of the lensed multipoles that are used, after the beam."""
+    if "T" not in seen.letters:
+        return None
+    modes = (seen.reach + 1) ** 2
+    is_small = (
+        modes <= _DIRECT_MODES and modes * seen.pixels.grid.npix <= _DIRECT_MODES_TIMES_PIXELS
+    )
+    kind = DirectInverse if is_small and signal.dtype == jnp.float64 else NeighbourRegression
+    return kind(*jax.lax.stop_gradient((seen, signal)))
