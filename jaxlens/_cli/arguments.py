@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -29,6 +30,36 @@ def _size(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number >= 0")
 
 
+def _slope(text: str) -> float:
+    try:
+        if slope := _size(text):
+            return slope
+    except argparse.ArgumentTypeError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number > 0, as in (knee / l)^3.5")
+
+
+def _multipole(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number") from None
+
+
+def _per_field(number: Callable[[str], Any]) -> dict[str, Any]:
+    """A flag's settings. It takes one word, since a list of words would swallow a file's name."""
+
+    def parse(text: str) -> list[Any]:
+        words = text.split(",")
+        if len(words) not in (1, 3):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} has {len(words)} entries; expected one, or three as T,E,B"
+            )
+        return [number(word) for word in words] * (3 // len(words))
+
+    return {"type": parse, "metavar": "N|T,E,B"}
+
+
 def _add_pixels(command: argparse.ArgumentParser) -> None:
     pixels = command.add_mutually_exclusive_group(required=True)
     pixels.add_argument("--nside", type=int, help="of the HEALPix map to write")
@@ -38,7 +69,6 @@ def _add_pixels(command: argparse.ArgumentParser) -> None:
 def _add_survey(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--fields", choices=MAP_FIELDS, required=True, help="the observed Stokes parameters")
-    add("--lmax", type=int, required=True, help="the last multipole of the data")
     add("--lmax-unlensed", type=int, help="by default lmax plus a quarter, but at most plus 512")
     add("--lmax-potential", type=int, help="by default that of the unlensed sky")
     add("--spectra", type=Path, help="unlensed, from CAMB or CLASS; by default Planck 2018's")
@@ -51,9 +81,32 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
     noise.add_argument("--noise", type=_size, help="in uK-arcmin, of T, or of Q and U for QU")
     noise.add_argument("--inverse-variance", type=Path, help="one map, or one for each field")
     add("--noise-polarization", type=_size, help="for TQU; by default sqrt(2) times --noise")
+    add("--inverse-covariance-qu", type=Path, help="a map: the Q-U entry of the weight matrix")
+    excess = command.add_mutually_exclusive_group().add_argument
+    excess("--correlated-noise", type=Path, help="text: columns l and X_l, or l, X_T, X_E and X_B")
+    excess("--noise-knee", **_per_field(_size), help="of 1/f noise, with X_l = (knee / l)^slope")
+    add("--noise-slope", **_per_field(_slope), help="of 1/f noise, above 0")
+    add("--foreground", type=Path, help="text: columns l and C_l in uK^2, or l, TT, EE and BB")
     add("--mask", type=Path, help="a map that is 1 where observed and 0 elsewhere")
     add("--unit", choices=("K", "mK", "uK"), help="of maps and weights whose files state none")
     add("--seed", type=int, default=0, help="of the random numbers (default 0)")
+
+
+def _add_last_multipole(command: argparse.ArgumentParser) -> None:
+    """Simulated maps hold the same multipoles in each field."""
+
+    def parse(text: str) -> list[int]:
+        return 3 * [_multipole(text)]
+
+    command.add_argument("--lmax", type=parse, required=True, help="the maps' last multipole")
+    command.set_defaults(lmax_maps=None)
+
+
+def _add_bands(command: argparse.ArgumentParser) -> None:
+    add, multipoles = command.add_argument, _per_field(_multipole)
+    add("--lmin", **multipoles, default="0", help="the first multipole to use (default 0)")
+    add("--lmax", **multipoles, required=True, help="the last multipole to use")
+    add("--lmax-maps", type=int, help="the last that the maps hold; by default the largest --lmax")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -74,6 +127,7 @@ def parser() -> argparse.ArgumentParser:
 
     simulate = command(commands.simulate, "the observed maps")
     _add_pixels(simulate)
+    _add_last_multipole(simulate)
     _add_survey(simulate)
     simulate.add_argument("--output-potential", type=Path, help="the true phi_LM, as a FITS table")
     simulate.add_argument("--output-unlensed", type=Path, help="the true unlensed coefficients")
@@ -86,7 +140,9 @@ def parser() -> argparse.ArgumentParser:
     reconstruct = command(commands.reconstruct, "the most probable phi_LM, as a FITS table")
     add = reconstruct.add_argument
     add("maps", type=Path, help="the observed maps: T; Q and U; or T, Q and U")
+    _add_bands(reconstruct)
     _add_survey(reconstruct)
+    add("--template", type=Path, action="append", default=[], help="to marginalize; repeatable")
     add("--columns", type=int, nargs="+", help="of the fields, from 0; by default found by name")
     add("--checkpoint", type=Path, help="written after each step, and resumed from")
     add("--max-steps", type=int, default=100, help="default 100")

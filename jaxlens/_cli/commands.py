@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxlens as jl
 from jaxlens._base.extras import require
-from jaxlens._cli import columns, inputs
+from jaxlens._cli import inputs
 from jaxlens.io._alm import read_alm_and_unit
 
 _NOT_CONVERGED = 3
@@ -39,18 +39,17 @@ def simulate(options: Namespace) -> None:
     """Draw a sky and a potential, and observe the lensed sky."""
     _prepare(options)
     grid, like = inputs.pixels(options)
-    beam, weights = inputs.beam(options), inputs.inverse_variance(options, grid)
+    survey = inputs.survey(options, grid)
     sky = jl.simulate(
         inputs.key(options),
         inputs.spectra(options),
         options.fields,
-        beam=beam,
         grid=grid,
-        inverse_variance=weights,
         epsilon=options.epsilon,
+        **survey,
         **inputs.band_limits(options),
     )
-    maps = np.where(weights == 0, jl.io.UNSEEN, sky.observation.maps)
+    maps = np.where(survey["inverse_variance"] == 0, jl.io.UNSEEN, sky.observation.maps)
     jl.io.write_map(options.output, maps, grid, like=like, overwrite=options.overwrite)
     _write_alm(options.output_potential, sky.potential, None, options)
     _write_alm(options.output_unlensed, sky.unlensed, "uK", options)
@@ -87,11 +86,8 @@ def reconstruct(options: Namespace) -> int:
     _prepare(options)
     if options.output_template is not None and options.fields == "T":
         raise ValueError("--output-template needs polarization: --fields QU or TQU.")
-    maps, grid = columns.observed_maps(options)
-    weights = inputs.inverse_variance(options, grid) * ~np.isnan(maps)
-    beam = inputs.beam(options)
     result = jl.reconstruct(
-        jl.MapObservation(maps, grid, options.fields, beam=beam, inverse_variance=weights),
+        inputs.observation(options),
         inputs.spectra(options),
         max_steps=options.max_steps,
         tolerance=options.tolerance,

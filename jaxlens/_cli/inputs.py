@@ -1,6 +1,5 @@
 """From flags and files to the library's arguments."""
 
-import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,25 +7,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlens import grids, io
+from jaxlens import grids
 from jaxlens._base import atomic, checks
-from jaxlens._cli.columns import weight_maps
+from jaxlens._cli import by_multipole, by_pixel, columns
+from jaxlens._data.observation import MapObservation
 from jaxlens._spectra.spectra import Spectra, default_spectra
 from jaxlens.io._maps import opened_map
 from jaxlens.io._spectra_files import read_spectra
-from jaxlens.io._text_table import from_zero, read_table
-
-_ARCMIN = math.pi / 10800
 
 
 def check_outputs(options: Namespace) -> None:
     """Before any work, which would otherwise be lost."""
     files = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
+    every = [*files.values(), *getattr(options, "template", ())]
     for name, path in files.items():
         if name.startswith("output") or name == "checkpoint":
             flag = f"--{name.replace('_', '-')}"
             target = atomic.checked_output(path, options.overwrite or name == "checkpoint", flag)
-            if sum(other.expanduser().resolve() == target for other in files.values()) > 1:
+            if sum(other.expanduser().resolve() == target for other in every) > 1:
                 raise ValueError(f"{flag} is {path}, which is given twice; expected its own file.")
 
 
@@ -44,8 +42,8 @@ def spectra(options: Namespace) -> Spectra:
         if names or scaling:
             raise ValueError("--spectra-columns and --spectra-scaling need --spectra.")
         return default_spectra()
-    columns = names and [None if name == "-" else name for name in names]
-    return read_spectra(options.spectra, columns=columns, scaling=scaling)
+    kept = names and [None if name == "-" else name for name in names]
+    return read_spectra(options.spectra, columns=kept, scaling=scaling)
 
 
 def key(options: Namespace) -> jax.Array:
@@ -55,59 +53,31 @@ def key(options: Namespace) -> jax.Array:
 def band_limits(options: Namespace) -> dict[str, Any]:
     unlensed, potential = options.lmax_unlensed, options.lmax_potential
     if unlensed is None:
-        unlensed = options.lmax + min(options.lmax // 4, 512)
+        lmax = by_multipole.last_used(options)
+        unlensed = lmax + min(lmax // 4, 512)
     return {
         "lmax_unlensed": unlensed,
         "lmax_potential": unlensed if potential is None else potential,
     }
 
 
-def beam(options: Namespace) -> np.ndarray:
-    ell = np.arange(checks.integer(options.lmax, "--lmax", 2, checks.MAX_LMAX) + 1)
-    if options.beam is None:
-        return np.exp(-ell * (ell + 1.0) * (options.fwhm * _ARCMIN) ** 2 / (16 * math.log(2)))
-    rows = from_zero(read_table(options.beam), options.beam, checks.MAX_LMAX)
-    if len(rows) not in (1, 2) or rows.shape[-1] < ell.size:
-        raise ValueError(
-            f"{options.beam} has {len(rows)} columns after l, to l = {rows.shape[-1] - 1}; "
-            f"expected b_l, or b_T and b_P, to at least {options.lmax}."
-        )
-    used = rows[[0 if letter == "T" else -1 for letter in options.fields]]
-    for peak in used.max(axis=-1):
-        if not 0.3 < peak < 3:
-            raise ValueError(
-                f"{options.beam} has a column that peaks at {peak:.3g}; expected a beam of about 1 "
-                "at low l. Normalize it, and leave out any column of errors."
-            )
-    return used[:, : ell.size]
+def survey(options: Namespace, grid: grids.RingGrid) -> dict[str, Any]:
+    """The arguments that `simulate` and `MapObservation` share."""
+    return {
+        "beam": by_multipole.beam(options),
+        "correlated_noise": by_multipole.correlated_noise(options),
+        "foreground": by_multipole.foreground(options),
+        "inverse_variance": by_pixel.inverse_variance(options, grid),
+        "inverse_covariance_qu": by_pixel.inverse_covariance_qu(options, grid),
+    }
 
 
-def _on_grid(path: Path, read: tuple[np.ndarray, grids.RingGrid], grid: grids.RingGrid) -> Any:
-    maps, own = read
-    if own != grid:
-        raise ValueError(f"{path} is on {own}; expected the pixels of the maps, {grid}.")
-    return maps
-
-
-def inverse_variance(options: Namespace, grid: grids.RingGrid) -> np.ndarray:
-    if options.noise_polarization is not None and (options.fields != "TQU" or not options.noise):
-        raise ValueError("--noise-polarization needs --fields TQU and --noise.")
-    if options.inverse_variance is not None:
-        weights = _on_grid(options.inverse_variance, weight_maps(options), grid)
-    else:
-        levels = np.full(len(options.fields), options.noise)
-        if options.fields == "TQU":
-            given = options.noise_polarization
-            levels[1:] = math.sqrt(2) * options.noise if given is None else given
-        if not levels.all():
-            raise ValueError("The noise is 0; expected a level above 0, in uK-arcmin.")
-        weights = grid.pixel_weights() / (levels[:, None] * _ARCMIN) ** 2
-    if options.mask is not None:
-        mask = _on_grid(options.mask, io.read_map(options.mask, columns=0, unit=None, fill=0), grid)
-        if not np.isin(mask, (0, 1)).all():
-            raise ValueError(
-                f"{options.mask} holds {mask[~np.isin(mask, (0, 1))][0]:g}; expected 0 or 1. A "
-                "mask needs no taper here: round it, or give weights with --inverse-variance."
-            )
-        weights = weights * mask
-    return np.broadcast_to(weights, (len(options.fields), grid.npix))
+def observation(options: Namespace) -> MapObservation:
+    maps, grid = columns.observed_maps(options)
+    given, missing = survey(options, grid), np.isnan(maps)
+    if (coupling := given["inverse_covariance_qu"]) is not None:
+        # Where they are coupled, the weight of either holds only together with the other.
+        missing[-2:] |= missing[-2:].any(axis=0) & (coupling != 0)
+    given["inverse_variance"] = weights = given["inverse_variance"] * ~missing
+    given["templates"] = by_pixel.templates(options, grid, weights > 0)
+    return MapObservation(maps, grid, options.fields, **given, **by_multipole.bands(options))
