@@ -17,7 +17,11 @@ STUDIES = {
     "scaling": ["gradient", "hessian", "batch", "compilation", "threads", "figure2"],
     "footprint": ["figure3", "figure4", "table1", "largest", "growth"],
     "differentiable": ["s2fft"],
-    "reconstruction": ["quick", "s4", "deep", "template", "temperature", "masked"],
+    "reconstruction": ["quick", "s4", "deep", "template", "temperature"],
+    "delivered": [
+        *("ground_qu", "ground_tqu", "ground_tight", "patch", "planck_t", "planck_tqu"),
+        *("masked_filter", "response"),
+    ],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
 
@@ -39,16 +43,25 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="runs behind each median")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument(
-        "--reference", type=Path, help="a folder with skies.py and data/, to use its skies and mask"
+        "--reference",
+        type=Path,
+        help="a folder with skies.py and masked_skies.py, to use their skies",
     )
+    parser.add_argument("--seed", type=int, default=1, help="of the masked surveys")
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(MODULES):
         parser.error(f"unknown studies: {', '.join(sorted(unknown))}")
 
-    settings = Settings(arguments.lmax, arguments.rounds, arguments.reference, arguments.output)
+    settings = Settings(
+        arguments.lmax, arguments.rounds, arguments.reference, arguments.output, arguments.seed
+    )
     arguments.output.mkdir(parents=True, exist_ok=True)
     path = arguments.output / "results.json"
+    results = {}
     for name in arguments.studies or MODULES:
+        if MODULES[name] == "delivered" and name != "response" and settings.reference is None:
+            print(f"{name}: skipped, since it needs --reference")
+            continue
         study = getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)
         print(f"{name}: {study.__doc__.splitlines()[0]}", flush=True)
         rows = in_new_process(run_study, study, settings)

@@ -21,8 +21,9 @@ Row = dict[str, Any]
 class Settings:
     lmax: int
     rounds: int
-    reference: Path | None = None  # the folder of the reference skies and mask
+    reference: Path | None = None  # the folder of the reference skies
     output: Path = Path()
+    seed: int = 1  # of the masked surveys
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

@@ -5,18 +5,17 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import healpy as hp
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxlens as jl
-from benchmarks import inputs, plots, surveys
+from benchmarks import inputs, surveys
 from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
 from benchmarks.surveys import Survey, band_means, correlations
 
 
-def _pair(survey: Survey, potential: np.ndarray, rounds: int) -> list[float]:
+def pair_seconds(survey: Survey, potential: np.ndarray, rounds: int) -> list[float]:
     """Seconds for lensing E modes and its adjoint: one of delensalot's iterations."""
     top = survey.lmax_unlensed
     peer = inputs.peer_lens(potential, jl.grids.thinned_gauss_legendre(top), 1e-7, False)
@@ -30,7 +29,7 @@ def _pair(survey: Survey, potential: np.ndarray, rounds: int) -> list[float]:
     return [timed(pair)[0] for _ in range(rounds)]
 
 
-def _summary(result: jl.Reconstruction) -> Row:
+def summary(result: jl.Reconstruction) -> Row:
     iterations = sum(step.iterations for step in result.history)
     return {"converged": result.converged, "steps": len(result.history), "iterations": iterations}
 
@@ -47,7 +46,7 @@ def _quadratic(survey: Survey, obs: Any, **options: Any) -> jl.QuadraticEstimate
 def _measure(survey: Survey, data: np.ndarray, truth: np.ndarray) -> Row:
     obs = jl.HarmonicObservation(data, "EB", beam=survey.beam, noise=survey.noise)
     seconds, result = timed(partial(_reconstruct, survey, obs))
-    row = {"seconds": seconds, "gigabytes": gigabytes(), **_summary(result)}
+    row = {"seconds": seconds, "gigabytes": gigabytes(), **summary(result)}
     row["quadratic"] = correlations(_quadratic(survey, obs).filtered, truth)
     return row | {"map": correlations(result.potential, truth)}
 
@@ -56,9 +55,9 @@ def _in_pairs(survey: Survey, seed: int, settings: Settings) -> Row:
     """The pair is timed just before and just after, and the reconstruction has its own process."""
     data, truth = surveys.observe(survey, seed, settings.reference)
     rounds = 1 if survey.lmax > 2000 else settings.rounds
-    before = _pair(survey, truth, rounds)
+    before = pair_seconds(survey, truth, rounds)
     row = in_new_process(_measure, survey, data, truth)
-    pair = statistics.median(before + _pair(survey, truth, rounds))
+    pair = statistics.median(before + pair_seconds(survey, truth, rounds))
     source = {"seed": seed, "reference_sky": settings.reference is not None}
     return source | row | {"pair_seconds": pair, "pairs": row["seconds"] / pair}
 
@@ -109,7 +108,7 @@ def template(settings: Settings) -> Iterator[Row]:
     forecast = jl.forecast(
         spectra, "EB", beam=beam, noise=survey.noise, lmax_potential=survey.lmax_unlensed
     )
-    yield _summary(result) | {
+    yield summary(result) | {
         "seed": 2,
         "quadratic": correlations(estimate, truth),
         "map": correlations(result.potential, truth),
@@ -132,48 +131,7 @@ def temperature(settings: Settings) -> Iterator[Row]:
         )
         estimate = _quadratic(survey, obs).filtered
         result = _reconstruct(survey, obs, start=estimate)
-        yield {"fields": fields, **_summary(result)} | {
+        yield {"fields": fields, **summary(result)} | {
             "quadratic": correlations(estimate, sky.potential, bands),
             "map": correlations(result.potential, sky.potential, bands),
         }
-
-
-def masked(settings: Settings) -> Iterator[Row]:
-    """Q and U at nside 512 under a mask, with a noise variance that varies by a factor of 3."""
-    survey, grid = Survey("masked", 768, 960, 2.0, 10.0), jl.grids.healpix(512)
-    footprint = surveys.mask(512, settings.reference)
-    theta, phi = grid.angles()
-    depth = 3 ** ((np.sin(theta) * np.cos(phi)) ** 2 - 0.5)
-    weights = footprint * depth * grid.weights[0] / survey.noise
-    sky = surveys.simulate(survey, 1, "QU", grid=grid, inverse_variance=weights)
-    estimates = {}
-    for label, mean_field in (("", None), (", no mean field", False)):
-        start = _quadratic(survey, sky.observation, mean_field=mean_field).filtered
-        result = _reconstruct(survey, sky.observation, mean_field=mean_field, start=start)
-        estimates[f"quadratic{label}"] = start, {}
-        estimates[f"MAP{label}"] = result.potential, _summary(result)
-
-    ell, bands = np.arange(survey.lmax_unlensed + 1), ((2, 10), *surveys.BANDS[:3])
-
-    def convergence(potential: Any) -> np.ndarray:
-        return hp.almxfl(np.asarray(potential), ell * (ell + 1) / 2)
-
-    def inside(potential: Any) -> np.ndarray:
-        values = footprint * hp.alm2map(convergence(potential), 512)
-        return hp.map2alm(values, survey.lmax_unlensed, iter=0)
-
-    truth = inside(sky.potential)
-    for name, (potential, summary) in estimates.items():
-        power = band_means(hp.alm2cl(convergence(potential)), bands)
-        relative = power / band_means(hp.alm2cl(convergence(sky.potential)), bands)
-        yield {"name": name, **summary} | {
-            "correlation": correlations(inside(potential), truth, bands),
-            "power_over_true": relative.round(3).tolist(),
-        }
-    shown = {"true": sky.potential} | {
-        name: estimates[name][0] for name in estimates if "MAP" in name
-    }
-    smoothed = {
-        name: hp.almxfl(convergence(p), np.exp(-((ell / 60) ** 2))) for name, p in shown.items()
-    }
-    plots.skies(smoothed, footprint).savefig(settings.output / "masked.png", dpi=90)

@@ -1,7 +1,8 @@
 """Surveys: simulated by jaxlens, or with `--reference` the skies that delensalot saw."""
 
 import dataclasses
-import importlib.util
+import importlib
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -57,18 +58,13 @@ def observe(survey: Survey, seed: int, reference: Path | None) -> tuple[np.ndarr
     if reference is None:
         sky = simulate(survey, seed, "EB", noise=survey.noise)
         return np.asarray(sky.observation.alm), np.asarray(sky.potential)
-    spec: Any = importlib.util.spec_from_file_location("skies", reference / "skies.py")
-    skies = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(skies)
+    skies = reference_module(reference, "skies")
     return skies.observe(skies.SURVEYS[survey.name], seed)
 
 
-def mask(nside: int, reference: Path | None) -> np.ndarray:
-    """WMAP's analysis mask, or without the reference folder a cut of 15 degrees of latitude."""
-    if reference is None:
-        return np.abs(jl.grids.healpix(nside).angles()[0] - np.pi / 2) > np.radians(15)
-    (path,) = (reference / "data").glob("wmap_temperature_analysis_mask*.fits")
-    return hp.ud_grade(hp.read_map(path), nside) > 0.5
+def reference_module(reference: Path, name: str) -> Any:
+    sys.path.append(str(reference))
+    return importlib.import_module(name)
 
 
 def band_means(values: np.ndarray, bands: Sequence[tuple[int, int]]) -> np.ndarray:

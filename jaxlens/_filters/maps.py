@@ -62,7 +62,7 @@ class MapFilter(Filter):
         return lambda residual: jnp.sqrt(jnp.sum(residual**2) / fewest)
 
     def _units(self) -> Array:
-        """The inverse of T is scaled up by its slowness. Its eigenvalues, which then spread below 1,
+        """The inverse of T is scaled up by its slowness. Its eigenvalues, which spread below 1,
         would otherwise lie end to end with those of polarization, which spread above.
         """
         units = jnp.full_like(self._seen.beam[:, :1], 1 / self._seen.modes())

@@ -1,0 +1,158 @@
+"""Masked surveys as they are delivered, from `masked_skies.py` in the reference folder."""
+
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import healpy as hp
+import jax
+import numpy as np
+
+import jaxlens as jl
+from benchmarks import inputs, plots, surveys
+from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
+from benchmarks.reconstruction import pair_seconds, summary
+
+_ROWS = {"T": slice(1), "QU": slice(1, 3), "TQU": slice(3)}
+
+
+def _skies(settings: Settings) -> Any:
+    assert settings.reference is not None
+    return surveys.reference_module(settings.reference, "masked_skies")
+
+
+def _arguments(survey: Any, seen: Any, fields: str) -> dict[str, Any]:
+    rows = _ROWS[fields]
+    return {
+        "maps": seen.maps[rows],
+        "grid": jl.grids.RingGrid(**seen.rings),
+        "fields": fields,
+        "beam": seen.beam,
+        "inverse_variance": seen.inverse_variance[rows],
+        "correlated_noise": seen.excess[rows] if seen.excess[rows].any() else None,
+        "foreground": seen.foreground[rows] if seen.foreground[rows].any() else None,
+        "lmax": survey.lmax,
+    }
+
+
+def _measure(arguments: dict[str, Any], top: int, options: Row) -> tuple[Row, Row]:
+    obs, spectra = jl.MapObservation(**arguments), surveys.spectra()
+    limits = {"lmax_unlensed": top, "lmax_potential": top}
+    seconds, result = timed(partial(jl.reconstruct, obs, spectra, **limits, **options))
+    row = {"seconds": seconds, "gigabytes": gigabytes(), **summary(result)}
+    row["distances"] = [round(step.distance, 3) for step in result.history]
+    quadratic = jl.quadratic_estimate(obs, spectra, lmax_potential=top).filtered
+    return row, {"quadratic": np.asarray(quadratic), "map": np.asarray(result.potential)}
+
+
+def _in_pairs(settings: Settings, name: str, fields: str, **options: Any) -> Row:
+    skies = _skies(settings)
+    survey = skies.SURVEYS[name]
+    seen, top = skies.observe(survey, settings.seed), survey.lmax_unlensed
+    pair = partial(pair_seconds, survey, seen.potential, 1 if top > 2000 else settings.rounds)
+    before = pair()
+    row, estimates = in_new_process(_measure, _arguments(survey, seen, fields), top, options)
+    unit = statistics.median(before + pair())
+    for label, potential in estimates.items():
+        row[label] = np.round(skies.footprint_correlations(potential, seen), 4).tolist()
+    _draw(seen, estimates).savefig(settings.output / f"{name}-{fields}.png", dpi=70)
+    source = {"survey": name, "fields": fields, "seed": settings.seed, **options}
+    return source | row | {"pair_seconds": unit, "pairs": row["seconds"] / unit}
+
+
+def _draw(seen: Any, estimates: Row) -> Any:
+    nside, ell = 256, np.arange(jl.alm.lmax_of(seen.potential) + 1)
+    footprint = np.zeros(12 * nside**2, bool)
+    pixels = hp.ang2pix(nside, *jl.grids.RingGrid(**seen.rings).angles())
+    footprint[pixels[seen.inverse_variance[0] > 0]] = True
+    smooth_convergence = ell * (ell + 1) / 2 * np.exp(-((ell / 60) ** 2))
+    shown = {"true": seen.potential, "quadratic": estimates["quadratic"], "MAP": estimates["map"]}
+    return plots.skies({k: hp.almxfl(v, smooth_convergence) for k, v in shown.items()}, footprint)
+
+
+def ground_qu(settings: Settings) -> Iterator[Row]:
+    """ground-1024, from Q and U."""
+    yield _in_pairs(settings, "ground-1024", "QU")
+
+
+def ground_tqu(settings: Settings) -> Iterator[Row]:
+    """ground-1024, from T, Q and U."""
+    yield _in_pairs(settings, "ground-1024", "TQU")
+
+
+def ground_tight(settings: Settings) -> Iterator[Row]:
+    """ground-1024, from Q and U, at a tenth of the tolerance and with 16 simulations."""
+    yield _in_pairs(settings, "ground-1024", "QU", tolerance=0.01, mean_field=16)
+
+
+def patch(settings: Settings) -> Iterator[Row]:
+    """patch-3000, from T, Q and U."""
+    yield _in_pairs(settings, "patch-3000", "TQU")
+
+
+def planck_t(settings: Settings) -> Iterator[Row]:
+    """planck-2048, from T."""
+    yield _in_pairs(settings, "planck-2048", "T")
+
+
+def planck_tqu(settings: Settings) -> Iterator[Row]:
+    """planck-2048, from T, Q and U."""
+    yield _in_pairs(settings, "planck-2048", "TQU")
+
+
+def _filter(arguments: dict[str, Any], top: int) -> Row:
+    obs, spectra = jl.MapObservation(**arguments), surveys.spectra()
+
+    def solve() -> jl.WienerSolution:
+        posterior = jl.Posterior(obs, spectra, lmax_unlensed=top, lmax_potential=2)
+        return jax.block_until_ready(posterior.wiener_filter(np.zeros(6, complex)))
+
+    seconds, found = timed(solve)
+    row = {"converged": bool(found.converged), "iterations": int(found.iterations)}
+    return row | {"residual": float(found.residual), "seconds": seconds}
+
+
+def _transform_pair(skies: Any, alm: np.ndarray, rings: Row) -> None:
+    skies.adjoint(skies.synthesis(alm, rings), rings, jl.alm.lmax_of(alm))
+
+
+def masked_filter(settings: Settings) -> Iterator[Row]:
+    """The unlensed Wiener filter of T, with set-up and compilation, in ducc0's transform pairs."""
+    skies = _skies(settings)
+    cases = {
+        "satellite-1024": skies.SURVEYS["satellite-1024"],
+        "sharp-64": skies.Survey(64, 64, 64, 14, 30, 60, nside=32),
+        "sharp-512": skies.Survey(512, 512, 512, 14, 10, 500, nside=256),
+    }
+    for name, survey in cases.items():
+        seen = skies.observe(survey, settings.seed)
+        alm = np.array(jl.alm.resize(seen.potential, survey.lmax))[None]
+        pair = partial(_transform_pair, skies, alm, seen.rings)
+        times = [timed(pair)[0] for _ in range(settings.rounds)]
+        row = in_new_process(_filter, _arguments(survey, seen, "T"), survey.lmax_unlensed)
+        unit = statistics.median(times + [timed(pair)[0] for _ in range(settings.rounds)])
+        yield {"survey": name} | row | {"pair_seconds": unit, "pairs": row["seconds"] / unit}
+
+
+def response(settings: Settings) -> Iterator[Row]:
+    """The quadratic estimate's response for T to l = 3000 on the full sky, lensed by lenspyx.
+
+    One sky is lensed by a potential and by its opposite, and the difference has no Gaussian noise.
+    """
+    lmax, top, spectra = 3000, 4000, surveys.spectra()
+    noise, beam = (5 * surveys.ARCMIN) ** 2, hp.gauss_beam(1.4 * surveys.ARCMIN, lmax)
+    potential, sky = inputs.draw("pp", top), inputs.draw("tt", top)
+    grid = jl.grids.thinned_gauss_legendre(top + 512)
+
+    def estimate(sign: int) -> np.ndarray:
+        lensed = inputs.peer_lens(sign * potential, grid, 1e-7, False).lensgclm(
+            sky, top, 0, lmax, lmax
+        )
+        obs = jl.HarmonicObservation(hp.almxfl(lensed, beam), "T", beam=beam, noise=noise)
+        return np.asarray(jl.quadratic_estimate(obs, spectra, lmax_potential=1000).potential)
+
+    found, truth = (estimate(1) - estimate(-1)) / 2, np.asarray(jl.alm.resize(potential, 1000))
+    ratios = hp.alm2cl(found, truth)[1:] / hp.alm2cl(truth)[1:]
+    bands = (*surveys.BANDS, (10, 1000))
+    yield {"response": surveys.band_means(np.r_[0, ratios], bands).round(4).tolist()}
