@@ -1,7 +1,6 @@
 """The file from which a reconstruction resumes. `docs/reconstruction.md` gives its format."""
 
 import dataclasses
-import hashlib
 import json
 import zipfile
 from typing import Any
@@ -9,44 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from jaxlens._base import atomic, checks
+from jaxlens._base import atomic
 from jaxlens._estimators.result import Step
 from jaxlens._estimators.step import State
 
 _FORMAT, _VERSION = "jaxlens reconstruction", 2
 _SEVERAL = ("optimizer", "probe_memories")  # entries of the state that are stored leaf by leaf
 _ADVICE = "Pass another path, or delete the file to start again."
-
-
-def digest(*arrays: Any) -> str:
-    hashed = hashlib.sha256()
-    for array in arrays:
-        values = checks.on_host(array)
-        hashed.update(repr(values.shape).encode())
-        hashed.update(
-            np.ascontiguousarray(values, "<c16" if values.dtype.kind == "c" else "<f8").data
-        )
-    return hashed.hexdigest()
-
-
-def signature(optimizer: optax.GradientTransformation) -> list[float]:
-    """Where it goes on a small problem. Its settings are hidden in closures, but show here."""
-
-    def bowl(x: Array) -> Array:
-        return jnp.sum(jnp.array([0.3, 0.8, 1.7]) * (x - 1) ** 2) / 2
-
-    def advance(carry: Any, _: None) -> tuple[Any, Array]:
-        x, state = carry
-        value, grad = jax.value_and_grad(bowl)(x)
-        extras = {"value": value, "grad": grad, "value_fn": bowl}
-        updates, state = optax.with_extra_args_support(optimizer).update(grad, state, x, **extras)
-        return (x + updates, state), x + updates
-
-    start = jnp.array([0.5, -1.0, 2.0])
-    return jax.lax.scan(advance, (start, optimizer.init(start)), length=4)[1].ravel().tolist()
 
 
 def _named_arrays(scale: Array, state: State) -> dict[str, Array]:

@@ -115,7 +115,10 @@ def _local_filter(
         return jax.lax.cond(is_used, with_node, lambda: sums), None
 
     lmax, dtype = alms.lmax_of(alm), footprint.dtype
-    zeros = tuple(jnp.zeros((*alm.shape[:-1], n), dtype) for n in (model.grid.npix, lmax + 1))
+    zeros = (
+        jnp.zeros((*alm.shape[:-1], model.grid.npix), dtype),
+        jnp.zeros((*alm.shape[:-1], lmax + 1), dtype),
+    )
     nodes = np.c_[level, share].astype(dtype), depths.astype(dtype), candidates.ravel()
     (maps, total), _ = jax.lax.scan(add, zeros, nodes)
     change = adjoint_synthesis(maps * model.pixel_weights(), model.grid, lmax=lmax)

@@ -17,14 +17,15 @@ from jax.typing import ArrayLike
 from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.plausibility import PlausibilityWarning
-from jaxlens._data.observation import MapObservation, Observation
+from jaxlens._data.observation import Observation
 from jaxlens._estimators import quadratic
-from jaxlens._estimators.checkpoint import Checkpoint, digest, signature
+from jaxlens._estimators.checkpoint import Checkpoint
 from jaxlens._estimators.mean_field import mean_field_keys
 from jaxlens._estimators.misfit import Fit, diagnose
 from jaxlens._estimators.moves import DEFAULT_OPTIMIZER
 from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, potential_rows, set_up
 from jaxlens._estimators.result import Reconstruction, Step
+from jaxlens._estimators.run_settings import settings_of, signature
 from jaxlens._estimators.step import Problem, initial_state, search_scale, step
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._spectra.spectra import Spectra
@@ -98,21 +99,24 @@ def reconstruct(
     store = None
     if checkpoint is not None:
         steps = [] if optimizer is DEFAULT_OPTIMIZER else signature(optimizer)
-        store = Checkpoint(checkpoint, _settings(obs, spectra, problem, key, first), steps)
+        store = Checkpoint(checkpoint, settings_of(obs, spectra, problem, key, first), steps)
     history: list[Step] = []
+
+    def converged() -> bool:
+        return bool(history) and history[-1].filter_converged and history[-1].distance <= tolerance
+
     resumes = store is not None and store.exists()
     if store and resumes:
         origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
         shapes = jax.eval_shape(lambda: initial_state(problem, optimizer, origin))
         scale, state, history = store.load(scale, shapes)
+        if converged():
+            return Reconstruction(model, state.potentials, state.sky, True, history)
         problem = problem._replace(scale=scale)
     estimate, fit = _quadratic_start(spectra, problem, limit, first is None and not resumes)
     if not resumes:
         state = initial_state(problem, optimizer, estimate if first is None else first)
     del first, estimate
-
-    def converged() -> bool:
-        return bool(history) and history[-1].filter_converged and history[-1].distance <= tolerance
 
     cause = None
     with tqdm(
@@ -161,50 +165,6 @@ def _quadratic_start(
         return None, fit
     estimate, _ = quadratic.estimate(wiener, response, problem.prior, problem.keys, found, stop)
     return estimate.filtered, fit
-
-
-def _settings(
-    obs: Observation, spectra: Spectra, problem: Problem, key: Any, start: Array | None
-) -> dict[str, Any]:
-    """All that decides the steps, as the user gave it, so that any release agrees on it."""
-    settings: dict[str, Any] = {"fields": obs.fields, "beam": digest(obs.beam)}
-    if isinstance(obs, MapObservation):
-        grid, weights = obs.grid, obs.inverse_variance
-        settings["data"] = digest(jnp.where(weights == 0, 0, obs.maps))
-        settings["noise"] = digest(weights)
-        # Computed rings may differ in their last bits from one machine to another.
-        settings["grid"] = digest(grid.nphi, grid.theta.astype("f4"), grid.phi0.astype("f4"))
-        settings |= _settings_of_delivered_maps(obs)
-    else:
-        settings["data"] = digest(problem.model.likelihood.data)
-        settings["noise"] = digest(jnp.where(obs.beam == 0, 0, obs.noise))
-    given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
-    uses_key = key is not None and len(problem.keys)
-    return settings | {
-        "spectra": {name: digest(cl) for name, cl in given.items()},
-        "precision": obs.beam.dtype.name,
-        "lmax_unlensed": problem.model.lmax,
-        "lmax_potential": problem.prior.shape[-1] - 1,
-        "epsilon": problem.model.epsilon,
-        "mean_field": len(problem.keys),
-        "key": jax.random.key_data(checks.random_key(key)).tolist() if uses_key else None,
-        "start": None if start is None else digest(start),
-    }
-
-
-def _settings_of_delivered_maps(obs: MapObservation) -> dict[str, Any]:
-    """Only those that are given, as a checkpoint of format 1 has none."""
-    names = "correlated_noise", "foreground", "inverse_covariance_qu", "templates"
-    given = {name: getattr(obs, name) for name in names if getattr(obs, name) is not None}
-    if obs.templates is not None:
-        given["templates"] = jnp.where(obs.inverse_variance == 0, 0, obs.templates)
-    settings: dict[str, Any] = {name: digest(values) for name, values in given.items()}
-    lmin, lmax = ([band[end] for band in obs.bands] for end in (0, 1))
-    if max(lmin) > 2:
-        settings["lmin"] = lmin
-    if min(lmax) < obs.beam.shape[-1] - 1:
-        settings["lmax"] = lmax
-    return settings
 
 
 def _warn(history: list[Step], tolerance: float, limit: int, cause: str | None) -> None:

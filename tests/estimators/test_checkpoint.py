@@ -15,7 +15,10 @@ import pytest
 import jaxlens as jl
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlens.ConvergenceWarning")
+GRID = jl.grids.healpix(8)
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jaxlens.ConvergenceWarning", "ignore:The spectra end"
+)
 
 
 def run(path, changes=None, **options):
@@ -38,15 +41,76 @@ def stored(tmp_path):
     return Path(shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path / "run.npz"))
 
 
-def test_version_1_opens_whole_and_resumes(stored):
-    with np.load(stored) as archive:
-        potential, history = archive["potentials"][0], json.loads(str(archive["header"]))["history"]
-    opened = run(stored, max_steps=2)
+def run_on_maps(path, extras=None, **options):
+    """The run of which `checkpoint-maps-v1.npz` holds the first two steps."""
+    given = dict(np.load(FIXTURES / "checkpoint-inputs.npz"))
+    with np.load(FIXTURES / "checkpoint-maps-inputs.npz") as archive:
+        maps, weights = (archive[name].astype(float) for name in ("maps", "inverse_variance"))
+    obs = jl.MapObservation(
+        maps, GRID, "QU", beam=given["beam"], inverse_variance=weights, **extras or {}
+    )
+    options = {"lmax_unlensed": 14, "lmax_potential": 10, "tolerance": 1e-2} | options
+    spectra = jl.Spectra(ee=given["ee"], pp=given["pp"])
+    return jl.reconstruct(obs, spectra, checkpoint=path, progress=False, **options)
+
+
+DELIVERED = {
+    "correlated_noise": np.full(13, 0.125),
+    "foreground": np.full(13, 2.0**-16),
+    "inverse_covariance_qu": 16.0,
+    "templates": (np.arange(2.0 * GRID.npix) % 7).reshape(1, 2, -1),
+    "lmin": 3,
+    "lmax": 10,
+}
+
+
+def run_delivered(path, changes=None, **options):
+    """That of `checkpoint-maps-v2.npz`, which has a mask and a mean field too."""
+    return run_on_maps(path, DELIVERED | (changes or {}), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "runner"), [("v1", run), ("maps-v1", run_on_maps), ("maps-v2", run_delivered)]
+)
+def test_a_released_file_opens_whole_and_resumes(tmp_path, name, runner):
+    path = shutil.copy(FIXTURES / f"checkpoint-{name}.npz", tmp_path / "run.npz")
+    with np.load(path) as archive:
+        potential, sky = archive["potentials"][0], archive["sky"]
+        history = json.loads(str(archive["header"]))["history"]
+    opened = runner(path, max_steps=2)
     np.testing.assert_array_equal(opened.potential, potential)
+    np.testing.assert_array_equal(opened.unlensed, sky)
     assert [vars(step) for step in opened.history] == history
-    resumed, expected = run(stored), run(None)
+    resumed, expected = runner(path), runner(None)
     assert resumed.converged and resumed.history[:2] == opened.history
     assert np.linalg.norm(resumed.potential - expected.potential) < 1e-2 * np.linalg.norm(potential)
+
+
+def test_a_masked_run_resumes_to_the_same_bits_and_then_filters_no_more(tmp_path, monkeypatch):
+    path, expected = tmp_path / "run.npz", run_delivered(None)
+    for steps in range(1, len(expected.history)):
+        assert not run_delivered(path, max_steps=steps).converged
+    resumed = run_delivered(path)
+    monkeypatch.delattr("jaxlens._estimators.quadratic.filter_data")
+    monkeypatch.delattr("jaxlens._estimators.search.step")
+    for result in (resumed, run_delivered(path)):
+        assert result.converged and len(result.history) == len(expected.history) > 2
+        np.testing.assert_array_equal(result.potential, expected.potential)
+        np.testing.assert_array_equal(result.unlensed, expected.unlensed)
+
+
+@pytest.mark.parametrize("name", DELIVERED)
+def test_each_input_of_delivered_maps_is_refused_by_name(tmp_path, name):
+    path = shutil.copy(FIXTURES / "checkpoint-maps-v2.npz", tmp_path / "run.npz")
+    with pytest.raises(ValueError, match=f"was written with different {name}\\."):
+        run_delivered(path, {name: DELIVERED[name] + 1})
+
+
+@pytest.mark.parametrize(("name", "runner"), [("v1", run_delivered), ("v2", run_on_maps)])
+def test_inputs_that_only_one_of_the_runs_has_are_refused(tmp_path, name, runner):
+    path = shutil.copy(FIXTURES / f"checkpoint-maps-{name}.npz", tmp_path / "run.npz")
+    with pytest.raises(ValueError, match=f"different {', '.join(DELIVERED)}\\."):
+        runner(path)
 
 
 KILLED_IN_THE_THIRD_WRITE = """
@@ -127,9 +191,9 @@ def test_damaged_foreign_and_later_files_are_refused(stored):
         stored.write_bytes(content)
         with pytest.raises(ValueError, match="is damaged, or is not a jaxlens checkpoint"):
             run(stored)
-    header = json.loads(str(arrays["header"])) | {"version": 2}
+    header = json.loads(str(arrays["header"])) | {"version": 3}
     np.savez(stored, **arrays | {"header": json.dumps(header)})
-    with pytest.raises(ValueError, match="has format version 2"):
+    with pytest.raises(ValueError, match="has format version 3"):
         run(stored)
     with pytest.raises(ValueError, match="a folder that exists"):
         run(stored.parent / "missing" / "run.npz")
