@@ -15,6 +15,13 @@ _ADVICE = {
     "skip one with None": "skip one with -",
     "max_steps": "--max-steps",
     "inverse_covariance_qu holds": "--inverse-covariance-qu holds",
+    "Check inverse_variance, or noise.": "Check --inverse-variance, or --noise.",
+    "Give the beam and any correlated_noise as far": "Raise --lmax-maps as far",
+    "with lmin and lmax; check inverse_variance too": "with --lmin and --lmax; check the noise too",
+    "Check noise, or for maps inverse_variance, correlated_noise and foreground.": (
+        "Check --noise or --inverse-variance, --correlated-noise and --foreground."
+    ),
+    "Raise lmax_unlensed and lmax_potential": "Raise --lmax-unlensed and --lmax-potential",
     "use spectra_from_camb, or see": "see",
     " To read it anyway, pass allow_lensed=True.": "",
     " For maps use read_map.": "",

@@ -3,6 +3,9 @@
 With y = Sigma^-1 d, the mean of d y^T is the identity whatever the mask. So the cross spectrum of d
 and y is a chi-squared per mode, by multipole. It comes from the quadratic estimator's filter, whose
 lensed spectra describe the data before any potential is known.
+
+A mask leaks the bright sky into d at every multipole, which can drown that statistic. The whitened
+y is free of it, and its spectrum is at most 1, so it still shows too much power.
 """
 
 from typing import NamedTuple
@@ -31,6 +34,7 @@ class Residuals(NamedTuple):
 
     cross: Array
     squares: Array  # the product of the two auto spectra
+    left: Array  # that of y, over the white noise's
     modes: Array  # that are observed at each multipole
     noise_share: Array  # of the expected power
     modelled: Array  # whether the model has any sky there
@@ -51,13 +55,16 @@ def residuals_of(model: SkyModel, weighted: Array) -> Residuals:
         # Where the pixels are fewer than the modes, neighbouring multipoles are not independent.
         independent = jnp.minimum(1, seen.pixels.grid.npix / (top + 1) ** 2)
         scale, counted = jnp.where(fraction > 0, fraction, 1), independent * fraction
+        left = alms.spectrum(y) / scale
     else:
         top, data, y, modelled = seen.lmax, seen.data, weighted, seen.beam != 0
         noise_share, scale, counted = 1 / (1 + ratio), jnp.ones(1), modelled
+        left = jnp.zeros_like(ratio)  # nothing leaks
     ell = jnp.arange(top + 1)
     return Residuals(
         cross=alms.spectrum(data, y) / scale,
         squares=(alms.spectrum(data) / scale) * (alms.spectrum(y) / scale),
+        left=left,
         modes=counted * (2 * ell + 1) * (ell > 1),
         noise_share=noise_share,
         modelled=modelled,
@@ -75,7 +82,7 @@ class _Band(NamedTuple):
 
 
 def _wrong_bands(letters: str, residuals: Residuals) -> list[_Band]:
-    cross, squares, modes, noise_share, modelled, _ = jax.tree.map(np.asarray, residuals)
+    cross, squares, left, modes, noise_share, modelled, _ = jax.tree.map(np.asarray, residuals)
     octaves, wrong = modes_by_octave(cross.shape[-1] - 1) > 0, []
     for row, letter in enumerate(letters):
         parts = [(True, octave & modelled[row]) for octave in octaves]
@@ -84,11 +91,13 @@ def _wrong_bands(letters: str, residuals: Residuals) -> list[_Band]:
             weights = modes[row] * part
             if not weights.any():
                 continue
-            ratio, square, share = (
-                np.average(x[row], weights=weights) for x in (cross, squares, noise_share)
+            ratio, square, least, share = (
+                np.average(x[row], weights=weights) for x in (cross, squares, left, noise_share)
             )
             margin = _SIGNIFICANT * np.sqrt((square + 1) / weights.sum())
             too_much = ratio > _HARMLESS + margin
+            if not too_much and least > _HARMLESS + _SIGNIFICANT * np.sqrt(2 / weights.sum()):
+                too_much, ratio = True, least
             # Beside a sharp band limit a filter converges slowly, and from below.
             is_settled = share > _NOISE_DOMINATES and (is_modelled or letter != "T")
             too_little = is_settled and _FILTERED_AWAY < ratio < 1 / _HARMLESS - margin

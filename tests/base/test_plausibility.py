@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
-from jaxlens._data.likelihood import likelihood_of
+from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens.compat import lenspyx
 
 pytestmark = pytest.mark.filterwarnings("error::jaxlens.PlausibilityWarning")
@@ -44,7 +44,7 @@ def warns(message):
 @pytest.mark.parametrize("level", [NOISE, 1e3], ids=["signal", "noise"])
 def test_the_expected_power_is_that_of_healpys_skies(rng, kind, level):
     signal = np.array([SPECTRA.tt, SPECTRA.ee, 0 * ELL])[:, : LMAX + 1]
-    skies = (likelihood_of(observed(rng, kind, level=level)) for _ in range(20))
+    skies = (likelihood_of(observed(rng, kind, level=level), SPECTRA) for _ in range(20))
     found, expected = np.mean([seen.weighted_power(signal) for seen in skies], axis=0)
     np.testing.assert_allclose(found, expected, rtol=0.25)
 
