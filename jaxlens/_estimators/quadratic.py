@@ -26,7 +26,7 @@ from jaxlens._spectra.fisher import response_matrix
 from jaxlens._spectra.lensed import gradient_lensed_spectra, lensed_for_weights
 from jaxlens._spectra.spectra import Spectra, observed_spectra, potential_spectra
 
-_TOLERANCE = 0.1
+_TOLERANCE = 0.01  # an unfinished filter moves the response by about 0.6 times this
 
 
 @jax.tree_util.register_dataclass

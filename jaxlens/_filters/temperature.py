@@ -49,7 +49,7 @@ class NeighbourRegression:
         if pixels.excess is not None:
             gains.append(pixels.excess_gain()[0])
             spectra.append(pixels.excess[0])
-        # A few neighbours would ring at a sharp band limit, so it falls to the noise over an octave.
+        # A few neighbours would ring at a sharp band limit, so the spectra fall over an octave.
         octaves = jnp.arange(1, 3 * seen.reach // 2, dtype=jump.dtype) / seen.reach
         continued = [jnp.append(cl, cl[-1] * jnp.maximum(jump, 30) ** -octaves) for cl in spectra]
         self._factor = whitening_factor(pixels.grid, jnp.stack(gains), jnp.stack(continued))

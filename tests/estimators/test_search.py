@@ -93,11 +93,14 @@ def test_a_masked_search_with_a_large_dipole_finds_the_marginal_maximum():
     spectra = jl.Spectra(ee=survey.spectra().ee, pp=np.r_[0, 100 * pp[2], pp[2:]])
     weights = (np.abs(np.cos(grid.angles()[0]) - 0.2) > 0.25) * grid.weights[0] / NOISE
     options = {"beam": BEAM, "grid": grid, "inverse_variance": weights, **LIMITS}
-    obs = jl.simulate(jax.random.key(1), spectra, "QU", **options).observation
-    start = jl.quadratic_estimate(obs, spectra, lmax_potential=TOP).filtered
-    result = jl.reconstruct(obs, spectra, **LIMITS, start=start, progress=False)
+    sky = jl.simulate(jax.random.key(1), spectra, "QU", **options)
+    obs = sky.observation
+    result = jl.reconstruct(obs, spectra, **LIMITS, progress=False)
     assert result.converged and len(result.history) <= 20
-    assert jl.alm.spectrum(result.potential - start)[1] < 0.01 * jl.alm.spectrum(start)[1]
+    error, truth = (
+        jl.alm.spectrum(a)[1] for a in (result.potential - sky.potential, sky.potential)
+    )
+    assert error < 0.1 * truth
 
     posterior = jl.Posterior(obs, spectra, **LIMITS)
     tilt = posterior.mean_field(jax.random.key(0), result.potential, tolerance=0.01)
@@ -107,7 +110,7 @@ def test_a_masked_search_with_a_large_dipole_finds_the_marginal_maximum():
         return posterior.profile(potential, tolerance=0.01)[0] + jl.alm.dot(tilt, potential)
 
     gradient = jax.jit(jax.grad(marginal))(posterior.parameters(result.potential))
-    assert np.sqrt(jl.alm.spectrum(jl.alm.from_real(gradient))[2:].max()) < 0.3
+    assert np.sqrt(jl.alm.spectrum(jl.alm.from_real(gradient))[1:].max()) < 0.3
 
 
 @pytest.mark.parametrize(
