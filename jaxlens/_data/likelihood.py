@@ -57,6 +57,12 @@ class Likelihood(abc.ABC):
         by_row = (self.beam != 0).astype(self.beam.dtype) @ (2 * jnp.arange(self.lmax + 1) + 1)
         return by_row @ self.sky_fraction()
 
+    def as_start(self, weighted: Array) -> Array | None:
+        """What a filter can use of the solution for data that may have been laid out otherwise."""
+        is_alike = jnp.iscomplexobj(weighted) == jnp.iscomplexobj(self.data)
+        fits = is_alike and weighted.shape == self.data.shape
+        return weighted.astype(self.data.dtype) if fits else None
+
     def within_footprint(self, alm: Array) -> Array:
         """Scalar fields, cut to the sky that is observed."""
         return alm

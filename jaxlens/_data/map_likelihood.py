@@ -61,6 +61,11 @@ class MapLikelihood(Likelihood):
     def back_project(self, values: Array) -> Array:
         return alms.scale(self._to_sky(self.templates.remove(values), self.lmax), self.beam)
 
+    def as_start(self, weighted: Array) -> Array | None:
+        """No iteration would remove what it holds in masked pixels."""
+        start = super().as_start(weighted)
+        return None if start is None else jnp.where(self.pixels.observed, start, 0)
+
     def within_footprint(self, alm: Array) -> Array:
         grid, weights = self.pixels.grid, self.pixels.observed.mean(0) * self.pixels.areas()
         maps = weights.astype(alm.real.dtype) * synthesis(alm, grid)

@@ -89,7 +89,7 @@ class MapObservation:
 
     where sigma is each pixel's white-noise deviation. The temperature's monopole and dipole are
     fitted and ignored. Where an argument is by multipole, it has one row or a row for each of the
-    observed T, E and B, from l = 0 to at least the beam's last.
+    observed T, E and B, from l = 0 to at least the beam's last, beyond which it is ignored.
 
     Args:
         maps: `(rows, npix)`, in uK. What masked pixels hold, even NaN or UNSEEN, has no effect.
@@ -101,7 +101,7 @@ class MapObservation:
             map, or a map for each field. For a noise level it is
             `grid.pixel_weights() / np.radians(uk_arcmin / 60) ** 2`.
         correlated_noise: X_l by multipole, the correlated noise's spectrum over the white noise's.
-            For 1/f noise it is (l_knee / l)^alpha.
+            For 1/f noise it is (l_knee / max(l, 1))^alpha.
         foreground: C_l by multipole in uK^2, before the beam, of an unlensed Gaussian field.
         inverse_covariance_qu: The off-diagonal entry of each pixel's inverse covariance of Q and U,
             whose diagonal `inverse_variance` then is: a scalar or one map.

@@ -26,6 +26,7 @@ from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import inverse_total
 
 SIMULATIONS = 2
+_STREAM = 2**31 - 1
 
 
 def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
@@ -38,8 +39,13 @@ def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
     return jax.random.split(key, checks.integer(mean_field, "mean_field"))
 
 
+def _white_probe(model: SkyModel, key: Array) -> Array:
+    """In a stream of its own: data that were simulated with the same key must not be the probe."""
+    return model.white_sky(jax.random.fold_in(key, _STREAM))
+
+
 def probe_data(model: SkyModel, key: Array, lensing: Lensing | None) -> Array:
-    sky = matrices.apply(model.root, model.white_sky(key))
+    sky = matrices.apply(model.root, _white_probe(model, key))
     return model.likelihood.observe(model.lens(sky, deflection_of(lensing)))
 
 
@@ -52,7 +58,7 @@ def probe_slope(
     """
     seen, rows = model.likelihood, len(model.letters)
     response = model.prior if response is None else response
-    whiten, white = matrices.invert_lower(model.root), model.white_sky(key)
+    whiten, white = matrices.invert_lower(model.root), _white_probe(model, key)
     inverse_probe = matrices.apply(matrices.transpose(whiten), white)
     pulled = matrices.apply(matrices.product(matrices.transpose(whiten), whiten), found.sky)
     weight = seen.mean_weight()[:rows]

@@ -98,9 +98,9 @@ def _wrong_bands(letters: str, residuals: Residuals) -> list[_Band]:
             too_much = ratio > _HARMLESS + margin
             if not too_much and least > _HARMLESS + _SIGNIFICANT * np.sqrt(2 / weights.sum()):
                 too_much, ratio = True, least
-            # Beside a sharp band limit a filter converges slowly, and from below.
-            is_settled = share > _NOISE_DOMINATES and (is_modelled or letter != "T")
-            too_little = is_settled and _FILTERED_AWAY < ratio < 1 / _HARMLESS - margin
+            # Past the band limit the maps may have been filtered, so a lack there says nothing.
+            is_noise = is_modelled and share > _NOISE_DOMINATES
+            too_little = is_noise and _FILTERED_AWAY < ratio < 1 / _HARMLESS - margin
             if too_much or too_little:
                 first, last = np.flatnonzero(weights)[[0, -1]]
                 wrong.append(_Band(letter, first, last, ratio, weights.sum(), is_modelled))
@@ -132,6 +132,7 @@ def _misstated(wrong: list[_Band]) -> str | None:
 
 class Fit(NamedTuple):
     misstated: str | None  # what is, and how to mend it
+    has_excess: bool  # of power. A lack of it is no reason to stall.
     chi_squared: float  # with the lensed sky taken as Gaussian
     modes: float
 
@@ -139,8 +140,10 @@ class Fit(NamedTuple):
         """With a potential, the data should fit as well as they do with the lensed spectra."""
         excess, gain = 2 * energies[-1] - self.chi_squared, 2 * (energies[-3] - energies[-1])
         expected = (_HARMLESS - 1) * self.modes + _SIGNIFICANT * np.sqrt(2 * self.modes)
-        if self.misstated or excess < max(expected, 10 * abs(gain)):
+        if self.has_excess:
             return self.misstated
+        if excess < max(expected, 10 * abs(gain)):
+            return None
         return (
             f"The chi-squared stays {excess / self.modes:.2g} per mode above that of the lensed "
             "spectra, so a band limit is too low to explain the lensing. Raise lmax_unlensed and "
@@ -148,9 +151,12 @@ class Fit(NamedTuple):
         )
 
 
-def diagnose(seen: Likelihood, residuals: Residuals) -> Fit:
-    """It warns of what is misstated."""
-    reason = _misstated(_wrong_bands(seen.letters, residuals))
-    if reason:
+def diagnose(seen: Likelihood, residuals: Residuals, is_filtered: bool) -> Fit:
+    """It warns of what is misstated. A filter that has not converged says nothing of that."""
+    if not is_filtered:
+        return Fit(None, False, np.inf, float(seen.modes()))
+    wrong = _wrong_bands(seen.letters, residuals)
+    if reason := _misstated(wrong):
         plausibility.warn(reason)
-    return Fit(reason, float(residuals.chi_squared), float(seen.modes()))
+    has_excess = any(band.ratio > 1 for band in wrong)
+    return Fit(reason, has_excess, float(residuals.chi_squared), float(seen.modes()))

@@ -263,7 +263,7 @@ class Posterior:
         potential: ArrayLike,
         *,
         simulations: int = SIMULATIONS,
-        tolerance: ArrayLike = GRADIENT_TOLERANCE,
+        tolerance: ArrayLike = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
         devices: Sequence[Any] | None = None,
     ) -> Array:
@@ -304,12 +304,7 @@ class Posterior:
             if not isinstance(start, WienerSolution):
                 raise TypeError(f"start is a {type(start).__name__}; expected a WienerSolution.")
             self._checked(start.unlensed, "start", self._sky_shape())
-            data, memory = self._model.likelihood.data, start._memory
-            if memory.shape != data.shape or jnp.iscomplexobj(memory) != jnp.iscomplexobj(data):
-                raise ValueError(
-                    f"start is for data of shape {memory.shape}; expected {data.shape}."
-                )
-            memory = memory.astype(data.dtype)
+            memory = self._model.likelihood.as_start(start._memory)
         lenses = not checks.is_concrete(rows) or not rows.is_fully_addressable or np.any(rows)
         stop = Stop(tolerance, limit)
         solution = _solve(self._filter, key, rows if lenses else None, memory, stop, for_gradient)

@@ -36,7 +36,8 @@ class QuadraticEstimate:
 
     Attributes:
         potential: The normalized estimate: the true potential plus noise of spectrum `n0`. With a
-            mask, that holds within the footprint. The normalization follows the local depth.
+            mask, that holds within the footprint. The normalization follows the local depth, as
+            long as the noise variance is within a factor of 50 of that at the mean depth.
         filtered: That times pp / (pp + n0), with the local n0, which is the Wiener filter.
         n0: From L = 0, averaged over the footprint. It is infinite where the data say nothing, and
             the estimate is 0 there.
@@ -80,10 +81,10 @@ def quadratic_estimate(
     prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
     model, response = lensed_model(likelihood, spectra, lmax_potential, epsilon)
     check_consistency(likelihood, spectra)
-    wiener, stop = filter_of(model), Stop(_TOLERANCE, limit)
+    wiener, stop = filter_of(model), Stop(_TOLERANCE, limit, reduction=_TOLERANCE)
     found, residuals = filter_data(wiener, stop)
     if checks.is_concrete(*residuals):
-        diagnose(likelihood, residuals)
+        diagnose(likelihood, residuals, bool(found.converged))
     (potentials, filtered, n0), converged = estimate(wiener, response, prior, keys, found, stop)
     warn_unless_converged(converged, limit)
     rows = potentials, filtered, jnp.where(n0 == 0, jnp.inf, n0)

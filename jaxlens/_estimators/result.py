@@ -62,7 +62,8 @@ class Reconstruction:
         """The B modes that lensing makes of the unlensed E, up to the data's lmax, with no beam.
 
         It also fits the noise of the B modes that the reconstruction used. To delens without that
-        bias, set the beam of B to 0 at the multipoles that you will subtract it from.
+        bias, leave out the multipoles of B that you will subtract it from: with `lmin` for maps,
+        and with a beam of 0 for coefficients.
         """
         if "E" not in self._model.letters:
             raise ValueError("The data have no polarization, so there is no B-mode template.")

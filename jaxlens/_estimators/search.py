@@ -66,8 +66,8 @@ def reconstruct(
         lmax_potential: The band limit of the potential.
         optimizer: Any optax optimizer. It sees real parameters whose curvature is 1 or less on
             average. By default L-BFGS.
-        max_steps: It warns if it has not converged in this many. It gives up sooner if it stalls
-            and the residuals show that the noise or a band limit is misstated.
+        max_steps: It warns if it has not converged in this many. The default optimizer gives up
+            sooner if it stalls, and the residuals show more power than the model allows.
         tolerance: It stops when, in every octave of L, the rms of the gradient in
             `Posterior.parameters` over the footprint is below this: about the distance to the
             maximum in standard deviations. Where their own rms is below 1, it shrinks with that,
@@ -118,7 +118,8 @@ def reconstruct(
         state = initial_state(problem, optimizer, estimate if first is None else first)
     del first, estimate
 
-    cause = None
+    # Another optimizer may just be slow.
+    cause, may_give_up, resumed = None, optimizer is DEFAULT_OPTIMIZER, len(history)
     with tqdm(
         desc="Reconstructing", initial=len(history), unit="step", disable=not progress
     ) as bar:
@@ -136,10 +137,11 @@ def reconstruct(
                 store.save(problem.scale, state, history)
             bar.set_postfix_str(f"distance {history[-1].distance:.3f} of {tolerance}", False)
             bar.update()
-            if _has_stalled(history) and (cause := fit.cause_of_stall([s.value for s in history])):
+            stalled = may_give_up and _has_stalled(history[resumed:])
+            if stalled and (cause := fit.cause_of_stall([s.value for s in history])):
                 break
     if not converged():
-        _warn(history, tolerance, limit, cause or fit.misstated)
+        _warn(history, tolerance, limit, cause or fit.misstated, gave_up=cause is not None)
     return Reconstruction(model, state.potentials, state.sky, converged(), history)
 
 
@@ -158,23 +160,28 @@ def _quadratic_start(
     # Short spectra do no harm to a mere start.
     with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
         model, response = quadratic.lensed_model(seen, spectra, lmax, problem.model.epsilon)
-    wiener, stop = problem.filter.for_prior_of(model), Stop(_START_TOLERANCE, limit)
+    wiener = problem.filter.for_prior_of(model)
+    stop = Stop(_START_TOLERANCE, limit, reduction=_START_TOLERANCE)
     found, residuals = quadratic.filter_data(wiener, stop)
-    fit = diagnose(seen, residuals)
+    fit = diagnose(seen, residuals, bool(found.converged))
     if not estimates:
         return None, fit
     estimate, _ = quadratic.estimate(wiener, response, problem.prior, problem.keys, found, stop)
     return estimate.filtered, fit
 
 
-def _warn(history: list[Step], tolerance: float, limit: int, cause: str | None) -> None:
+def _warn(
+    history: list[Step], tolerance: float, limit: int, cause: str | None, gave_up: bool
+) -> None:
     if history[-1].filter_converged:
         reason = f"its distance is {history[-1].distance:.3g}, above {tolerance}"
         advice = "Raise max_steps."
     else:
         reason = f"its Wiener filter needs over {limit} iterations"
         advice = "Raise max_iterations."
+    if gave_up:
+        advice = f"It has stalled, so mend the likely cause: {cause}"
+    elif cause:
+        advice += f" But first mend the likely cause: {cause}"
     message = f"The reconstruction did not converge in {len(history)} steps: {reason}. {advice}"
-    if cause:
-        message += f" But first mend the likely cause: {cause}"
     warnings.warn(message, ConvergenceWarning, stacklevel=3)

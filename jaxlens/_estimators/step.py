@@ -161,7 +161,8 @@ def _with_new_mean_field(
         mean_field += _probe_slope(problem.model, key, found, lensing) / len(problem.keys)
         memories.append(found.weighted)
         solves.append((found.iterations, found.converged))
-    if optimizer is DEFAULT_OPTIMIZER:
+    # A checkpoint of version 1 has a mean field in its gradients, but does not say which.
+    if optimizer is DEFAULT_OPTIMIZER and state.mean_field.any():
         change = alms.to_real(alms.scale(mean_field - state.mean_field, problem.scale))
         state = state._replace(
             optimizer=tilted(state.optimizer, change.reshape(state.parameters.shape))

@@ -33,7 +33,7 @@ class HarmonicFilter(Filter):
             spectra = alms.spectrum(residual) * weight
             if for_gradient:
                 modes = 2 * jnp.arange(spectra.shape[-1]) + 1
-                return jnp.sqrt(jnp.sum(spectra * modes) / (len(spectra) * modes.sum()))
+                return jnp.sqrt(jnp.sum(spectra * modes) / self.model.likelihood.modes())
             return jnp.sqrt(mean_by_octave(spectra, weight != 0).max())
 
         return error

@@ -81,7 +81,7 @@ def test_a_released_file_opens_whole_and_resumes(tmp_path, name, runner):
     np.testing.assert_array_equal(opened.potential, potential)
     np.testing.assert_array_equal(opened.unlensed, sky)
     assert [vars(step) for step in opened.history] == history
-    resumed, expected = runner(path), runner(None)
+    resumed, expected = runner(path, tolerance=1e-3), runner(None, tolerance=1e-3)
     assert resumed.converged and resumed.history[:2] == opened.history
     assert np.linalg.norm(resumed.potential - expected.potential) < 1e-2 * np.linalg.norm(potential)
 

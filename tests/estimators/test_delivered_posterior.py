@@ -12,7 +12,6 @@ import pytest
 import scipy.linalg
 
 import jaxlens as jl
-from jaxlens._data.model import SkyModel
 from tests import dense
 from tests.oracles import relative_error, smooth_potential
 
@@ -21,7 +20,17 @@ pytestmark = pytest.mark.filterwarnings("ignore:The spectra end")
 LMAX, UNLENSED, POTENTIAL = 6, 6, 3
 GRID, ELL = jl.grids.healpix(3), np.arange(LMAX + 1)
 BANDS = {"lmin": (3, 2, 3), "lmax": (4, 5, 5)}
-NAMES = "potential cmb pp beam noise correlated foreground coupling templates".split()
+NAMES = [
+    "potential",
+    "cmb",
+    "pp",
+    "beam",
+    "noise",
+    "correlated",
+    "foreground",
+    "coupling",
+    "templates",
+]
 HERE, FALL = np.zeros(len(NAMES)), (ELL > 0) / (1.0 + ELL) ** 2
 
 rng = np.random.default_rng(2)
@@ -175,7 +184,8 @@ def test_the_mean_fields_expectation_is_the_slope_of_the_log_determinant(monkeyp
     probes = np.sqrt(count) * np.einsum("rs,ma->rmsa", np.eye(3), modes).reshape(count, 3, -1)
     keys = jax.random.split(key, count)
     monkeypatch.setattr(
-        SkyModel, "white_sky", lambda _, key: jax.numpy.asarray(probes)[(keys == key).argmax()]
+        "jaxlens._estimators.mean_field._white_probe",
+        lambda _, key: jax.numpy.asarray(probes)[(keys == key).argmax()],
     )
     found = posterior(HERE).mean_field(key, POTENTIALS, simulations=count, tolerance=1e-8)
 

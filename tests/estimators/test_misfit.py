@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import optax
 import pytest
 
 import jaxlens as jl
@@ -32,8 +33,9 @@ def observation(seed=1, **changes):
     return jl.MapObservation(maps(seed), GRID, "QU", **STATED | changes)
 
 
-def quadratic(obs):
-    return jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=TOP, mean_field=False)
+def quadratic(obs, **options):
+    options |= {"lmax_potential": TOP, "mean_field": False}
+    return jl.quadratic_estimate(obs, survey.spectra(), **options)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -56,3 +58,23 @@ def test_a_search_with_understated_noise_gives_up_and_says_why():
     ):
         result = survey.reconstruct(obs)
     assert not result.converged and len(result.history) <= 10
+
+
+def test_maps_that_were_filtered_above_the_band_limit_get_no_warning():
+    full = survey.simulate("EB", noise=10 * NOISE).observation.alm
+    filtered = jl.synthesis(jl.alm.resize(full, 60), GRID, spin=2)
+    weights = (WEIGHTS > 0) * GRID.weights[0] / (10 * NOISE)
+    obs = jl.MapObservation(filtered, GRID, "QU", beam=BEAM[:61], inverse_variance=weights)
+    assert np.isfinite(quadratic(obs).potential).all()
+
+
+def test_an_unfinished_filter_blames_nothing_on_the_data():
+    with pytest.warns(jl.ConvergenceWarning, match="did not converge in 2 iterations"):
+        quadratic(observation(), max_iterations=2)
+
+
+def test_a_slow_optimizer_is_not_given_up_on():
+    alm = survey.simulate("EB").observation.alm
+    obs = jl.HarmonicObservation(alm, "EB", beam=BEAM, noise=NOISE / 100)
+    with pytest.warns(jl.PlausibilityWarning), pytest.warns(jl.ConvergenceWarning):
+        assert len(survey.reconstruct(obs, optimizer=optax.sgd(1e-4), max_steps=8).history) == 8

@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import jaxlens as jl
+from jaxlens._estimators import mean_field
 from tests import small_survey as survey
 from tests.small_survey import BEAM, LIMITS, LMAX, NOISE, TOP, correlation
 
@@ -39,6 +40,23 @@ def test_the_quadratic_estimate_is_the_truth_plus_noise_of_spectrum_n0():
     assert np.mean(hp.alm2cl(potential, truth)[band] / pp) == pytest.approx(1, abs=0.12)
     assert np.mean(hp.alm2cl(potential - truth)[band] / n0) == pytest.approx(1.05, abs=0.2)
     assert estimate.curl is None
+
+
+@pytest.mark.filterwarnings("ignore::jaxlens.ConvergenceWarning")
+def test_it_starts_from_the_quadratic_estimate_when_most_multipoles_are_left_out():
+    beam = BEAM * (np.arange(LMAX + 1) < 28)
+    obs = jl.HarmonicObservation(survey.simulate("T").observation.alm, "T", beam=beam, noise=NOISE)
+    expected = quadratic(obs).filtered
+    start = survey.reconstruct(obs, max_steps=1).potential
+    assert np.linalg.norm(start - expected) < 1e-6 * np.linalg.norm(expected)
+
+
+def test_no_probe_of_the_mean_field_is_the_sky_that_the_same_key_simulates():
+    sky = survey.simulate("T", seed=0)
+    model = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)._model
+    for key in mean_field.mean_field_keys(model.likelihood, 4, None):
+        probe = mean_field.probe_data(model, key, None)[0]
+        assert abs(correlation(jl.alm.resize(probe, TOP), sky.unlensed[0])) < 0.15
 
 
 @pytest.mark.large

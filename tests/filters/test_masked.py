@@ -10,7 +10,7 @@ import scipy.linalg
 import jaxlens as jl
 from jaxlens._filters import temperature
 from tests import dense
-from tests.oracles import ducc_synthesis, smooth_potential
+from tests.oracles import ducc_synthesis, relative_error, smooth_potential
 
 SPECTRA, POTENTIAL = jl.default_spectra(), 4
 
@@ -122,3 +122,16 @@ def test_temperature_that_ends_far_above_the_noise(uk_arcmin, correlated):
 )
 def test_polarization(arguments):
     assert iterations_to_the_dense_solution(*arguments) < 200
+
+
+@pytest.mark.parametrize("nside", [8, 16], ids=["a larger footprint", "another grid"])
+def test_a_start_may_come_from_other_pixels(nside):
+    obs, limits, potential, _ = problem("QU", 8, 24, 30, False)
+    options = {"beam": obs.beam, "inverse_variance": obs.inverse_variance.max() * (8 / nside) ** 2}
+    whole = jl.simulate(
+        jax.random.key(2), SPECTRA, "QU", grid=jl.grids.healpix(nside), **options, **limits
+    )
+    start = jl.Posterior(whole.observation, SPECTRA, **limits).wiener_filter(potential)
+    posterior = jl.Posterior(obs, SPECTRA, **limits)
+    found, expected = (posterior.wiener_filter(potential, s) for s in (start, None))
+    assert found.converged and relative_error(found.unlensed, expected.unlensed) < 1e-3
