@@ -20,7 +20,7 @@ STUDIES = {
     "reconstruction": ["quick", "s4", "deep", "template", "temperature"],
     "delivered": [
         *("ground_qu", "ground_tqu", "ground_tight", "patch", "planck_t", "planck_tqu"),
-        *("masked_filter", "response"),
+        *("masked_filter", "response", "uneven_response"),
     ],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
@@ -59,7 +59,7 @@ def main() -> None:
     path = arguments.output / "results.json"
     results = {}
     for name in arguments.studies or MODULES:
-        if MODULES[name] == "delivered" and name != "response" and settings.reference is None:
+        if MODULES[name] == "delivered" and "response" not in name and settings.reference is None:
             print(f"{name}: skipped, since it needs --reference")
             continue
         study = getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)

@@ -156,3 +156,31 @@ def response(settings: Settings) -> Iterator[Row]:
     ratios = hp.alm2cl(found, truth)[1:] / hp.alm2cl(truth)[1:]
     bands = (*surveys.BANDS, (10, 1000))
     yield {"response": surveys.band_means(np.r_[0, ratios], bands).round(4).tolist()}
+
+
+def uneven_response(settings: Settings) -> Iterator[Row]:
+    """The same from Q and U to l = 1024, with 2 uK-arcmin in the south and 6 in the north."""
+    lmax, top, spectra = 1024, 2048, surveys.spectra()
+    beam, grid = hp.gauss_beam(10 * surveys.ARCMIN, lmax), jl.grids.gauss_legendre(lmax)
+    height, areas = np.cos(grid.angles()[0]), grid.pixel_weights()
+    weights = areas / (2 * surveys.ARCMIN * 3 ** ((1 + np.tanh(height / 0.05)) / 2)) ** 2
+    potential, sky = inputs.draw("pp", top), inputs.draw("ee", top)[None]
+    lensing_grid, ell = jl.grids.thinned_gauss_legendre(top + 256), np.arange(601.0)
+
+    def convergence(alm: Any) -> np.ndarray:
+        kappa = jl.alm.scale(jl.alm.resize(alm, 600), (ell >= 10) * ell * (ell + 1) / 2)
+        return np.asarray(jl.synthesis(kappa, grid))
+
+    def estimate(sign: int) -> np.ndarray:
+        peer = inputs.peer_lens(sign * potential, lensing_grid, 1e-7, False)
+        maps = jl.synthesis(
+            jl.alm.scale(peer.lensgclm(sky, top, 2, lmax, lmax), beam), grid, spin=2
+        )
+        obs = jl.MapObservation(maps, grid, "QU", beam=beam, inverse_variance=weights)
+        found = jl.quadratic_estimate(obs, spectra, lmax_potential=600, mean_field=False)
+        return convergence(found.potential)
+
+    found, truth = (estimate(1) - estimate(-1)) / 2, convergence(potential)
+    for part, inside in {"deep": height < -0.15, "shallow": height > 0.15}.items():
+        weighted = inside * areas * truth
+        yield {"part": part, "response": float(weighted @ found / (weighted @ truth))}
