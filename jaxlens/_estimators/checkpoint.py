@@ -15,14 +15,13 @@ from jaxlens._estimators.result import Step
 from jaxlens._estimators.step import State
 
 _FORMAT, _VERSION = "jaxlens reconstruction", 2
-_SEVERAL = ("optimizer", "probe_memories")  # entries of the state that are stored leaf by leaf
 _ADVICE = "Pass another path, or delete the file to start again."
 
 
 def _named_arrays(scale: Array, state: State) -> dict[str, Array]:
     named = {"scale": scale}
     for name, value in state._asdict().items():
-        if name in _SEVERAL:
+        if name == "optimizer":
             named |= {f"{name}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
         else:
             named[name] = value
@@ -37,7 +36,7 @@ def _from_version_1(stored: dict[str, np.ndarray], wanted: dict[str, Array]) -> 
     if not jnp.issubdtype(wanted["memory"].dtype, jnp.complexfloating):  # the data are maps
         kept.pop("memory", None)
     for name, like in wanted.items():
-        if name.startswith(("memory", "probe_memories", "mean_field")) and name not in kept:
+        if name.startswith(("memory", "mean_field")) and name not in kept:
             kept[name] = np.full(like.shape, np.nan if name == "mean_field_at" else 0, like.dtype)
     return kept
 

@@ -38,7 +38,6 @@ class Residuals(NamedTuple):
     modes: Array  # that are observed at each multipole
     noise_share: Array  # of the expected power
     modelled: Array  # whether the model has any sky there
-    chi_squared: Array
 
 
 def residuals_of(model: SkyModel, weighted: Array) -> Residuals:
@@ -68,7 +67,6 @@ def residuals_of(model: SkyModel, weighted: Array) -> Residuals:
         modes=counted * (2 * ell + 1) * (ell > 1),
         noise_share=noise_share,
         modelled=modelled,
-        chi_squared=seen.dot(seen.data, weighted),
     )
 
 
@@ -82,7 +80,7 @@ class _Band(NamedTuple):
 
 
 def _wrong_bands(letters: str, residuals: Residuals) -> list[_Band]:
-    cross, squares, left, modes, noise_share, modelled, _ = jax.tree.map(np.asarray, residuals)
+    cross, squares, left, modes, noise_share, modelled = jax.tree.map(np.asarray, residuals)
     octaves, wrong = modes_by_octave(cross.shape[-1] - 1) > 0, []
     for row, letter in enumerate(letters):
         parts = [(True, octave & modelled[row]) for octave in octaves]
@@ -133,12 +131,11 @@ def _misstated(wrong: list[_Band]) -> str | None:
 class Fit(NamedTuple):
     misstated: str | None  # what is, and how to mend it
     has_excess: bool  # of power. A lack of it is no reason to stall.
-    chi_squared: float  # with the lensed sky taken as Gaussian
     modes: float
 
-    def cause_of_stall(self, energies: list[float]) -> str | None:
+    def cause_of_stall(self, energies: list[float], lensed_energy: float) -> str | None:
         """With a potential, the data should fit as well as they do with the lensed spectra."""
-        excess, gain = 2 * energies[-1] - self.chi_squared, 2 * (energies[-3] - energies[-1])
+        excess, gain = 2 * (energies[-1] - lensed_energy), 2 * (energies[-3] - energies[-1])
         expected = (_HARMLESS - 1) * self.modes + _SIGNIFICANT * np.sqrt(2 * self.modes)
         if self.has_excess:
             return self.misstated
@@ -154,9 +151,9 @@ class Fit(NamedTuple):
 def diagnose(seen: Likelihood, residuals: Residuals, is_filtered: bool) -> Fit:
     """It warns of what is misstated. A filter that has not converged says nothing of that."""
     if not is_filtered:
-        return Fit(None, False, np.inf, float(seen.modes()))
+        return Fit(None, False, float(seen.modes()))
     wrong = _wrong_bands(seen.letters, residuals)
     if reason := _misstated(wrong):
         plausibility.warn(reason)
     has_excess = any(band.ratio > 1 for band in wrong)
-    return Fit(reason, has_excess, float(residuals.chi_squared), float(seen.modes()))
+    return Fit(reason, has_excess, float(seen.modes()))

@@ -82,7 +82,7 @@ def quadratic_estimate(
     model, response = lensed_model(likelihood, spectra, lmax_potential, epsilon)
     check_consistency(likelihood, spectra)
     wiener, stop = filter_of(model), Stop(_TOLERANCE, limit, reduction=_TOLERANCE)
-    found, residuals = filter_data(wiener, stop)
+    found, residuals = filter_data(wiener, head_start(wiener, likelihood.data, stop), stop)
     if checks.is_concrete(*residuals):
         diagnose(likelihood, residuals, bool(found.converged))
     (potentials, filtered, n0), converged = estimate(wiener, response, prior, keys, found, stop)
@@ -103,12 +103,17 @@ def lensed_model(
 
 
 @jax.jit
-def _filter(wiener: Filter, data: Array, stop: Stop) -> Filtered:
-    return wiener.solve_differentiably(None, data, None, stop, True)
+def head_start(wiener: Filter, data: Array, stop: Stop) -> Array | None:
+    return wiener.head_start(data, stop)
 
 
-def filter_data(wiener: Filter, stop: Stop) -> tuple[Filtered, Residuals]:
-    found = _filter(wiener, wiener.model.likelihood.data, stop)
+@jax.jit
+def _filter(wiener: Filter, data: Array, start: Array | None, stop: Stop) -> Filtered:
+    return wiener.solve_differentiably(None, data, start, stop, True)
+
+
+def filter_data(wiener: Filter, start: Array | None, stop: Stop) -> tuple[Filtered, Residuals]:
+    found = _filter(wiener, wiener.model.likelihood.data, start, stop)
     return found, jax.jit(residuals_of)(wiener.model, found.weighted)
 
 
@@ -120,7 +125,8 @@ def estimate(
     origin = jnp.zeros((len(prior), alms.size(prior.shape[-1] - 1)), jnp.result_type(prior, 1j))
     score = _score(model, response, found.weighted, origin)
     for key in keys:
-        probe = _filter(wiener, jax.jit(probe_data)(model, key, None), stop)
+        data = jax.jit(probe_data)(model, key, None)
+        probe = _filter(wiener, data, head_start(wiener, data, stop), stop)
         score -= _probe_score(model, response, key, probe, origin) / len(keys)
         converged &= probe.converged
     return jax.jit(normalize)(model, response, prior, score), converged

@@ -6,7 +6,6 @@ import math
 import os
 import time
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,24 +15,20 @@ from jax.typing import ArrayLike
 
 from jaxlens import alm as alms
 from jaxlens._base import checks
-from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._data.observation import Observation
-from jaxlens._estimators import quadratic
 from jaxlens._estimators.checkpoint import Checkpoint
 from jaxlens._estimators.mean_field import mean_field_keys
-from jaxlens._estimators.misfit import Fit, diagnose
 from jaxlens._estimators.moves import DEFAULT_OPTIMIZER
 from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, potential_rows, set_up
 from jaxlens._estimators.result import Reconstruction, Step
 from jaxlens._estimators.run_settings import settings_of, signature
+from jaxlens._estimators.start import QuadraticStart
 from jaxlens._estimators.step import Problem, initial_state, search_scale, step
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._spectra.spectra import Spectra
 
 with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a bar of text
     from tqdm.auto import tqdm
 
-_START_TOLERANCE = 0.5  # of the quadratic estimate's filters
 _PATIENCE = 4  # steps in which a search must halve its distance, if its model does not fit
 
 
@@ -108,15 +103,19 @@ def reconstruct(
     resumes = store is not None and store.exists()
     if store and resumes:
         origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
-        shapes = jax.eval_shape(lambda: initial_state(problem, optimizer, origin))
+        shapes = jax.eval_shape(lambda: initial_state(problem, optimizer, origin, None))
         scale, state, history = store.load(scale, shapes)
         if converged():
             return Reconstruction(model, state.potentials, state.sky, True, history)
         problem = problem._replace(scale=scale)
-    estimate, fit = _quadratic_start(spectra, problem, limit, first is None and not resumes)
+    unlensed = QuadraticStart(spectra, problem, limit)
+    memory = None if resumes else unlensed.head_start(float(tolerance))
+    estimate, fit = unlensed.estimate(memory, first is None and not resumes)
     if not resumes:
-        state = initial_state(problem, optimizer, estimate if first is None else first)
-    del first, estimate
+        first = estimate if first is None else first
+        assert first is not None
+        state = initial_state(problem, optimizer, first, memory)
+    del first, estimate, memory
 
     # Another optimizer may just be slow.
     cause, may_give_up, resumed = None, optimizer is DEFAULT_OPTIMIZER, len(history)
@@ -125,8 +124,7 @@ def reconstruct(
     ) as bar:
         while len(history) < max_steps and not converged():
             began = time.perf_counter()
-            last = history[-1].distance if history else 1.0
-            state, report = step(problem, state, optimizer, limit, float(tolerance), last)
+            state, report = step(problem, state, optimizer, limit, float(tolerance), history)
             history.append(Step(*report, seconds=time.perf_counter() - began))
             if not math.isfinite(history[-1].distance):
                 raise FloatingPointError(
@@ -137,9 +135,10 @@ def reconstruct(
                 store.save(problem.scale, state, history)
             bar.set_postfix_str(f"distance {history[-1].distance:.3f} of {tolerance}", False)
             bar.update()
-            stalled = may_give_up and _has_stalled(history[resumed:])
-            if stalled and (cause := fit.cause_of_stall([s.value for s in history])):
-                break
+            if may_give_up and _has_stalled(history[resumed:]):
+                energies = [step.value for step in history]
+                if cause := fit.cause_of_stall(energies, unlensed.energy(state.memory)):
+                    break
     if not converged():
         _warn(history, tolerance, limit, cause or fit.misstated, gave_up=cause is not None)
     return Reconstruction(model, state.potentials, state.sky, converged(), history)
@@ -150,24 +149,6 @@ def _has_stalled(history: list[Step]) -> bool:
     return (
         len(history) > _PATIENCE and min(distances[-_PATIENCE:]) > min(distances[:-_PATIENCE]) / 2
     )
-
-
-def _quadratic_start(
-    spectra: Spectra, problem: Problem, limit: int, estimates: bool
-) -> tuple[Any, Fit]:
-    """The filtered estimate if it is wanted, and what its residuals say of the model."""
-    seen, lmax = problem.model.likelihood, problem.prior.shape[-1] - 1
-    # Short spectra do no harm to a mere start.
-    with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
-        model, response = quadratic.lensed_model(seen, spectra, lmax, problem.model.epsilon)
-    wiener = problem.filter.for_prior_of(model)
-    stop = Stop(_START_TOLERANCE, limit, reduction=_START_TOLERANCE)
-    found, residuals = quadratic.filter_data(wiener, stop)
-    fit = diagnose(seen, residuals, bool(found.converged))
-    if not estimates:
-        return None, fit
-    estimate, _ = quadratic.estimate(wiener, response, problem.prior, problem.keys, found, stop)
-    return estimate.filtered, fit
 
 
 def _warn(

@@ -14,13 +14,15 @@ from jaxlens._estimators.density import potential_energy
 from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import probe_data, probe_slope
 from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, tilted
+from jaxlens._estimators.result import Step
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.delensing import lensed_b_power
 from jaxlens._filters.wiener import Filter, Filtered
 from jaxlens._spectra.octaves import mean_by_octave
 
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
-# pass unseen, and an optimizer would take that for a lack of curvature.
+# pass unseen, and an optimizer would take that for a lack of curvature. A move at low L can be tiny
+# in the filter's error, so however small that is, it tries for as long as the first filters took.
 _FILTER_TOLERANCE, _FILTER_REDUCTION = 0.2, 0.25
 # The mean field changes at most a fifth as fast as the gradient. It is renewed once that counts.
 _MEAN_FIELD_CURVATURE = 0.2
@@ -58,7 +60,6 @@ class State(NamedTuple):
     potentials: Array  # where the last step looked, which the rest belong to
     sky: Array
     memory: Array  # the Wiener filter's
-    probe_memories: tuple[Array, ...]
     mean_field: Array
     mean_field_at: Array  # its potentials, and NaN until it is solved
 
@@ -71,19 +72,20 @@ class Report(NamedTuple):
 
 
 def initial_state(
-    problem: Problem, optimizer: optax.GradientTransformation, potentials: Array
+    problem: Problem,
+    optimizer: optax.GradientTransformation,
+    potentials: Array,
+    memory: Array | None,
 ) -> State:
     parameters = alms.to_real(alms.scale(potentials, power(problem.scale, -1)))
     parameters = parameters[0] if len(parameters) == 1 else parameters
     shape = (len(problem.model.likelihood.letters), alms.size(problem.model.lmax))
-    memory = jnp.zeros_like(problem.model.likelihood.data)
     state = State(
         parameters=parameters,
         optimizer=optimizer.init(parameters),
         potentials=potentials,
         sky=jnp.zeros(shape, potentials.dtype),
-        memory=memory,
-        probe_memories=(memory,) * len(problem.keys),
+        memory=jnp.zeros_like(problem.model.likelihood.data) if memory is None else memory,
         mean_field=jnp.zeros_like(potentials),
         mean_field_at=jnp.full_like(potentials, jnp.nan),
     )
@@ -108,21 +110,28 @@ def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
     return jnp.sqrt((slope / jnp.clip(size, 0.01, 1)).max()).astype(parameters.dtype)
 
 
+def finest_filter_tolerance(tolerance: float) -> float:
+    return min(tolerance, 1) / 10
+
+
 def step(
     problem: Problem,
     state: State,
     optimizer: optax.GradientTransformation,
     limit: int,
     tolerance: float,
-    last_distance: float,
+    history: list[Step],
 ) -> tuple[State, Report]:
     """Consumes the state. It is several programs, because XLA would add up their memory."""
-    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, min(tolerance, 1) / 10)
+    last_distance = history[-1].distance if history else 1.0
+    effort = history[0].iterations // (1 + len(problem.keys)) if history else 1
+    floor = finest_filter_tolerance(tolerance)
+    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, floor, min(max(effort, 1), limit))
     lensing, moved = _lensing(problem, state.parameters, state.mean_field_at)
     drift = _MEAN_FIELD_CURVATURE * float(moved) if len(problem.keys) else 0.0
     solves: list[tuple[Array, Array]] = []
     if not drift <= max(tolerance, last_distance):  # and for NaN
-        probe_stop = Stop(min(2 * tolerance, _FILTER_TOLERANCE), limit, jnp.inf, 0.0)
+        probe_stop = Stop(min(tolerance, _FILTER_TOLERANCE), limit, jnp.inf, 0.0)
         state, solves = _with_new_mean_field(problem, optimizer, state, lensing, probe_stop)
         drift = 0.0
     found = _filter(problem.filter, lensing, problem.model.likelihood.data, state.memory, stop)
@@ -154,12 +163,16 @@ def _with_new_mean_field(
     lensing: Lensing,
     stop: Stop,
 ) -> tuple[State, list[tuple[Array, Array]]]:
-    """And the iterations of each probe's filter, and whether it converged."""
-    mean_field, memories, solves = jnp.zeros_like(state.mean_field), [], []
-    for key, memory in zip(problem.keys, state.probe_memories, strict=True):
-        found = _filter(problem.filter, lensing, _probe(problem.model, key, lensing), memory, stop)
+    """And the iterations of each probe's filter, and whether it converged.
+
+    The filters have no warm start. A probe moves with the deflection, so an earlier solution would
+    leave an error along that very move, which would add up over all modes into the lowest L.
+    """
+    mean_field, solves = jnp.zeros_like(state.mean_field), []
+    for key in problem.keys:
+        data = _probe(problem.model, key, lensing)
+        found = _filter(problem.filter, lensing, data, jnp.zeros_like(data), stop)
         mean_field += _probe_slope(problem.model, key, found, lensing) / len(problem.keys)
-        memories.append(found.weighted)
         solves.append((found.iterations, found.converged))
     # A checkpoint of version 1 has a mean field in its gradients, but does not say which.
     if optimizer is DEFAULT_OPTIMIZER and state.mean_field.any():
@@ -169,10 +182,7 @@ def _with_new_mean_field(
         )
     is_solved = all(converged for _, converged in solves)
     at = lensing.potentials if is_solved else jnp.full_like(mean_field, jnp.nan)
-    renewed = state._replace(
-        probe_memories=tuple(memories), mean_field=mean_field, mean_field_at=at
-    )
-    return renewed, solves
+    return state._replace(mean_field=mean_field, mean_field_at=at), solves
 
 
 _probe, _probe_slope = frugal_jit()(probe_data), frugal_jit()(probe_slope)

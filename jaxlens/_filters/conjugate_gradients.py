@@ -35,13 +35,20 @@ class System(NamedTuple):
 class Stop:
     """When the error is small enough, or after `limit` iterations.
 
-    It must be below `tolerance`, and below either `reduction` times that of the guess or `floor`.
+    It must be below `tolerance`, and below `reduction` times that of the guess. After `effort`
+    iterations, `floor` will do in place of the latter.
     """
 
     tolerance: ArrayLike
     limit: int = dataclasses.field(metadata={"static": True})
     reduction: ArrayLike = jnp.inf
     floor: ArrayLike = 0
+    effort: ArrayLike = 0
+
+    def goal(self, first_error: Array, iterations: Array) -> Array:
+        reduced = jnp.where(first_error > 0, self.reduction * first_error, 0)
+        floor = jnp.where(iterations < self.effort, 0, self.floor)
+        return jnp.minimum(jnp.maximum(reduced, floor), self.tolerance)
 
 
 class Found(NamedTuple):
@@ -61,7 +68,7 @@ class _Iterate(NamedTuple):
     product: Array  # r P r
     iterations: Array
     error: Array
-    goal: Array
+    first_error: Array
 
 
 def _zeros(shapes: Any) -> Any:
@@ -84,10 +91,8 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
         length = jnp.where(is_first, 1, now.product / jnp.vdot(now.direction, mapped))
         residual = now.residual - length * mapped
 
-        def goal_for(error: Array) -> Array:
-            reduced = jnp.where(error > 0, stop.reduction * error, 0)
-            first = jnp.minimum(jnp.maximum(reduced, stop.floor), stop.tolerance)
-            return jnp.where(is_first, first.astype(error.dtype), now.goal)
+        def first(error: Array) -> Array:
+            return jnp.where(is_first, error, now.first_error)
 
         if system.error is None:
             descent = system.preconditioner(residual)
@@ -95,7 +100,7 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
             error = jnp.sqrt(jnp.abs(jnp.sum(residual * system.units * descent)))
         else:
             error = system.error(residual)
-            is_done = error <= goal_for(error)
+            is_done = error <= stop.goal(first(error), now.iterations + 1)
             descent = jax.lax.cond(is_done, jnp.zeros_like, system.preconditioner, residual)
             product = jnp.vdot(residual, descent)
         return _Iterate(
@@ -106,18 +111,20 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
             product=product,
             iterations=now.iterations + 1,
             error=error,
-            goal=goal_for(error),
+            first_error=first(error),
         )
 
     def continues(now: _Iterate) -> Array:
-        return (now.error > now.goal) & (now.iterations < stop.limit)  # and not for NaN
+        is_above = now.error > stop.goal(now.first_error, now.iterations)  # and not for NaN
+        return (now.iterations < 0) | is_above & (now.iterations < stop.limit)
 
     zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
     direction = zero if guess is None else guess
-    first = _Iterate(zero, _zeros(results[1]), target, direction, one, jnp.array(-1), one, 0 * one)
+    first = _Iterate(zero, _zeros(results[1]), target, direction, one, jnp.array(-1), one, one)
     last = jax.lax.while_loop(continues, advance, _varying_together(first))
     maximum = jnp.vdot(last.x, target + last.residual) / 2
-    return Found(last.x, last.image, maximum, last.iterations, last.error, last.error <= last.goal)
+    converged = last.error <= stop.goal(last.first_error, last.iterations)
+    return Found(last.x, last.image, maximum, last.iterations, last.error, converged)
 
 
 def _varying_together(first: _Iterate) -> _Iterate:

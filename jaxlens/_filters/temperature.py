@@ -36,30 +36,41 @@ def _whitened_spectrum(seen: MapLikelihood, signal: Array) -> Array:
     return _sky(seen, signal) * seen.mean_density()[0] + excess
 
 
-@pytree(leaves=("_factor", "slowness"), static=())
-class NeighbourRegression:
-    """Each pixel is regressed on the observed ones near it (Vecchia 1988).
+def _fields(seen: MapLikelihood, signal: Array) -> tuple[list[Array], list[Array]]:
+    """The gain in each pixel, and the spectrum, of each field that adds to the white noise."""
+    gains, spectra = [seen.pixels.root[0]], [_sky(seen, signal)]
+    if seen.pixels.excess is not None:
+        gains.append(seen.pixels.excess_gain()[0])
+        spectra.append(matrices.fit(seen.pixels.excess[0], seen.reach))
+    return gains, spectra
 
-    `slowness` is about how far it underestimates the inverse, at worst.
-    """
+
+def correlated_covariance(seen: MapLikelihood, signal: Array, values: Array) -> Array:
+    """The unlensed covariance of T, less that of its white noise, times the values."""
+    grid, total = seen.pixels.grid, jnp.zeros_like(values)
+    for gain, cl in zip(*_fields(seen, signal), strict=True):
+        alm = adjoint_synthesis(gain * values, grid, lmax=seen.reach)
+        total += gain * synthesis(alms.scale(alm, cl), grid)
+    return total
+
+
+@pytree(leaves=("_factor",), static=())
+class NeighbourRegression:
+    """Each pixel is regressed on the observed ones near it (Vecchia 1988)."""
 
     def __init__(self, seen: MapLikelihood, signal: Array):
         pixels, jump = seen.pixels, 1 + _whitened_spectrum(seen, signal)[-1]
-        gains, spectra = [pixels.root[0]], [_sky(seen, signal)]
-        if pixels.excess is not None:
-            gains.append(pixels.excess_gain()[0])
-            spectra.append(pixels.excess[0])
+        gains, spectra = _fields(seen, signal)
         # A few neighbours would ring at a sharp band limit, so the spectra fall over an octave.
         octaves = jnp.arange(1, 3 * seen.reach // 2, dtype=jump.dtype) / seen.reach
         continued = [jnp.append(cl, cl[-1] * jnp.maximum(jump, 30) ** -octaves) for cl in spectra]
         self._factor = whitening_factor(pixels.grid, jnp.stack(gains), jnp.stack(continued))
-        self.slowness = jnp.sqrt(jump)
 
     def __call__(self, seen: MapLikelihood, values: Array) -> Array:
         return inverse_covariance(seen.pixels.grid, self._factor, values)
 
 
-@pytree(leaves=("_deviation", "_cholesky", "slowness"), static=())
+@pytree(leaves=("_deviation", "_cholesky"), static=())
 class DirectInverse:
     """(1 + F F^T)^-1 = 1 - F (1 + F^T F)^-1 F^T, where F makes the map from white coefficients.
 
@@ -68,7 +79,7 @@ class DirectInverse:
 
     def __init__(self, seen: MapLikelihood, signal: Array):
         variance = _whitened_spectrum(seen, signal) * power(seen.mean_density()[0], -1)
-        self._deviation, self.slowness = jnp.sqrt(variance), jnp.ones((), variance.dtype)
+        self._deviation = jnp.sqrt(variance)
         modes = (seen.reach + 1) ** 2
 
         def column(index: Array) -> Array:

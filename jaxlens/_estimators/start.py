@@ -1,0 +1,50 @@
+"""What the search takes from the quadratic estimator: its start, and a check of the model."""
+
+import warnings
+
+from jax import Array
+
+from jaxlens._base.plausibility import PlausibilityWarning
+from jaxlens._estimators import quadratic
+from jaxlens._estimators.misfit import Fit, diagnose
+from jaxlens._estimators.step import Problem, finest_filter_tolerance
+from jaxlens._filters.conjugate_gradients import Stop
+from jaxlens._spectra.spectra import Spectra
+
+_START_TOLERANCE, _ENERGY_TOLERANCE = 0.5, 0.1
+
+
+class QuadraticStart:
+    def __init__(self, spectra: Spectra, problem: Problem, limit: int):
+        self._problem, self._limit, self._seen = problem, limit, problem.model.likelihood
+        lmax, epsilon = problem.prior.shape[-1] - 1, problem.model.epsilon
+        # Short spectra do no harm to a mere start.
+        with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
+            model, self._response = quadratic.lensed_model(self._seen, spectra, lmax, epsilon)
+        self._filter = problem.filter.for_prior_of(model)
+
+    def _stop(self, tolerance: float) -> Stop:
+        return Stop(tolerance, self._limit, reduction=tolerance)
+
+    def head_start(self, tolerance: float) -> Array | None:
+        """Good enough for every filter of a search to this tolerance."""
+        stop = self._stop(finest_filter_tolerance(tolerance) / 2)
+        return quadratic.head_start(self._filter, self._seen.data, stop)
+
+    def estimate(self, start: Array | None, is_wanted: bool) -> tuple[Array | None, Fit]:
+        """The filtered estimate if it is wanted, and what its residuals say of the model."""
+        stop, prior, keys = self._stop(_START_TOLERANCE), self._problem.prior, self._problem.keys
+        found, residuals = quadratic.filter_data(self._filter, start, stop)
+        fit = diagnose(self._seen, residuals, bool(found.converged))
+        if not is_wanted:
+            return None, fit
+        estimate, _ = quadratic.estimate(self._filter, self._response, prior, keys, found, stop)
+        return estimate.filtered, fit
+
+    def energy(self, start: Array) -> float:
+        """Half the chi-squared with the lensed sky taken as Gaussian.
+
+        A filter approaches it from below. To compare with the search's, start where that stands.
+        """
+        found, _ = quadratic.filter_data(self._filter, start, self._stop(_ENERGY_TOLERANCE))
+        return float(found.energy) if found.converged else float("inf")
