@@ -84,7 +84,7 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
         is_first = now.iterations < 0
         if guess is None:
             mapped, image = jax.lax.cond(
-                is_first, lambda _: _zeros(results), operator, now.direction
+                is_first, lambda x: varying_like(_zeros(results), x), operator, now.direction
             )
         else:
             mapped, image = operator(now.direction)
@@ -121,16 +121,16 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
     zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
     direction = zero if guess is None else guess
     first = _Iterate(zero, _zeros(results[1]), target, direction, one, jnp.array(-1), one, one)
-    last = jax.lax.while_loop(continues, advance, _varying_together(first))
+    last = jax.lax.while_loop(continues, advance, varying_like(first, target, direction))
     maximum = jnp.vdot(last.x, target + last.residual) / 2
     converged = last.error <= stop.goal(last.first_error, last.iterations)
     return Found(last.x, last.image, maximum, last.iterations, last.error, converged)
 
 
-def _varying_together(first: _Iterate) -> _Iterate:
+def varying_like(first: Any, *others: Array) -> Any:
     """Under `shard_map`, a loop's state must vary over devices from the start if it ever does."""
-    zero = jnp.zeros_like(first.residual, shape=()) + jnp.zeros_like(first.direction, shape=())
-    return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), first)
+    zero = sum(jnp.zeros_like(other, shape=()).real for other in others)
+    return jax.tree.map(lambda leaf: leaf + jnp.asarray(zero, leaf.dtype), first)
 
 
 def inverse(operator: Operator, preconditioner: Operator, right: Array, limit: int) -> Array:

@@ -13,6 +13,7 @@ from jaxlens import grids
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.noise import PixelNoise
+from jaxlens._filters.conjugate_gradients import varying_like
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.transforms import adjoint_synthesis, synthesis
 
@@ -43,11 +44,12 @@ class Sweeps:
     """
 
     def __init__(self, footprint: Footprint, total: Array, count: Array):
-        self._share, self._count = (1 - power(total, -1)).at[:, :2].set(0), count
+        self._count = count
+        self._share = (1 - 1 / jnp.maximum(total, 1)).at[:, :2].set(0)  # not < 0 by rounding
         self._largest = jax.lax.cond(
             count > 0,
             lambda: _largest_eigenvalue(footprint, self._share),
-            lambda: jnp.ones((), total.dtype),
+            lambda: varying_like(jnp.ones((), total.dtype), footprint.areas, total),
         )
 
     def fit(self, footprint: Footprint, maps: Array, source: Array) -> tuple[Array, Array]:
@@ -64,7 +66,8 @@ class Sweeps:
             return fit + move, rest - footprint.synthesize(move), move
 
         zero = jnp.zeros_like(source)
-        return jax.lax.fori_loop(0, self._count, sweep, (zero, maps, zero))[:2]
+        first = varying_like((zero, maps, zero), maps, source, self._share)
+        return jax.lax.fori_loop(0, self._count, sweep, first)[:2]
 
 
 def _largest_eigenvalue(footprint: Footprint, share: Array) -> Array:
@@ -83,7 +86,8 @@ def _largest_eigenvalue(footprint: Footprint, share: Array) -> Array:
 
     start = alms.random(jax.random.key(0), jnp.ones_like(share))
     start /= jnp.sqrt(alms.dot(start, start).sum())
-    diagonal, below = jax.lax.scan(extend, (0 * start, start), length=_LANCZOS_STEPS)[1].T
+    first = varying_like((0 * start, start), footprint.areas, share)
+    diagonal, below = jax.lax.scan(extend, first, length=_LANCZOS_STEPS)[1].T
     tridiagonal = jnp.diag(diagonal) + jnp.diag(below[:-1], -1) + jnp.diag(below[:-1], 1)
     return jnp.maximum(jnp.linalg.eigvalsh(tridiagonal)[-1], 1)
 

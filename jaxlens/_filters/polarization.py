@@ -19,6 +19,8 @@ from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.inpainting import Footprint, LargeScales, Sweeps
 from jaxlens._spectra import per_multipole as matrices
 
+_MOST_SWEEPS = 32  # so that max_iterations still bounds the time for data with hardly any noise
+
 
 def polarized_noise(seen: MapLikelihood) -> Array:
     """The spectra of E and B at the mean depth."""
@@ -39,7 +41,7 @@ class PolarizedInverse:
         # The iterations go as sqrt(1 + contrast / 7 (2k + 1)^2), and each costs 10 + (2k + 1)
         # pairs of transforms. This number k of sweeps minimizes the product.
         count = jnp.round((jnp.cbrt(10 * self._contrast / 7) - 1) / 2).astype(int)
-        self._sweeps = Sweeps(footprint, total, is_masked * count)
+        self._sweeps = Sweeps(footprint, total, is_masked * jnp.minimum(count, _MOST_SWEEPS))
 
     def __call__(self, seen: MapLikelihood, isotropic: Operator, values: Array) -> Array:
         """Each step is mirrored by its transpose, so it is positive whatever the quadrature."""

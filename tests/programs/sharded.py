@@ -79,6 +79,18 @@ def check_shard_map():
         check(mapped, "shared", mesh, specs)
 
 
+def check_masked_filters():
+    def filtered(weights):
+        maps = jl.synthesis(SKIES[0], GRID, spin=2)
+        obs = jl.MapObservation(maps, GRID, "QU", beam=np.ones(9), inverse_variance=weights[0])
+        posterior = jl.Posterior(obs, jl.default_spectra(), lmax_unlensed=8, lmax_potential=4)
+        return posterior.wiener_filter(POTENTIALS[0], tolerance=1e-6).unlensed[None]
+
+    weights = 1e4 * (GRID.angles()[0] < np.array([[2.0], [2.5]]))
+    mapped = jax.shard_map(filtered, mesh=square(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
+    assert relative_error(np.asarray(jax.jit(mapped)(weights))[1:], filtered(weights[1:])) < 1e-6
+
+
 def check_eager_calls():
     for kind in (AxisType.Auto, AxisType.Explicit):
         skies = jax.device_put(SKIES, NamedSharding(square(kind), P("x")))
@@ -114,6 +126,7 @@ def check_that_bands_divide_the_memory():
 if __name__ == "__main__":
     check_jit()
     check_shard_map()
+    check_masked_filters()
     check_eager_calls()
     check_uneven_bands()
     check_that_bands_divide_the_memory()

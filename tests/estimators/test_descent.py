@@ -1,0 +1,75 @@
+"""What keeps a masked search descending, and its filters short."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxlens as jl
+from jaxlens._estimators import search
+from jaxlens._filters import temperature
+from tests import small_survey as survey
+from tests.small_survey import LIMITS, LMAX, NOISE
+
+unconverged = pytest.mark.filterwarnings("ignore::jaxlens.ConvergenceWarning")
+BAND = jl.grids.gauss_legendre(3 * LMAX // 2).band(1.2, 2.6)
+
+
+def masked(fields, grid=BAND, spectra=None):
+    theta, phi = grid.angles()
+    seen = (np.cos(phi) < 0.8) & (np.hypot(theta - 2, phi - 3) > 0.15)
+    weights = seen * 2 ** (np.sin(3 * phi) / 2) * grid.pixel_weights() / NOISE
+    options = {"beam": survey.BEAM, "grid": grid, "inverse_variance": weights, **LIMITS}
+    return jl.simulate(jax.random.key(1), spectra or survey.spectra(), fields, **options)
+
+
+@pytest.mark.parametrize(
+    "grid", [BAND, jl.grids.healpix(24)], ids=["a band", "an inexact quadrature"]
+)
+def test_neither_edges_nor_reionization_slow_the_filter_of_polarization(grid):
+    ee = np.array(survey.spectra().ee)
+    ee[2:12] += survey.SCALE**2 * np.asarray(jl.default_spectra().ee)[2:12]
+    spectra = jl.Spectra(ee=ee, pp=survey.spectra().pp)
+    sky = masked("QU", grid, spectra)
+    posterior = jl.Posterior(sky.observation, spectra, **LIMITS)
+    _, solution = posterior.profile(sky.potential, tolerance=0.05)
+    assert solution.converged and solution.iterations <= 20
+
+
+@unconverged
+def test_a_filter_follows_even_a_tiny_move():
+    obs = survey.simulate("T").observation
+    result = survey.reconstruct(obs, optimizer=optax.sgd(1e-4), max_steps=8, tolerance=0.01)
+    assert len(result.history) == 8 and all(step.iterations > 0 for step in result.history)
+
+
+@unconverged
+def test_the_mean_field_does_not_depend_on_the_path(tmp_path):
+    obs, paths = masked("QU").observation, [tmp_path / "searched.npz", tmp_path / "direct.npz"]
+    first = survey.reconstruct(obs, max_steps=1, checkpoint=paths[0]).potential
+    assert len(survey.reconstruct(obs, checkpoint=paths[0]).history) <= 12
+    searched = dict(np.load(paths[0]))
+    assert not np.allclose(searched["mean_field_at"][0], first)
+    survey.reconstruct(obs, start=searched["mean_field_at"][0], max_steps=1, checkpoint=paths[1])
+    with np.load(paths[1]) as direct:
+        error = np.linalg.norm(direct["mean_field"] - searched["mean_field"])
+    assert error < 1e-4 * np.linalg.norm(searched["mean_field"])
+
+
+@pytest.fixture
+def neighbour_regression(monkeypatch):
+    monkeypatch.setattr(temperature, "_DIRECT_MODES", 0)
+    temperature.temperature_inverse.clear_cache()
+    yield
+    temperature.temperature_inverse.clear_cache()
+
+
+@pytest.mark.parametrize(("fields", "iterations"), [("T", 300), ("TQU", 100)])
+def test_temperature_that_ends_far_above_the_noise_is_not_taken_for_a_misfit(
+    monkeypatch, neighbour_regression, fields, iterations
+):
+    """Its noise beyond the band limit enters a filter's chi-squared only slowly."""
+    monkeypatch.setattr(search, "_has_stalled", lambda history: len(history) > 2)
+    result = survey.reconstruct(masked(fields).observation, mean_field=False)
+    assert result.converged and len(result.history) > 3
+    assert sum(step.iterations for step in result.history) <= iterations
