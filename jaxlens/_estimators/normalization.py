@@ -20,10 +20,9 @@ from jaxlens._data.model import SkyModel
 from jaxlens._operations.transforms import adjoint_synthesis, synthesis
 from jaxlens._spectra.fisher import fisher
 
-# The lattice: the noise variance over its mean, and the temperature's share of the relative depth.
+# The lattice: the noise variance over its mean, and with T, Q and U that of T over polarization's.
 # N0 is at most quadratic in the variance, so interpolating it errs by 1.5% at most.
 _VARIANCES = np.exp(np.arange(-16, 17) / 4)
-_SHARES = np.linspace(0, 1, 9)
 _NEGLIGIBLE = 1e-3  # as a node's largest weight
 _SMOOTHING = 4  # over lmax, in radians: the filters average the depth over a few wavelengths
 _EDGE = 1e-3  # the covered share of a neighbourhood, below which it has the mean depth
@@ -67,7 +66,7 @@ def _local_depth(model: SkyModel, seen: MapLikelihood) -> tuple[Array, Array]:
     maps = jnp.stack([pixels.observed.any(0), *(group.mean(0) for group in groups)])
     alm = adjoint_synthesis(maps * pixels.areas(), pixels.grid, lmax=seen.lmax)
     window = np.exp(-((_SMOOTHING * np.arange(seen.lmax + 1) / seen.lmax) ** 2) / 2)
-    smooth = jnp.maximum(synthesis(alms.scale(alm, window), model.grid), 0)
+    smooth = jnp.maximum(synthesis(alms.scale(alm, window.astype(maps.dtype)), model.grid), 0)
     return (smooth[1:] + _EDGE) / (smooth[0] + _EDGE), smooth[0]
 
 
@@ -83,17 +82,16 @@ def _local_filter(
     """The fields times the gains by L for each place's depth, and the footprint's mean of those."""
     depth, footprint = _local_depth(model, seen)
     footprint *= model.pixel_weights()
-    shares = _SHARES if len(depth) == 2 else np.array([0.5])
-    places = [_position(1 / depth.mean(0), _VARIANCES)]
-    places += [_position(depth[0] / depth.sum(0), shares)] if len(depth) == 2 else []
-    level, share = np.indices((_VARIANCES.size, shares.size)).reshape(2, -1)
+    ratios = _VARIANCES if len(depth) == 2 else np.ones(1)
+    variance = jnp.clip(1 / depth[-1], float(_VARIANCES[0]), float(_VARIANCES[-1]))
+    places = [_position(variance, _VARIANCES)]
+    places += [_position(1 / (depth[0] * variance), ratios)] if len(depth) == 2 else []
+    indices = np.moveaxis(np.indices((_VARIANCES.size, ratios.size)), 0, -1)
     is_t = np.array([letter == "T" for letter in seen.letters])
-    depths = (
-        2 * np.where(is_t, shares[share, None], 1 - shares[share, None]) / _VARIANCES[level, None]
-    )
+    depths = 1 / (_VARIANCES[:, None, None] * np.where(is_t, ratios[:, None], 1))
     # Only nodes that are the nearest to some place, or beside one, can have any weight.
     nearest = [jnp.round(place).astype(int) for place in places]
-    occupied = jnp.zeros((_VARIANCES.size, shares.size), bool)
+    occupied = jnp.zeros(indices.shape[:2], bool)
     occupied = occupied.at[nearest[0], nearest[1] if len(nearest) == 2 else 0].set(True)
     candidates = jax.lax.reduce_window(occupied, False, jnp.logical_or, (3, 3), (1, 1), "SAME")
 
@@ -114,12 +112,16 @@ def _local_filter(
         )
         return jax.lax.cond(is_used, with_node, lambda: sums), None
 
+    def add_row(sums: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+        is_near = row[-1].any()
+        return jax.lax.cond(is_near, lambda: jax.lax.scan(add, sums, row)[0], lambda: sums), None
+
     lmax, dtype = alms.lmax_of(alm), footprint.dtype
     zeros = (
         jnp.zeros((*alm.shape[:-1], model.grid.npix), dtype),
         jnp.zeros((*alm.shape[:-1], lmax + 1), dtype),
     )
-    nodes = np.c_[level, share].astype(dtype), depths.astype(dtype), candidates.ravel()
-    (maps, total), _ = jax.lax.scan(add, zeros, nodes)
+    nodes = indices.astype(dtype), depths.astype(dtype), candidates
+    (maps, total), _ = jax.lax.scan(add_row, zeros, nodes)
     change = adjoint_synthesis(maps * model.pixel_weights(), model.grid, lmax=lmax)
     return change, total / footprint.sum()

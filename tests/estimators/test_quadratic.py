@@ -78,6 +78,14 @@ def test_n0_is_the_spectrum_of_the_noise_over_the_footprint(fields):
     assert np.mean(spectrum[BAND] / n0[BAND]) == pytest.approx(1.05, abs=0.08)
 
 
+def test_temperature_may_be_shallow_where_polarization_is_deep():
+    weights = AREAS / (NOISE * LEVELS["TQU"] ** 2)
+    sky = survey.simulate("TQU", 0, grid=GRID, inverse_variance=weights)
+    found, truth = np.asarray(quadratic(sky.observation).potential), np.asarray(sky.potential)
+    response = hp.alm2cl(found, truth)[BAND] / hp.alm2cl(truth)[BAND]
+    assert np.mean(response) == pytest.approx(1, abs=0.12)
+
+
 def test_at_an_even_depth_maps_give_the_estimate_of_their_coefficients():
     obs = survey.simulate("QU", grid=GRID, inverse_variance=AREAS / NOISE).observation
     alm = jl.adjoint_synthesis(AREAS * obs.maps, GRID, lmax=LMAX, spin=2)

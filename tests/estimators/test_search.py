@@ -118,9 +118,10 @@ def test_a_masked_search_with_a_large_dipole_finds_the_marginal_maximum():
     error, truth = (
         jl.alm.spectrum(a)[1] for a in (result.potential - sky.potential, sky.potential)
     )
-    assert error < 0.1 * truth
-
     posterior = jl.Posterior(obs, spectra, **LIMITS)
+    deviations = jl.alm.from_real(posterior.parameters(result.potential - sky.potential))
+    assert error < truth / 2 and jl.alm.spectrum(deviations)[1] < 2**2
+
     tilt = posterior.mean_field(jax.random.key(0), result.potential, tolerance=0.01)
 
     def marginal(parameters):
