@@ -121,7 +121,7 @@ def _local_filter(
         jnp.zeros((*alm.shape[:-1], model.grid.npix), dtype),
         jnp.zeros((*alm.shape[:-1], lmax + 1), dtype),
     )
-    nodes = indices.astype(dtype), depths.astype(dtype), candidates
+    nodes = jnp.asarray(indices, dtype), jnp.asarray(depths, dtype), candidates
     (maps, total), _ = jax.lax.scan(add_row, zeros, nodes)
     change = adjoint_synthesis(maps * model.pixel_weights(), model.grid, lmax=lmax)
     return change, total / footprint.sum()
