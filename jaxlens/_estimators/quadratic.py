@@ -108,12 +108,12 @@ def head_start(wiener: Filter, data: Array, stop: Stop) -> Array | None:
 
 
 @jax.jit
-def _filter(wiener: Filter, data: Array, start: Array | None, stop: Stop) -> Filtered:
+def unlensed_filter(wiener: Filter, data: Array, start: Array | None, stop: Stop) -> Filtered:
     return wiener.solve_differentiably(None, data, start, stop, True)
 
 
 def filter_data(wiener: Filter, start: Array | None, stop: Stop) -> tuple[Filtered, Residuals]:
-    found = _filter(wiener, wiener.model.likelihood.data, start, stop)
+    found = unlensed_filter(wiener, wiener.model.likelihood.data, start, stop)
     return found, jax.jit(residuals_of)(wiener.model, found.weighted)
 
 
@@ -126,7 +126,7 @@ def estimate(
     score = _score(model, response, found.weighted, origin)
     for key in keys:
         data = jax.jit(probe_data)(model, key, None)
-        probe = _filter(wiener, data, head_start(wiener, data, stop), stop)
+        probe = unlensed_filter(wiener, data, head_start(wiener, data, stop), stop)
         score -= _probe_score(model, response, key, probe, origin) / len(keys)
         converged &= probe.converged
     return jax.jit(normalize)(model, response, prior, score), converged

@@ -46,5 +46,6 @@ class QuadraticStart:
 
         A filter approaches it from below. To compare with the search's, start where that stands.
         """
-        found, _ = quadratic.filter_data(self._filter, start, self._stop(_ENERGY_TOLERANCE))
+        stop = self._stop(_ENERGY_TOLERANCE)
+        found = quadratic.unlensed_filter(self._filter, self._seen.data, start, stop)
         return float(found.energy) if found.converged else float("inf")

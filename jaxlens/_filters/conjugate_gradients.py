@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxlens._primitives import vary_alike
+
 Operator = Callable[[Array], Array]
 
 _DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-10}  # relative, by bits of precision
@@ -129,8 +131,7 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
 
 def varying_like(first: Any, *others: Array) -> Any:
     """Under `shard_map`, a loop's state must vary over devices from the start if it ever does."""
-    zero = sum(jnp.zeros_like(other, shape=()).real for other in others)
-    return jax.tree.map(lambda leaf: leaf + jnp.asarray(zero, leaf.dtype), first)
+    return jax.tree.map(lambda leaf: vary_alike([leaf, *others])[0], first)
 
 
 def inverse(operator: Operator, preconditioner: Operator, right: Array, limit: int) -> Array:

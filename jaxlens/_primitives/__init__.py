@@ -5,6 +5,7 @@ Every operand has the shape (batch..., rows, length), with batch axes that broad
 
 from jaxlens._primitives.kernels import Transform
 from jaxlens._primitives.pairs import AT_POINTS, LENS, ON_RINGS
+from jaxlens._primitives.sharding import vary_alike
 from jaxlens._primitives.whitening import inverse_covariance, whitening_factor
 from jaxlens._primitives.wigner import WIGNER_SUMS, WignerSums
 
@@ -16,5 +17,6 @@ __all__ = [
     "Transform",
     "WignerSums",
     "inverse_covariance",
+    "vary_alike",
     "whitening_factor",
 ]
