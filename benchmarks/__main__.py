@@ -22,8 +22,17 @@ STUDIES = {
         *("ground_qu", "ground_tqu", "ground_tight", "patch", "planck_t", "planck_tqu"),
         *("masked_filter", "response", "uneven_response"),
     ],
+    "bandpowers": [
+        *("n0_pairs", "n1", "spectrum_cost", "spectrum_quick", "spectrum_quick_map"),
+        *("spectrum_ground", "spectrum_ground_map"),
+    ],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
+NEED_REFERENCE = {*STUDIES["delivered"], *STUDIES["bandpowers"]} - {
+    "response",
+    "uneven_response",
+    "n1",
+}
 
 
 def _machine() -> Row:
@@ -59,7 +68,7 @@ def main() -> None:
     path = arguments.output / "results.json"
     results = {}
     for name in arguments.studies or MODULES:
-        if MODULES[name] == "delivered" and "response" not in name and settings.reference is None:
+        if name in NEED_REFERENCE and settings.reference is None:
             print(f"{name}: skipped, since it needs --reference")
             continue
         study = getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)

@@ -22,7 +22,7 @@ def _skies(settings: Settings) -> Any:
     return surveys.reference_module(settings.reference, "masked_skies")
 
 
-def _arguments(survey: Any, seen: Any, fields: str) -> dict[str, Any]:
+def arguments_of(survey: Any, seen: Any, fields: str) -> dict[str, Any]:
     rows = _ROWS[fields]
     return {
         "maps": seen.maps[rows],
@@ -52,7 +52,7 @@ def _in_pairs(settings: Settings, name: str, fields: str, **options: Any) -> Row
     seen, top = skies.observe(survey, settings.seed), survey.lmax_unlensed
     pair = partial(pair_seconds, survey, seen.potential, 1 if top > 2000 else settings.rounds)
     before = pair()
-    row, estimates = in_new_process(_measure, _arguments(survey, seen, fields), top, options)
+    row, estimates = in_new_process(_measure, arguments_of(survey, seen, fields), top, options)
     unit = statistics.median(before + pair())
     for label, potential in estimates.items():
         row[label] = np.round(skies.footprint_correlations(potential, seen), 4).tolist()
@@ -130,7 +130,7 @@ def masked_filter(settings: Settings) -> Iterator[Row]:
         alm = np.array(jl.alm.resize(seen.potential, survey.lmax))[None]
         pair = partial(_transform_pair, skies, alm, seen.rings)
         times = [timed(pair)[0] for _ in range(settings.rounds)]
-        row = in_new_process(_filter, _arguments(survey, seen, "T"), survey.lmax_unlensed)
+        row = in_new_process(_filter, arguments_of(survey, seen, "T"), survey.lmax_unlensed)
         unit = statistics.median(times + [timed(pair)[0] for _ in range(settings.rounds)])
         yield {"survey": name} | row | {"pair_seconds": unit, "pairs": row["seconds"] / unit}
 

@@ -1,6 +1,8 @@
 """Curved-sky CMB lensing as fast, differentiable JAX operations on the CPU."""
 
 from jaxlens import alm, grids, io, plot
+from jaxlens._bandpowers.result import Bandpowers
+from jaxlens._bandpowers.spectrum import lensing_spectrum
 from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._data.observation import HarmonicObservation, MapObservation
 from jaxlens._data.simulation import Simulation, simulate
@@ -29,12 +31,14 @@ from jaxlens._operations.transforms import (
 )
 from jaxlens._spectra.forecast import Forecast, forecast
 from jaxlens._spectra.lensed import lensed_spectra
+from jaxlens._spectra.n1 import n1_bias
 from jaxlens._spectra.spectra import Spectra, default_spectra
 from jaxlens.io._spectra_files import read_spectra, spectra_from_camb
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bandpowers",
     "Bands",
     "ConvergenceWarning",
     "Deflection",
@@ -66,7 +70,9 @@ __all__ = [
     "lens_alm_adjoint",
     "lens_teb",
     "lensed_spectra",
+    "lensing_spectrum",
     "magnification",
+    "n1_bias",
     "num_threads",
     "plot",
     "quadratic_estimate",

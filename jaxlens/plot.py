@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlens import alm as alms
+from jaxlens._bandpowers.result import Bandpowers as _Bandpowers
 from jaxlens._base import checks as _checks
 from jaxlens._base.extras import require as _require
 from jaxlens._operations import fields as _fields
 from jaxlens.grids import RingGrid
 
-__all__ = ["correlation", "history", "sky", "spectra", "zoom"]
+__all__ = ["bandpowers", "correlation", "history", "sky", "spectra", "zoom"]
 
 _IMAGE_WIDTH = 800
 
@@ -180,6 +181,34 @@ def spectra(
     plain = _require("matplotlib.ticker").LogFormatter
     ax.xaxis.set(major_formatter=plain(), minor_formatter=plain())
     return _finished(ax, **labels)
+
+
+def bandpowers(bands: Any, *, curl: bool = False, ax: Any = None) -> Any:
+    """Bandpowers of the convergence with their errors, over the fiducial spectrum.
+
+    Args:
+        bands: What `lensing_spectrum` returns, or a dict from labels to several.
+        curl: Whether to draw the curl's null test instead.
+        ax: Where to draw.
+    """
+    entries = _labelled(bands)
+    if not entries or not all(isinstance(entry, _Bandpowers) for entry in entries.values()):
+        raise TypeError(
+            f"bands is a {type(bands).__name__}; expected Bandpowers, or a dict of them."
+        )
+    ax, first = _axes(ax), next(iter(entries.values()))
+    ell = np.arange(first.edges[0], first.edges[-1])
+    fiducial = (ell * (ell + 1) / 2) ** 2 * first.fiducial.pp[ell]
+    ax.plot(ell, 1e7 * fiducial * (not curl), color="0.4", label=None if curl else "fiducial")
+    for index, (label, entry) in enumerate(entries.items()):
+        values, covariance = (
+            (entry.curl, entry.curl_covariance) if curl else (entry.values, entry.covariance)
+        )
+        beside = entry.multipoles + 0.06 * index * np.diff(entry.edges)
+        errors = np.sqrt(np.diagonal(covariance))
+        ax.errorbar(beside, 1e7 * values, 1e7 * errors, fmt="o", markersize=3, label=label)
+    name = r"\omega\omega" if curl else r"\kappa\kappa"
+    return _finished(ax, xlabel="$L$", ylabel=f"$10^7 C_L^{{{name}}}$")
 
 
 def correlation(

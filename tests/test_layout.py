@@ -17,6 +17,7 @@ LAYERS = [
     ("_data",),
     ("_filters",),
     ("_estimators",),
+    ("_bandpowers",),
     ("io",),
     ("plot", "compat"),
     ("__init__",),

@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxlens._base import checks, plausibility
 from jaxlens._data.likelihood import Likelihood
+from jaxlens._data.observation import Observation
 from jaxlens._spectra.spectra import Spectra
 
 # Far above what cosmology, lensing or a patch's sample variance gives, and far below a unit's step.
@@ -31,6 +32,26 @@ def check_consistency(seen: Likelihood, spectra: Spectra) -> None:
     has_bb = "B" in seen.letters and spectra.bb is not None
     if has_bb and plausibility.has_lensed_b_modes(checks.on_host(spectra.bb)):
         plausibility.warn("spectra.bb rises like lensed B modes; expected the unlensed spectra.")
+
+
+def check_alike(obs: Observation, other: object, name: str) -> None:
+    """Whether two observations can be legs of one estimator."""
+    if type(other) is not type(obs):
+        raise TypeError(
+            f"{name} is a {type(other).__name__}; expected a {type(obs).__name__}, as the first is."
+        )
+    assert isinstance(other, Observation)
+    properties = {
+        "fields": lambda data: data.fields,
+        "grid": lambda data: getattr(data, "grid", None),
+        "lmax": lambda data: data.lmax,
+        "precision": lambda data: data.beam.dtype.name,
+    }
+    for label, read in properties.items():
+        if read(other) != read(obs):
+            raise ValueError(
+                f"{name} has the {label} {read(other)}; expected that of the first, {read(obs)}."
+            )
 
 
 def _spans_processes(leaf: object) -> bool:

@@ -81,6 +81,10 @@ class Likelihood(abc.ABC):
     @abc.abstractmethod
     def noise(self, key: Array) -> Array: ...
 
+    def shared_noise(self, key: Array) -> Array:
+        """The part of `noise` that is on the sky, so that all splits of the data have it."""
+        return jnp.zeros_like(self.data)
+
     @abc.abstractmethod
     def mean_weight(self) -> Array:
         """The squared beam over the noise spectrum, as `(rows, l)`, averaged over the footprint."""

@@ -93,11 +93,16 @@ class MapLikelihood(Likelihood):
         return values + self.templates.remove(added), sky
 
     def noise(self, key: Array) -> Array:
-        drawn = self.pixels.draw(key)
-        if self.background is not None:
-            white = alms.random(jax.random.fold_in(key, 2), jnp.ones_like(self.background[0]))
-            drawn += self._from_sky(matrices.apply(matrices.cholesky(self.background), white))
-        return self.templates.remove(drawn)
+        return self.templates.remove(self.pixels.draw(key) + self._background(key))
+
+    def shared_noise(self, key: Array) -> Array:
+        return self.templates.remove(self._background(key))
+
+    def _background(self, key: Array) -> Array:
+        if self.background is None:
+            return jnp.zeros_like(self.data)
+        white = alms.random(jax.random.fold_in(key, 2), jnp.ones_like(self.background[0]))
+        return self._from_sky(matrices.apply(matrices.cholesky(self.background), white))
 
     @property
     def has_white_noise(self) -> bool:

@@ -81,6 +81,12 @@ class SkyModel:
         whole.grid = _whole_grid(self.likelihood.lmax, self.degree)
         return whole
 
+    def with_data(self, data: Array) -> "SkyModel":
+        other = copy.copy(self)
+        other.likelihood = copy.copy(self.likelihood)
+        other.likelihood.data = data
+        return other
+
     def white_sky(self, key: Array) -> Array:
         return alms.random(key, jnp.ones_like(self.root[0]))
 
@@ -103,12 +109,6 @@ class SkyModel:
         curl = potentials[1] if len(potentials) > 1 else None
         d, jacobian = deflection_and_magnification(potentials[0], self.grid, curl, None)
         return Lensing(potentials, d, jacobian * self.pixel_weights())
-
-    def no_lensing(self, origin: Array) -> Lensing:
-        """`lensing` for potentials of 0, without its transforms."""
-        weights = self.pixel_weights()
-        alpha = jnp.zeros((2, weights.size), weights.dtype)
-        return Lensing(origin, Deflection(alpha, self.grid), weights)
 
     def deflect(self, potentials: Array) -> Deflection:
         curl = potentials[1] if len(potentials) > 1 else None

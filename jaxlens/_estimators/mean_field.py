@@ -39,51 +39,56 @@ def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
     return jax.random.split(key, checks.integer(mean_field, "mean_field"))
 
 
-def _white_probe(model: SkyModel, key: Array) -> Array:
+def white_probe(model: SkyModel, key: Array) -> Array:
     """In a stream of its own: data that were simulated with the same key must not be the probe."""
     return model.white_sky(jax.random.fold_in(key, _STREAM))
 
 
 def probe_data(model: SkyModel, key: Array, lensing: Lensing | None) -> Array:
-    sky = matrices.apply(model.root, _white_probe(model, key))
+    sky = matrices.apply(model.root, white_probe(model, key))
     return model.likelihood.observe(model.lens(sky, deflection_of(lensing)))
 
 
-def probe_slope(
-    model: SkyModel, key: Array, found: Filtered, lensing: Lensing, response: Array | None = None
-) -> Array:
-    """One probe's estimate under `alms.dot`, from the filter of its `probe_data`.
+def exchanged_share(model: SkyModel) -> Array:
+    """The 1/2 of the first term, by row and l.
 
-    A quadratic estimator has the spectra of its `response` in place of the prior's in one leg.
+    Any filter leaves that term's mean at 0. This one spares it the unmeasured modes.
     """
-    seen, rows = model.likelihood, len(model.letters)
-    response = model.prior if response is None else response
-    whiten, white = matrices.invert_lower(model.root), _white_probe(model, key)
-    inverse_probe = matrices.apply(matrices.transpose(whiten), white)
-    pulled = matrices.apply(matrices.product(matrices.transpose(whiten), whiten), found.sky)
-    weight = seen.mean_weight()[:rows]
-    isotropic = inverse_total(model.prior, matrices.fit(weight, model.lmax))
-    isotropically_pulled = matrices.apply(matrices.product(isotropic, model.root), white)
-
-    # Any filter leaves the first term's mean at 0. This one spares it the unmeasured modes.
+    seen = model.likelihood
+    weight = seen.mean_weight()[: len(model.letters)]
     extended = jnp.pad(weight, [(0, 0), (0, max(model.lmax - seen.lmax, 0))], mode="edge")
     ratio = matrices.diagonal(model.prior) * extended[:, : model.lmax + 1]
-    half = power(ratio / (1 + ratio), 0.5) / 2
+    return power(ratio / (1 + ratio), 0.5) / 2
+
+
+def control_within_footprint(seen: Likelihood, control: Array) -> Array:
+    ell = jnp.arange(alms.lmax_of(control) + 1, dtype=control.real.dtype)
+    control = seen.within_footprint(alms.scale(control, power(ell * (ell + 1), -1)))
+    return alms.scale(control, ell * (ell + 1))
+
+
+def probe_slope(model: SkyModel, key: Array, found: Filtered, lensing: Lensing) -> Array:
+    """One probe's estimate under `alms.dot`, from the filter of its `probe_data`."""
+    seen, half = model.likelihood, exchanged_share(model)
+    whiten, white = matrices.invert_lower(model.root), white_probe(model, key)
+    inverse_probe = matrices.apply(matrices.transpose(whiten), white)
+    pulled = matrices.apply(matrices.product(matrices.transpose(whiten), whiten), found.sky)
+    weight = matrices.fit(seen.mean_weight()[: len(model.letters)], model.lmax)
+    isotropic = inverse_total(model.prior, weight)
+    isotropically_pulled = matrices.apply(matrices.product(isotropic, model.root), white)
 
     def leg(sky: Array, factors: Array) -> Array:
         return lensing.areas * model.maps(alms.scale(sky, factors), lensing.deflection)
 
-    probe, probe_leg = matrices.apply(response, inverse_probe), leg(inverse_probe, half)
+    probe, probe_leg = matrices.apply(model.prior, inverse_probe), leg(inverse_probe, half)
     estimate = model.slope(
         lensing.potentials,
         (model.leg(seen.back_project(found.weighted)) - leg(pulled, half), probe),
-        (probe_leg, matrices.apply(response, pulled)),
+        (probe_leg, matrices.apply(model.prior, pulled)),
     )
     control = model.slope(
         lensing.potentials,
         (leg(isotropically_pulled, 1 - half), probe),
-        (probe_leg, matrices.apply(response, isotropically_pulled)),
+        (probe_leg, matrices.apply(model.prior, isotropically_pulled)),
     )
-    ell = jnp.arange(alms.lmax_of(control) + 1, dtype=weight.dtype)
-    control = seen.within_footprint(alms.scale(control, power(ell * (ell + 1), -1)))
-    return estimate - alms.scale(control, ell * (ell + 1))
+    return estimate - control_within_footprint(seen, control)

@@ -5,7 +5,7 @@ information of a sky of that depth (Mirmelstein, Carron & Lewis 2019). So the sc
 for each of a lattice of depths, and each place interpolates between the nearest of them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from jaxlens._base.powers import power
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._operations.transforms import adjoint_synthesis, synthesis
-from jaxlens._spectra.fisher import fisher
+from jaxlens._spectra.recipe import Normalization, Recipe
 
 # The lattice: the noise variance over its mean, and with T, Q and U that of T over polarization's.
 # N0 is at most quadratic in the variance, so interpolating it errs by 1.5% at most.
@@ -34,32 +34,48 @@ class Normalized(NamedTuple):
     n0: Array  # and 0 where there is no information
 
 
-def normalize(model: SkyModel, response: Array, prior: Array, score: Array) -> Normalized:
-    seen = model.likelihood
+def factors_of(normalization: Normalization, prior: Array) -> Array:
+    """From the score to the estimate and to its Wiener filter, as `(2, potentials, L)`."""
+    inverse = power(normalization.response[: len(prior)], -1)
+    return jnp.stack(
+        [inverse, inverse * (prior * power(prior + normalization.n0[: len(prior)], -1))]
+    )
 
-    def factors(weight: Array) -> Array:
-        """N0 and the Wiener filter's, as `(2, potentials, L)`."""
-        information = fisher(
-            seen.letters, model.covariance(), weight, prior.shape[-1] - 1, response
-        )[: len(prior)]
-        return jnp.stack([power(information, -1), prior / (1 + prior * information)])
 
-    mean = factors(seen.mean_weight())
-    if not isinstance(seen, MapLikelihood):
-        return Normalized(alms.scale(score, mean[0]), alms.scale(score, mean[1]), mean[0])
+def normalize(
+    models: Sequence[SkyModel], recipe: Recipe, prior: Array, scores: Array
+) -> Normalized:
+    """`scores` are those of the recipe's forms, and there is a model for each leg."""
+    legs = [model.likelihood for model in models]
+
+    def isotropic(weights: list[Array]) -> tuple[Array, Array, Array]:
+        """The hardened score, its factors, and N0."""
+        found = recipe.normalization(weights, prior.shape[-1] - 1)
+        lensing, *sources = scores
+        score = lensing - alms.scale(sources[0], found.mix[: len(prior)]) if sources else lensing
+        return score, factors_of(found, prior), found.n0[: len(prior)]
+
+    score, factors, n0 = isotropic([seen.mean_weight() for seen in legs])
+    maps = [seen for seen in legs if isinstance(seen, MapLikelihood)]
+    if not maps:
+        return Normalized(alms.scale(score, factors[0]), alms.scale(score, factors[1]), n0)
     # Places are mixed while the noise is white, so that none leaks to other multipoles.
-    root = power(mean, 0.5)
+    root = power(factors, 0.5)
     white = alms.scale(score, root)
 
-    def gains(depth: Array) -> Array:
-        return jnp.where(mean == 0, 0, factors(seen.mean_weight(depth)) * power(mean, -1) - 1)
+    def change_at(depth: Array) -> tuple[Array, Array]:
+        local_score, local_factors, local_n0 = isotropic([seen.mean_weight(depth) for seen in maps])
+        change = alms.scale(local_score, local_factors * power(root, -1)) - white
+        return change, jnp.where(n0 == 0, 0, local_n0 - n0)
 
-    change, mean_gain = _local_filter(model, seen, gains, white)
+    depths, footprints = zip(*(local_depth(models[0], seen) for seen in maps), strict=True)
+    depth, footprint = jnp.stack(depths).mean(0), jnp.stack(footprints).min(0)
+    change, n0_change = _local_change(models[0], depth, footprint, change_at, n0.shape)
     potentials, filtered = alms.scale(white + change, root)
-    return Normalized(potentials, filtered, mean[0] * (1 + mean_gain[0]))
+    return Normalized(potentials, filtered, n0 + n0_change)
 
 
-def _local_depth(model: SkyModel, seen: MapLikelihood) -> tuple[Array, Array]:
+def local_depth(model: SkyModel, seen: MapLikelihood) -> tuple[Array, Array]:
     """On the model's grid: that of T and of polarization, as far as observed, and the footprint."""
     pixels, depth = seen.pixels, seen.relative_depth()
     groups = [depth[:1]] * ("T" in seen.letters) + [depth[-2:]] * ("E" in seen.letters)
@@ -76,18 +92,23 @@ def _position(values: Array, nodes: np.ndarray) -> Array:
     )
 
 
-def _local_filter(
-    model: SkyModel, seen: MapLikelihood, gains: Callable[[Array], Array], alm: Array
+def _local_change(
+    model: SkyModel,
+    depth: Array,
+    footprint: Array,
+    change_at: Callable[[Array], tuple[Array, Array]],
+    n0_shape: tuple[int, ...],
 ) -> tuple[Array, Array]:
-    """The fields times the gains by L for each place's depth, and the footprint's mean of those."""
-    depth, footprint = _local_depth(model, seen)
+    """`change_at` a depth gives fields and spectra. This is the former at each place's own depth,
+    and the footprint's mean of the latter.
+    """
     footprint *= model.pixel_weights()
     ratios = _VARIANCES if len(depth) == 2 else np.ones(1)
     variance = jnp.clip(1 / depth[-1], float(_VARIANCES[0]), float(_VARIANCES[-1]))
     places = [_position(variance, _VARIANCES)]
     places += [_position(1 / (depth[0] * variance), ratios)] if len(depth) == 2 else []
     indices = np.moveaxis(np.indices((_VARIANCES.size, ratios.size)), 0, -1)
-    is_t = np.array([letter == "T" for letter in seen.letters])
+    is_t = np.array([letter == "T" for letter in model.likelihood.letters])
     depths = 1 / (_VARIANCES[:, None, None] * np.where(is_t, ratios[:, None], 1))
     # Only nodes that are the nearest to some place, or beside one, can have any weight.
     nearest = [jnp.round(place).astype(int) for place in places]
@@ -103,9 +124,9 @@ def _local_filter(
         indices, node_depth, is_candidate = node
 
         def with_node() -> tuple[Array, Array]:
-            weights, gain = weights_of(indices), gains(node_depth)
-            maps = weights * synthesis(alms.scale(alm, gain), model.grid)
-            return sums[0] + maps, sums[1] + gain * (weights @ footprint)
+            weights, (alm, spectra) = weights_of(indices), change_at(node_depth)
+            maps = weights * synthesis(alm, model.grid)
+            return sums[0] + maps, sums[1] + spectra * (weights @ footprint)
 
         is_used = jax.lax.cond(
             is_candidate, lambda: weights_of(indices).max() > _NEGLIGIBLE, lambda: False
@@ -116,11 +137,8 @@ def _local_filter(
         is_near = row[-1].any()
         return jax.lax.cond(is_near, lambda: jax.lax.scan(add, sums, row)[0], lambda: sums), None
 
-    lmax, dtype = alms.lmax_of(alm), footprint.dtype
-    zeros = (
-        jnp.zeros((*alm.shape[:-1], model.grid.npix), dtype),
-        jnp.zeros((*alm.shape[:-1], lmax + 1), dtype),
-    )
+    lmax, dtype = n0_shape[-1] - 1, footprint.dtype
+    zeros = jnp.zeros((2, n0_shape[0], model.grid.npix), dtype), jnp.zeros(n0_shape, dtype)
     nodes = jnp.asarray(indices, dtype), jnp.asarray(depths, dtype), candidates
     (maps, total), _ = jax.lax.scan(add_row, zeros, nodes)
     change = adjoint_synthesis(maps * model.pixel_weights(), model.grid, lmax=lmax)

@@ -62,7 +62,7 @@ def set_up(
     likelihood = likelihood_of(obs, spectra)
     lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
-    _check_band_limit(lmax_unlensed, obs)
+    check_band_limit(lmax_unlensed, obs)
     reach = max(
         lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL, int(_RESOLVED_SHARE * lmax_potential)
     )
@@ -327,7 +327,7 @@ class Posterior:
         return _checked(alm, name, shape, self._prior, self.lmax_unlensed)
 
 
-def _check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
+def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
     if not checks.is_concrete(obs.beam):
         return
     beam, advice = np.asarray(obs.beam), "set the beam to 0 above it"

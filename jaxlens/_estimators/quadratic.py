@@ -1,38 +1,42 @@
 """The quadratic estimator: the likelihood's gradient at zero deflection, normalized."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxlens import alm as alms
 from jaxlens._base import checks
-from jaxlens._data.consistency import check_consistency
+from jaxlens._data.consistency import check_alike, check_consistency
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation
-from jaxlens._estimators.mean_field import mean_field_keys, probe_data, probe_slope
+from jaxlens._estimators.mean_field import mean_field_keys
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
 from jaxlens._estimators.normalization import Normalized, normalize
 from jaxlens._estimators.posterior import MAX_ITERATIONS, warn_unless_converged
+from jaxlens._estimators.quadratic_mean_field import probe_scores, probe_skies
+from jaxlens._estimators.scores import scores
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
 from jaxlens._filters.wiener import Filter, Filtered
-from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.fisher import response_matrix
-from jaxlens._spectra.lensed import gradient_lensed_spectra, lensed_for_weights
-from jaxlens._spectra.spectra import Spectra, observed_spectra, potential_spectra
+from jaxlens._spectra.recipe import Recipe, recipe_of
+from jaxlens._spectra.spectra import Spectra, potential_spectra
 
-_TOLERANCE = 0.01  # an unfinished filter moves the response by about 0.6 times this
+TOLERANCE = 0.01  # an unfinished filter moves the response by about 0.6 times this
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class QuadraticEstimate:
-    """The curl's entries are None unless `spectra.oo` is given.
+    """`curl` and `n0_curl` are None unless `curl=True` or `spectra.oo` is given, and
+    `filtered_curl` needs the latter.
 
     Attributes:
         potential: The normalized estimate: the true potential plus noise of spectrum `n0`. With a
@@ -56,50 +60,67 @@ def quadratic_estimate(
     spectra: Spectra,
     *,
     lmax_potential: int,
+    second: Observation | None = None,
+    pairs: Sequence[str] | None = None,
+    harden: str | ArrayLike | None = None,
+    curl: bool = False,
     mean_field: int | bool | None = None,
     key: Array | None = None,
     epsilon: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> QuadraticEstimate:
-    """The minimum-variance quadratic estimate of the potential from all the observed fields.
+    """The quadratic estimate of the potential: by default that of least variance from all fields.
 
     Args:
         obs: The data.
         spectra: Unlensed spectra. The filters use the lensed ones, and the weights and the
             response the gradient-lensed ones, so they should reach 1000 beyond the data's lmax.
         lmax_potential: The band limit of the estimate.
+        second: Other data of the same sky, such as a split or a cleaned map, with the same fields,
+            grid and lmax. Each product then has one leg from either, symmetrically. `n0` and the
+            mean field take the noise and foregrounds of the two as independent.
+        pairs: Some of "TT", "TE", "EE", "TB" and "EB". T and E are then filtered separately.
+        harden: "sources", or the profile u_l of sources in T, from l = 0 and before the beam. The
+            estimate then has no response to them, and more noise.
+        curl: Whether to estimate the curl even without `spectra.oo`.
         mean_field: How many simulations estimate the mean field, or False for none. By default 2
             if a mask or the noise breaks isotropy, and otherwise none.
         key: Seeds those simulations; by default `jax.random.key(0)`.
-        epsilon: The accuracy of the gradient, as for `lens`.
+        epsilon: Has no effect, since the estimate needs only exact transforms.
         max_iterations: The limit on each Wiener filter.
     """
-    likelihood = likelihood_of(obs, spectra)
+    legs = [likelihood_of(obs, spectra)]
+    if second is not None:
+        check_alike(obs, second, "second")
+        legs.append(likelihood_of(second, spectra))
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
-    limit = checks.integer(max_iterations, "max_iterations", 1)
-    keys = mean_field_keys(likelihood, mean_field, key)
-    prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
-    model, response = lensed_model(likelihood, spectra, lmax_potential, epsilon)
-    check_consistency(likelihood, spectra)
-    wiener, stop = filter_of(model), Stop(_TOLERANCE, limit, reduction=_TOLERANCE)
-    found, residuals = filter_data(wiener, head_start(wiener, likelihood.data, stop), stop)
-    if checks.is_concrete(*residuals):
-        diagnose(likelihood, residuals, bool(found.converged))
-    (potentials, filtered, n0), converged = estimate(wiener, response, prior, keys, found, stop)
+    limit, dtype = checks.integer(max_iterations, "max_iterations", 1), obs.beam.dtype
+    keys = max((mean_field_keys(seen, mean_field, key) for seen in legs), key=len)
+    prior = potential_spectra(spectra, lmax_potential, dtype)
+    if curl and len(prior) == 1:
+        prior = jnp.pad(prior, [(0, 1), (0, 0)])
+    recipe = recipe_of(spectra, legs[0].letters, obs.lmax, dtype, pairs, harden)
+    models = [lensed_model(seen, recipe, lmax_potential, epsilon) for seen in legs]
+    stop, filters, solutions = Stop(TOLERANCE, limit, reduction=TOLERANCE), [], []
+    for model in models:
+        check_consistency(model.likelihood, spectra)
+        filters.append(wiener := filter_of(model))
+        solutions.append(filter_and_diagnose(wiener, stop))
+    (potentials, filtered, n0), converged = Estimator(filters, recipe, prior).estimate(
+        solutions, keys, stop
+    )
     warn_unless_converged(converged, limit)
     rows = potentials, filtered, jnp.where(n0 == 0, jnp.inf, n0)
-    return QuadraticEstimate(*(entry[row] for row in range(len(prior)) for entry in rows))
+    found = QuadraticEstimate(*(entry[row] for row in range(len(prior)) for entry in rows))
+    return dataclasses.replace(found, filtered_curl=None) if spectra.oo is None else found
 
 
-def lensed_model(
-    likelihood: Likelihood, spectra: Spectra, lmax_potential: int, epsilon: Any
-) -> tuple[SkyModel, Array]:
-    """A model whose prior is the lensed spectra, and the spectra of the response."""
-    letters, lmax = likelihood.letters, likelihood.lmax
-    unlensed = observed_spectra(spectra, letters, lmax)
-    lensed, gradients = lensed_for_weights(unlensed, lmax), gradient_lensed_spectra(unlensed, lmax)
-    model = SkyModel(likelihood, lensed, lmax, 2 * lmax + lmax_potential, epsilon)
-    return model, response_matrix(gradients, letters, lmax, likelihood.beam.dtype)
+def lensed_model(seen: Likelihood, recipe: Recipe, lmax_potential: int, epsilon: Any) -> SkyModel:
+    """Its prior is the lensed spectra, as the recipe's filter has them."""
+    letters, signal = seen.letters.lower(), recipe.filter_signal
+    names = [name for name in ("tt", "te", "ee", "bb") if set(name) <= set(letters)]
+    lensed = Spectra(**{n: signal[letters.index(n[0]), letters.index(n[1])] for n in names})
+    return SkyModel(seen, lensed, seen.lmax, 2 * seen.lmax + lmax_potential, epsilon)
 
 
 @jax.jit
@@ -117,32 +138,76 @@ def filter_data(wiener: Filter, start: Array | None, stop: Stop) -> tuple[Filter
     return found, jax.jit(residuals_of)(wiener.model, found.weighted)
 
 
-def estimate(
-    wiener: Filter, response: Array, prior: Array, keys: Array, found: Filtered, stop: Stop
-) -> tuple[Normalized, Array]:
-    """From the filtered data. The programs are separate, which bounds their memory."""
-    model, converged = wiener.model, found.converged
-    origin = jnp.zeros((len(prior), alms.size(prior.shape[-1] - 1)), jnp.result_type(prior, 1j))
-    score = _score(model, response, found.weighted, origin)
-    for key in keys:
-        data = jax.jit(probe_data)(model, key, None)
-        probe = unlensed_filter(wiener, data, head_start(wiener, data, stop), stop)
-        score -= _probe_score(model, response, key, probe, origin) / len(keys)
-        converged &= probe.converged
-    return jax.jit(normalize)(model, response, prior, score), converged
+def filter_and_diagnose(wiener: Filter, stop: Stop) -> Filtered:
+    seen = wiener.model.likelihood
+    found, residuals = filter_data(wiener, head_start(wiener, seen.data, stop), stop)
+    if checks.is_concrete(*residuals):
+        diagnose(seen, residuals, bool(found.converged))
+    return found
+
+
+def filter_afresh(wiener: Filter, data: Array, stop: Stop) -> Filtered:
+    return unlensed_filter(wiener, data, head_start(wiener, data, stop), stop)
 
 
 @jax.jit
-def _score(model: SkyModel, response: Array, weighted: Array, origin: Array) -> Array:
-    """The divergence of X times the gradient of (response X), for the filtered fields X."""
-    filtered = model.likelihood.back_project(weighted)
-    sky = matrices.apply(response, filtered)[: len(model.letters)]
-    return model.slope(origin, (model.leg(filtered), sky))
+def filtered_fields(model: SkyModel, weighted: Array) -> Array:
+    return model.likelihood.back_project(weighted)
+
+
+class Estimator(NamedTuple):
+    """Its programs are separate, which bounds their memory."""
+
+    filters: Sequence[Filter]  # one for each leg
+    recipe: Recipe
+    prior: Array  # (potentials, L)
+
+    @property
+    def models(self) -> list[SkyModel]:
+        return [wiener.model for wiener in self.filters]
+
+    def estimate(
+        self, solutions: Sequence[Filtered], keys: Array, stop: Stop
+    ) -> tuple[Normalized, Array]:
+        """From each leg's filtered data. Also whether all filters converged."""
+        mean_field, converged = self.mean_field(keys, stop)
+        legs = zip(self.models, solutions, strict=True)
+        fields = [filtered_fields(model, found.weighted) for model, found in legs]
+        for found in solutions:
+            converged &= found.converged
+        return self.normalized(self.scores(fields) - mean_field), converged
+
+    def scores(self, fields: Sequence[Array]) -> Array:
+        return _scores(self.models[0], self.recipe, self.prior, fields)
+
+    def normalized(self, scores: Array) -> Normalized:
+        return jax.jit(normalize)(self.models, self.recipe, self.prior, scores)
+
+    def mean_field(self, keys: Array, stop: Stop) -> tuple[Array | float, Array]:
+        """That of the scores, and whether its filters converged."""
+        total: Array | float = 0.0
+        converged, last, first = jnp.array(True), self.filters[-1], self.filters[0]
+        for key in keys:
+            fields = []
+            for wiener, data in zip(
+                (last, first), _probe_data(self.models, self.recipe, key), strict=False
+            ):
+                found = filter_afresh(wiener, data, stop)
+                fields.append(filtered_fields(wiener.model, found.weighted))
+                converged &= found.converged
+            probe = jax.jit(probe_scores)(self.models, self.recipe, self.prior, key, fields)
+            total += probe / len(keys)
+        return total, converged
 
 
 @jax.jit
-def _probe_score(
-    model: SkyModel, response: Array, key: Array, probe: Filtered, origin: Array
-) -> Array:
-    rows = len(model.letters)
-    return probe_slope(model, key, probe, model.no_lensing(origin), response[:rows, :rows])
+def _scores(model: SkyModel, recipe: Recipe, prior: Array, fields: Sequence[Array]) -> Array:
+    stacked = jnp.concatenate(fields)
+    return scores(model, recipe.forms(len(fields)), [(stacked, stacked)], prior)
+
+
+@jax.jit
+def _probe_data(models: Sequence[SkyModel], recipe: Recipe, key: Array) -> list[Array]:
+    skies = probe_skies(models[0], recipe, key, len(models))
+    legs = zip((models[-1], models[0]), skies, strict=False)
+    return [model.likelihood.observe(sky) for model, sky in legs]

@@ -10,12 +10,13 @@ import optax
 from jax import Array
 
 from jaxlens._base import checks
+from jaxlens._data.likelihood import HarmonicLikelihood
 from jaxlens._data.observation import MapObservation, Observation
 from jaxlens._estimators.step import Problem
 from jaxlens._spectra.spectra import Spectra
 
 
-def _digest(*arrays: Any) -> str:
+def digest(*arrays: Any) -> str:
     hashed = hashlib.sha256()
     for array in arrays:
         values = checks.on_host(array)
@@ -43,32 +44,36 @@ def signature(optimizer: optax.GradientTransformation) -> list[float]:
     return jax.lax.scan(advance, (start, optimizer.init(start)), length=4)[1].ravel().tolist()
 
 
+def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
+    """As the user gave them, so that any release agrees on it."""
+    settings: dict[str, Any] = {"fields": obs.fields, "beam": digest(obs.beam)}
+    if isinstance(obs, MapObservation):
+        grid, weights = obs.grid, obs.inverse_variance
+        settings["data"] = digest(jnp.where(weights == 0, 0, obs.maps))
+        settings["noise"] = digest(weights)
+        # Computed rings may differ in their last bits from one machine to another.
+        settings["grid"] = digest(grid.nphi, grid.theta.astype("f4"), grid.phi0.astype("f4"))
+        settings |= _settings_of_delivered_maps(obs)
+    else:
+        settings["data"] = digest(HarmonicLikelihood(obs).data)
+        settings["noise"] = digest(jnp.where(obs.beam == 0, 0, obs.noise))
+    given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
+    digests = {name: digest(cl) for name, cl in given.items()}
+    return settings | {"spectra": digests, "precision": obs.beam.dtype.name}
+
+
 def settings_of(
     obs: Observation, spectra: Spectra, problem: Problem, key: Any, start: Array | None
 ) -> dict[str, Any]:
-    """All that decides the steps, as the user gave it, so that any release agrees on it."""
-    settings: dict[str, Any] = {"fields": obs.fields, "beam": _digest(obs.beam)}
-    if isinstance(obs, MapObservation):
-        grid, weights = obs.grid, obs.inverse_variance
-        settings["data"] = _digest(jnp.where(weights == 0, 0, obs.maps))
-        settings["noise"] = _digest(weights)
-        # Computed rings may differ in their last bits from one machine to another.
-        settings["grid"] = _digest(grid.nphi, grid.theta.astype("f4"), grid.phi0.astype("f4"))
-        settings |= _settings_of_delivered_maps(obs)
-    else:
-        settings["data"] = _digest(problem.model.likelihood.data)
-        settings["noise"] = _digest(jnp.where(obs.beam == 0, 0, obs.noise))
-    given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
+    """All that decides the steps of a search."""
     uses_key = key is not None and len(problem.keys)
-    return settings | {
-        "spectra": {name: _digest(cl) for name, cl in given.items()},
-        "precision": obs.beam.dtype.name,
+    return settings_of_inputs(obs, spectra) | {
         "lmax_unlensed": problem.model.lmax,
         "lmax_potential": problem.prior.shape[-1] - 1,
         "epsilon": problem.model.epsilon,
         "mean_field": len(problem.keys),
         "key": jax.random.key_data(checks.random_key(key)).tolist() if uses_key else None,
-        "start": None if start is None else _digest(start),
+        "start": None if start is None else digest(start),
     }
 
 
@@ -78,7 +83,7 @@ def _settings_of_delivered_maps(obs: MapObservation) -> dict[str, Any]:
     given = {name: getattr(obs, name) for name in names if getattr(obs, name) is not None}
     if obs.templates is not None:
         given["templates"] = jnp.where(obs.inverse_variance == 0, 0, obs.templates)
-    settings: dict[str, Any] = {name: _digest(values) for name, values in given.items()}
+    settings: dict[str, Any] = {name: digest(values) for name, values in given.items()}
     lmin, lmax = ([band[end] for band in obs.bands] for end in (0, 1))
     if max(lmin) > 2:
         settings["lmin"] = lmin

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxlens import alm as alms
 from jaxlens._base import checks
+from jaxlens._base.progress import tqdm
 from jaxlens._data.observation import Observation
 from jaxlens._estimators.checkpoint import Checkpoint
 from jaxlens._estimators.mean_field import mean_field_keys
@@ -26,9 +27,7 @@ from jaxlens._estimators.start import QuadraticStart
 from jaxlens._estimators.step import Problem, initial_state, search_scale, step
 from jaxlens._spectra.spectra import Spectra
 
-with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a bar of text
-    from tqdm.auto import tqdm
-
+MAX_STEPS, TOLERANCE = 100, 0.1
 _PATIENCE = 4  # steps in which a search must halve its distance, if its model does not fit
 
 
@@ -39,8 +38,8 @@ def reconstruct(
     lmax_unlensed: int,
     lmax_potential: int,
     optimizer: optax.GradientTransformation | None = None,
-    max_steps: int = 100,
-    tolerance: float = 0.1,
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
     start: ArrayLike | None = None,
     mean_field: int | bool | None = None,
     key: Array | None = None,
@@ -98,7 +97,7 @@ def reconstruct(
     history: list[Step] = []
 
     def converged() -> bool:
-        return bool(history) and history[-1].filter_converged and history[-1].distance <= tolerance
+        return has_converged(history, tolerance)
 
     resumes = store is not None and store.exists()
     if store and resumes:
@@ -142,6 +141,10 @@ def reconstruct(
     if not converged():
         _warn(history, tolerance, limit, cause or fit.misstated, gave_up=cause is not None)
     return Reconstruction(model, state.potentials, state.sky, converged(), history)
+
+
+def has_converged(history: list[Step], tolerance: float) -> bool:
+    return bool(history) and history[-1].filter_converged and history[-1].distance <= tolerance
 
 
 def _has_stalled(history: list[Step]) -> bool:

@@ -1,5 +1,6 @@
 """What the search takes from the quadratic estimator: its start, and a check of the model."""
 
+import copy
 import warnings
 
 from jax import Array
@@ -9,6 +10,7 @@ from jaxlens._estimators import quadratic
 from jaxlens._estimators.misfit import Fit, diagnose
 from jaxlens._estimators.step import Problem, finest_filter_tolerance
 from jaxlens._filters.conjugate_gradients import Stop
+from jaxlens._spectra.recipe import recipe_of
 from jaxlens._spectra.spectra import Spectra
 
 _START_TOLERANCE, _ENERGY_TOLERANCE = 0.5, 0.1
@@ -20,8 +22,17 @@ class QuadraticStart:
         lmax, epsilon = problem.prior.shape[-1] - 1, problem.model.epsilon
         # Short spectra do no harm to a mere start.
         with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
-            model, self._response = quadratic.lensed_model(self._seen, spectra, lmax, epsilon)
+            self._recipe = recipe_of(
+                spectra, self._seen.letters, self._seen.lmax, problem.prior.dtype
+            )
+        model = quadratic.lensed_model(self._seen, self._recipe, lmax, epsilon)
         self._filter = problem.filter.for_prior_of(model)
+
+    def with_data(self, data: Array) -> "QuadraticStart":
+        other = copy.copy(self)
+        other._filter = self._filter.with_data(data)
+        other._seen = other._filter.model.likelihood
+        return other
 
     def _stop(self, tolerance: float) -> Stop:
         return Stop(tolerance, self._limit, reduction=tolerance)
@@ -38,8 +49,8 @@ class QuadraticStart:
         fit = diagnose(self._seen, residuals, bool(found.converged))
         if not is_wanted:
             return None, fit
-        estimate, _ = quadratic.estimate(self._filter, self._response, prior, keys, found, stop)
-        return estimate.filtered, fit
+        estimator = quadratic.Estimator([self._filter], self._recipe, prior)
+        return estimator.estimate([found], keys, stop)[0].filtered, fit
 
     def energy(self, start: Array) -> float:
         """Half the chi-squared with the lensed sky taken as Gaussian.

@@ -89,6 +89,9 @@ class Filter(abc.ABC):
         other.model = model
         return other
 
+    def with_data(self, data: Array) -> Self:
+        return self.for_prior_of(self.model.with_data(data))
+
     def _system(self, lensing: Lensing | None, for_gradient: bool) -> System:
         model, seen, d = self.model, self.model.likelihood, deflection_of(lensing)
         fixed, fixed_lensing = jax.lax.stop_gradient((self, lensing))

@@ -1,22 +1,16 @@
 """The information that isotropic data hold on each multipole of the lensing potentials."""
 
 import functools
-import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlens._base.powers import power
 from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.contraction import contract, lensing_form
 from jaxlens._spectra.spectra import Spectra
-from jaxlens._spectra.wigner import Correlations, ladder_factor
-
-# Each field's share of the spins 0, 2 and -2. The i of B drops out, as B correlates with nothing.
-_HALF = np.sqrt(0.5)
-_SHARES = {"T": {0: 1.0}, "E": {2: _HALF, -2: _HALF}, "B": {2: _HALF, -2: -_HALF}}
 
 
 def inverse_total(covariance: Array, weight: Array) -> Array:
@@ -70,57 +64,7 @@ def fisher(
         response: `(rows, rows, l)` and symmetric, the spectra R in the estimator's weights and in
             the sky's response to lensing. By default `covariance`.
     """
-    lmax, dtype = weight.shape[-1] - 1, weight.dtype
-    response = covariance if response is None else response
-    # f has two terms, so the trace has four, which are equal in pairs. Leaving out the W's:
-    #     F_l1 (R F R)_l2, where lensing acts twice on l2, and
-    #     (F R)_l1 (R F)_l2, where it acts once on each multipole.
-    filters = inverse_total(covariance, weight)
-    wiener = matrices.product(response, filters)
-    stacked = jnp.stack(
-        [filters, matrices.product(wiener, response), wiener, matrices.transpose(wiener)]
-    )
-    f, rfr, rf, fr = range(len(stacked))
-
-    # Lensing adds grad(phi) . grad(X), so W is a sum of two parts, in which the derivative raises
-    # or lowers the spin of X. Each is a ladder factor times one 3j symbol; the curl is their
-    # difference. A product of two 3j symbols is an integral over cos(theta),
-    #     (l1 l2 L; a1 a2 a) (l1 l2 L; b1 b2 b) = 1/2 int d(l1, a1, b1) d(l2, a2, b2) d(L, a, b),
-    # so the sums over l1 and l2 separate, each into a correlation function of a matrix M:
-    #     xi = sum_l (2 l + 1) / 4 pi M^(s1 s2)_l ladder(s1, up1) ladder(s2, up2)
-    #          d(l, s1 + up1, s2 + up2).
-    # Each factor below is one xi, as (M, s1, up1, s2, up2), and consecutive ones multiply.
-    # Reversing every spin leaves a term as it is, so the first derivative is always a raising.
-    spins = sorted({spin for letter in letters for spin in _SHARES[letter]})
-    factors = [
-        factor
-        for up2, s1, s2 in itertools.product((1, -1), spins, spins)
-        for factor in (
-            (f, -s1, 0, -s2, 0),
-            (rfr, s1, 1, s2, up2),
-            (fr, -s1, 0, s2, up2),
-            (rf, s1, 1, -s2, 0),
-        )
-    ]
-    # M^(s1 s2) = sum_XY share(X, s1) share(Y, s2) M^XY.
-    shares = {s: [_SHARES[letter].get(s, 0) for letter in letters] for s in spins}
-    entries = np.zeros((len(factors), *stacked.shape[:-1]), dtype)
-    for entry, (matrix, s1, _, s2, _) in zip(entries, factors, strict=True):
-        entry[matrix] = np.outer(shares[s1], shares[s2])
-    ladders = [ladder_factor(lmax, *f[1:3]) * ladder_factor(lmax, *f[3:]) for f in factors]
-    correlations = Correlations(2 * lmax + 2 + lmax_potential)
-    functions = correlations.sum(
-        jnp.tensordot(entries, stacked, 3) * np.array(ladders, dtype),
-        [(s1 + up1, s2 + up2) for _, s1, up1, s2, up2 in factors],
-    )
-    # With I(up2) = int d(L, 1, up2) sum_s1s2 (xi_F xi_RFR + xi_FR xi_RF),
-    #     1 / N0_L = pi L (L + 1) [I(1) + I(-1)] for the gradient, and [I(1) - I(-1)] for the curl.
-    pairs = functions.reshape(2, len(factors) // 4, 2, -1)
-    integrands = jnp.sum(pairs[:, :, 0] * pairs[:, :, 1], axis=1)
-    same, opposite = correlations.integral(integrands, [(1, 1), (1, -1)], lmax_potential)
-    multipole = jnp.arange(lmax_potential + 1, dtype=dtype)
-    information = (
-        np.pi * multipole * (multipole + 1) * jnp.stack([same + opposite, same - opposite])
-    )
+    form = lensing_form(letters, covariance if response is None else response)
+    information = contract(form, form, inverse_total(covariance, weight), lmax_potential)
     # A sum of squares, which only rounding makes negative.
     return jnp.where(information < 0, 0, information)

@@ -1,13 +1,11 @@
 """Several CPU devices, in one process and in two. JAX fixes those at start-up."""
 
-import socket
-
 import jax
 import numpy as np
 import pytest
 
 import jaxlens as jl
-from tests.programs import assert_all_pass, start
+from tests.programs import assert_all_pass, free_port, start
 
 
 def test_values_and_gradients_with_sharded_inputs():
@@ -16,9 +14,7 @@ def test_values_and_gradients_with_sharded_inputs():
 
 @pytest.mark.large
 def test_two_processes_share_a_sky_and_a_mean_field():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     assert_all_pass(*(start("distributed", port, rank) for rank in (0, 1)))
 
 

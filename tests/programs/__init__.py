@@ -1,9 +1,12 @@
 """Checks that need a process of their own. Each prints "passed" at its end."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
+
+import jax
 
 
 def start(name, *arguments, **environment):
@@ -16,6 +19,19 @@ def start(name, *arguments, **environment):
         stderr=subprocess.STDOUT,
         text=True,
     )
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def join(port, rank):
+    """As one of two processes on loopback."""
+    address = f"127.0.0.1:{port}"
+    options = {"cluster_detection_method": "deactivate", "coordinator_bind_address": address}
+    jax.distributed.initialize(address, 2, int(rank), **options)
 
 
 def assert_all_pass(*processes):

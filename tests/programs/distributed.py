@@ -10,6 +10,7 @@ import pytest
 import jaxlens as jl
 import tests.conftest  # noqa: F401
 from tests.oracles import relative_error, smooth_potential, white_alm, white_maps
+from tests.programs import join
 
 
 def check_one_sky(rng):
@@ -59,14 +60,7 @@ def check_mean_field(rng):
 
 
 if __name__ == "__main__":
-    address = f"127.0.0.1:{sys.argv[1]}"
-    jax.distributed.initialize(
-        address,
-        2,
-        int(sys.argv[2]),
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=address,
-    )
+    join(*sys.argv[1:])
     assert jax.device_count() == 2 and jax.local_device_count() == 1
     check_one_sky(np.random.default_rng(0))
     check_mean_field(np.random.default_rng(1))

@@ -1,0 +1,189 @@
+"""The lensing spectrum, on the skies and tables of the reference folder."""
+
+import dataclasses
+import statistics
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxlens as jl
+from benchmarks import surveys
+from benchmarks.delivered import arguments_of
+from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
+from benchmarks.reconstruction import pair_seconds
+from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
+from jaxlens._bandpowers.skies import skies as simulated_skies
+from jaxlens._spectra.recipe import recipe_of
+
+EDGES = np.array([10, 40, 80, 130, 200, 280, 370, 470, 600, 780, 1001])
+AMPLITUDES = (0.85, 1.0, 1.2)
+
+
+def _module(settings: Settings, name: str) -> Any:
+    assert settings.reference is not None
+    return surveys.reference_module(settings.reference, name)
+
+
+def n0_pairs(settings: Settings) -> Iterator[Row]:
+    """Each pair's N0 over the Simons Observatory's table: the extremes for L = 10 to 2000."""
+    folder, lmax, top = _module(settings, "skies").DATA, 5000, 2000
+    table = np.loadtxt(next(folder.glob("nlkk_*")))[8 : top - 1]
+    ell, weight = table[:, 0], np.zeros((3, lmax + 1))
+    for row, pattern, last in [(0, "*_T_*", 3000), (1, "*_E.*", lmax), (2, "*_B.*", lmax)]:
+        multipoles, noise = np.loadtxt(next(folder.glob(f"SO{pattern}")), usecols=(0, 1)).T
+        weight[row, 30 : last + 1] = 1 / np.interp(np.arange(30, last + 1), multipoles, noise)
+    ours = recipe_of(surveys.spectra(), "TEB", lmax, float)
+    for weights, response in {"gradient-lensed": ours.response, "lensed": ours.signal}.items():
+        for column, pair in enumerate(("TT", "TE", "EE", "TB", "EB"), 1):
+            recipe = dataclasses.replace(ours, response=response, pairs=(pair,))
+            found = jax.jit(partial(type(recipe).normalization, lmax_potential=top))(
+                recipe, [weight]
+            )
+            theirs = table[:, [column, column + 7]].T / (ell * (ell + 1) / 2) ** 2
+            row: Row = {"weights": weights, "pair": pair}
+            for name, values in {"n0": found.n0, "normalization": 1 / found.response}.items():
+                ratios = np.asarray(values)[:, 10:] / theirs
+                row[name] = np.c_[ratios.min(1), ratios.max(1)].round(4).tolist()
+            yield row
+
+
+def n1(settings: Settings) -> Iterator[Row]:
+    """N1 over that of lensitbiases at L = 200, 400, 600 and 1000, with compilation in the time."""
+    cases = [
+        (surveys.Survey("T", 2048, 2048, 30, 7), 100, [1.440e-17, 1.789e-18, 3.893e-19, 4.057e-20]),
+        (surveys.QUICK, 2, [1.757e-17, 1.119e-18, 2.862e-19, 1.369e-19]),
+        (surveys.S4, 2, [7.122e-18, 4.793e-19, 9.304e-20, 1.165e-20]),
+    ]
+    for survey, lmin, expected in cases:
+        beam, fields = survey.beam * (np.arange(survey.lmax + 1) >= lmin), "T" if lmin > 2 else "EB"
+        options = {"beam": beam, "noise": survey.noise, "lmax_potential": survey.lmax_unlensed}
+        call = partial(jl.n1_bias, surveys.spectra(), fields, **options)
+        seconds, found = timed(lambda call=call: np.asarray(call()))
+        ratios = found[[200, 400, 600, 1000]] / expected
+        yield {"survey": survey.name, "ratios": ratios.round(3).tolist(), "seconds": seconds}
+
+
+def _quick(settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0) -> Any:
+    """`noise` is the true power over the stated one."""
+    skies, survey = _module(settings, "skies"), surveys.QUICK
+    cls, true = skies.unlensed_spectra(), skies.SURVEYS[survey.name]
+    true = dataclasses.replace(true, noise_uk_arcmin=true.noise_uk_arcmin * noise**0.5)
+    with mock.patch.object(skies, "unlensed_spectra", lambda: cls | {"pp": amplitude * cls["pp"]}):
+        alm = skies.observe(true, seed)[0]
+    return jl.HarmonicObservation(alm, "EB", beam=survey.beam, noise=survey.noise)
+
+
+def _ground(settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0) -> Any:
+    skies = _module(settings, "masked_skies")
+    survey = skies.SURVEYS["ground-1024"]
+    true = dataclasses.replace(survey, noise_uk_arcmin=survey.noise_uk_arcmin * noise**0.5)
+    arguments = arguments_of(survey, skies.observe(true, seed, amplitude), "QU")
+    arguments["inverse_variance"] = arguments["inverse_variance"] * noise
+    return jl.MapObservation(**arguments)
+
+
+def _forecast_error(estimator: str) -> float:
+    """Of the amplitude, for a Gaussian potential under Gaussian noise."""
+    survey, spectra = surveys.QUICK, surveys.spectra()
+    options = {"beam": survey.beam, "noise": survey.noise, "lmax_potential": survey.lmax_unlensed}
+    n0 = jl.forecast(spectra, "EB", **options, iterations=6 * (estimator == "map")).n0
+    ell = np.arange(EDGES[0], EDGES[-1])
+    return float(np.sum((ell + 0.5) * (spectra.pp[ell] / (spectra.pp[ell] + n0[ell])) ** 2) ** -0.5)
+
+
+def _whole_call(settings: Settings, estimator: str) -> Row:
+    obs, options = _quick(settings, settings.seed), surveys.QUICK.limits
+    call = partial(jl.lensing_spectrum, obs, surveys.spectra(), edges=EDGES, **options)
+    seconds, bands = timed(partial(call, estimator=estimator))
+    row = {"seconds": seconds, "gigabytes": gigabytes(), "simulations": bands.simulations}
+    jl.plot.bandpowers(bands).figure.savefig(
+        settings.output / f"bandpowers-{estimator}.png", dpi=80
+    )
+    return row | dict(zip(("amplitude", "error"), bands.amplitude, strict=True))
+
+
+def spectrum_cost(settings: Settings) -> Iterator[Row]:
+    """quick-1024: the whole default call, with compilation."""
+    potential = surveys.observe(surveys.QUICK, settings.seed, settings.reference)[1]
+    pair = partial(pair_seconds, surveys.QUICK, potential, settings.rounds)
+    for estimator in ESTIMATORS:
+        before, row = pair(), in_new_process(_whole_call, settings, estimator)
+        unit = statistics.median(before + pair())
+        cost = {"pair_seconds": unit, "pairs": row["seconds"] / unit}
+        yield {"estimator": estimator, **row, **cost, "forecast": _forecast_error(estimator)}
+
+
+def _mean(values: Any) -> list[float]:
+    """And its error."""
+    return np.round([np.mean(values), np.std(values, ddof=1) / len(values) ** 0.5], 4).tolist()
+
+
+def _chi_squared(values: np.ndarray, covariance: np.ndarray) -> float:
+    return float(values @ np.linalg.solve(covariance, values) / len(values))
+
+
+def _study(
+    observe: Callable[..., Any], estimator: str, simulations: int, skies: int, paired: int
+) -> Iterator[Row]:
+    """One calibration serves many skies, and the first `paired` of them are also varied."""
+    options = {"edges": EDGES, "estimator": estimator, "key": jax.random.key(0)}
+    analysis = Analysis(observe(1), surveys.spectra(), **options, **surveys.QUICK.limits)
+    analysis.prepare()
+    simulated = np.array([analysis.simulate(sky) for sky in simulated_skies(simulations)])
+    changes = [{"amplitude": a} for a in AMPLITUDES if a != 1] + [{"noise": 1.2}]
+    plain = np.array([analysis.measure(observe(seed + 1)) for seed in range(skies)])
+    varied = [
+        np.array([analysis.measure(observe(seed + 1, **change)) for seed in range(paired)])
+        for change in changes
+    ]
+    # MUSE's statistic is the MAP's whole power, with no realization-dependent N0.
+    only_power, length = np.ones(analysis.width), 2 * (surveys.QUICK.lmax_unlensed + 1)
+    only_power[length : 2 * length] = 0
+    for method, kept in {
+        estimator: 1,
+        **({"muse": only_power} if estimator == "map" else {}),
+    }.items():
+        results = [analysis.bandpowers(row * kept, simulated * kept) for row in plain]
+        amplitudes, errors = np.array([bands.amplitude for bands in results]).T
+        truth = [np.asarray(bands.expected(surveys.spectra())) for bands in results]
+        row = {"method": method, "skies": skies, "simulations": simulations, "paired": paired}
+        row |= {"error": float(errors.mean()), "scatter": float(amplitudes.std(ddof=1))}
+        test_error = row["scatter"] * (1 / skies + 1 / simulations) ** 0.5
+        row["amplitude"] = [round(float(amplitudes.mean()), 4), round(test_error, 4)]
+        row["chi_squared"] = _mean(
+            [_chi_squared(b.values - t, b.covariance) for b, t in zip(results, truth, strict=True)]
+        )
+        row["curl_chi_squared"] = _mean([_chi_squared(b.curl, b.curl_covariance) for b in results])
+        curls = np.mean([b.curl / np.diag(b.curl_covariance) ** 0.5 for b in results], axis=0)
+        row["curl_mean_in_errors"] = (
+            (curls / (1 / skies + 1 / simulations) ** 0.5).round(1).tolist()
+        )
+        for change, rows in zip(changes, varied, strict=True):
+            moved = [analysis.bandpowers(r * kept, simulated * kept).amplitude[0] for r in rows]
+            ((name, value),) = change.items()
+            row[f"shift_for_{name}_{value}"] = _mean(moved - amplitudes[:paired])
+        yield row
+
+
+def spectrum_quick(settings: Settings) -> Iterator[Row]:
+    """quick-1024: the quadratic spectrum's bias and scatter, and its shift for 20% more noise."""
+    yield from _study(partial(_quick, settings), "quadratic", 32, 32, 4)
+
+
+def spectrum_quick_map(settings: Settings) -> Iterator[Row]:
+    """The same for the MAP, and for MUSE on the same reconstructions."""
+    yield from _study(partial(_quick, settings), "map", 8, 8, 2)
+
+
+def spectrum_ground(settings: Settings) -> Iterator[Row]:
+    """ground-1024, from Q and U: the quadratic spectrum."""
+    yield from _study(partial(_ground, settings), "quadratic", 8, 6, 2)
+
+
+def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
+    """The same for the MAP."""
+    yield from _study(partial(_ground, settings), "map", 8, 4, 2)

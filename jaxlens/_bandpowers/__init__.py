@@ -1,0 +1,1 @@
+"""From an observation to debiased bandpowers of the lensing spectrum, and their likelihood."""

@@ -1,0 +1,156 @@
+"""One survey's analysis. Its results are flat rows, which is how they are sent and stored."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlens._bandpowers import calibration
+from jaxlens._bandpowers.footprint import convergence_factor
+from jaxlens._bandpowers.iterative import MapStatistic
+from jaxlens._bandpowers.quadratic import QuadraticStatistic
+from jaxlens._bandpowers.result import Bandpowers
+from jaxlens._bandpowers.skies import Sky, simulated
+from jaxlens._bandpowers.splits import as_coadded
+from jaxlens._bandpowers.statistic import Statistic, Tally
+from jaxlens._bandpowers.theory import binning_of, theory_of
+from jaxlens._data.consistency import check_consistency
+from jaxlens._data.map_likelihood import likelihood_of
+from jaxlens._data.model import SkyModel
+from jaxlens._estimators.mean_field import mean_field_keys
+from jaxlens._estimators.posterior import MAX_ITERATIONS, check_band_limit
+from jaxlens._estimators.run_settings import digest, settings_of_inputs
+from jaxlens._spectra.recipe import recipe_of
+from jaxlens._spectra.spectra import Spectra, checked_spectra, checked_spectrum, observed_spectra
+
+ESTIMATORS = {"quadratic": 16, "map": 8}  # and their default numbers of simulations
+
+
+class Analysis:
+    """The constructor checks its input. `prepare` does the set-up that takes long."""
+
+    def __init__(
+        self,
+        obs: Any,
+        spectra: Spectra,
+        *,
+        edges: np.ndarray,
+        lmax_unlensed: int,
+        lmax_potential: int,
+        estimator: str,
+        key: Array,
+        pairs: Any = None,
+        harden: Any = None,
+        epsilon: Any = None,
+        limit: int = MAX_ITERATIONS,
+    ):
+        self._parts, self._edges, self._estimator = _parts_of(obs), edges, estimator
+        self._key, self._limit, self._lmax_potential = key, limit, lmax_potential
+        if estimator == "map" and (len(self._parts) > 1 or pairs is not None or harden is not None):
+            raise ValueError(
+                "Splits, pairs and harden are for estimator='quadratic'. The MAP takes one "
+                "observation, and all of its fields."
+            )
+        self._given, first = spectra, self._parts[0]
+        self._seen = seen = likelihood_of(first, checked_spectra(spectra))
+        check_band_limit(lmax_unlensed, first)
+        checked_spectrum(spectra, "pp", lmax_potential)
+        # The curl is the null test, so neither the filters nor the simulations have one.
+        reach = max(lmax_unlensed, lmax_potential)
+        without_curl = dataclasses.replace(spectra, oo=None)
+        unlensed = observed_spectra(without_curl, seen.letters, lmax_unlensed)
+        if unlensed.pp.size <= lmax_potential:
+            unlensed = dataclasses.replace(unlensed, pp=checked_spectrum(spectra, "pp", reach))
+        self._spectra = jax.tree.map(lambda cl: cl.astype(seen.beam.dtype), unlensed)
+        pp = self._spectra.pp[: reach + 1]
+        cut = jax.tree.map(lambda cl: cl[: lmax_unlensed + 1], self._spectra)
+        self._used = dataclasses.replace(cut, pp=pp)
+        degree = seen.lmax + lmax_unlensed + pp.size
+        self._model = SkyModel(seen, self._spectra, lmax_unlensed, degree, epsilon)
+        self._recipe = None
+        if estimator == "quadratic":
+            check_consistency(seen, spectra)
+            self._recipe = recipe_of(
+                self._spectra, seen.letters, seen.lmax, pp.dtype, pairs, harden
+            )
+        self.width = 2 * len(Tally._fields) * (lmax_potential + 1) + pp.size
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides the rows, so that no other run resumes from them."""
+        first, *others = (settings_of_inputs(part, self._given) for part in self._parts)
+        recipe = self._recipe
+        return first | {
+            "splits": [other["data"] for other in others],
+            "edges": self._edges.tolist(),
+            "lmax_unlensed": self._model.lmax,
+            "lmax_potential": self._lmax_potential,
+            "estimator": self._estimator,
+            "pairs": list(recipe.pairs) if recipe and recipe.pairs else None,
+            "harden": None if recipe is None or recipe.profile is None else digest(recipe.profile),
+            "key": jax.random.key_data(self._key).tolist(),
+            "epsilon": self._model.epsilon,
+        }
+
+    def prepare(self) -> None:
+        self._statistic = self._new_statistic()
+        binning = binning_of(self._statistic, self._edges)
+        self._theory = theory_of(self._statistic, binning, self._spectra, self._used)
+
+    def _new_statistic(self) -> Statistic:
+        keys, bands = mean_field_keys(self._seen, None, self._key), slice(*self._edges[[0, -1]])
+        if self._recipe is not None:
+            pp, has_splits = self._spectra.pp[: self._lmax_potential + 1], len(self._parts) > 1
+            return QuadraticStatistic(
+                self._seen,
+                self._recipe,
+                pp,
+                bands,
+                keys=keys,
+                limit=self._limit,
+                has_splits=has_splits,
+            )
+        return MapStatistic(
+            self._parts[0],
+            dataclasses.replace(self._given, oo=None),
+            bands,
+            lmax_unlensed=self._model.lmax,
+            lmax_potential=self._lmax_potential,
+            keys=keys,
+            limit=self._limit,
+            epsilon=self._model.epsilon,
+        )
+
+    def measure(self, obs: Any) -> np.ndarray | None:
+        """`obs` may differ from the constructor's in its data alone."""
+        data = [likelihood_of(part, self._given).data for part in _parts_of(obs)]
+        return _row(self._statistic.tally(data), np.zeros(self._used.pp.size))
+
+    def simulate(self, sky: Sky) -> np.ndarray | None:
+        data, drawn = simulated(self._model, self._used.pp, self._key, sky, len(self._parts) > 1)
+        convergence = convergence_factor(drawn.size - 1) * np.asarray(drawn)
+        return _row(self._statistic.tally([data]), convergence)
+
+    def bandpowers(self, data: np.ndarray, simulations: Sequence[np.ndarray]) -> Bandpowers:
+        def unpacked(row: np.ndarray) -> tuple[Tally, np.ndarray]:
+            tally, drawn = np.split(row, [-self._used.pp.size])
+            return Tally(*tally.reshape(len(Tally._fields), 2, -1)), drawn
+
+        return calibration.bandpowers(
+            self._theory,
+            unpacked(data)[0],
+            [unpacked(row) for row in simulations],
+            edges=self._edges,
+            splits=len(self._parts),
+            estimator=self._estimator,
+        )
+
+
+def _parts_of(obs: Any) -> list[Any]:
+    return as_coadded(obs) if isinstance(obs, list | tuple) else [obs]
+
+
+def _row(tally: Tally | None, drawn: np.ndarray) -> np.ndarray | None:
+    return None if tally is None else np.concatenate([np.ravel(tally), drawn])

@@ -1,0 +1,175 @@
+"""The power of the most probable potential (Legrand & Carron 2022).
+
+Near its maximum the posterior is that of a quadratic estimator on delensed fields, so the MAP is
+f g, with g that estimator's score and 1 / f = 1 / C + H. Its N0 comes from the spectra of the
+delensed, filtered data. Unlike a quadratic estimator's normalization, the likelihood's curvature H
+follows those spectra too, which changes the power P by -2 f P dH.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._bandpowers.statistic import Statistic, Tally
+from jaxlens._base.powers import power
+from jaxlens._data.observation import Observation
+from jaxlens._data.spins import by_spin
+from jaxlens._estimators.frugal_jit import frugal_jit
+from jaxlens._estimators.moves import DEFAULT_OPTIMIZER
+from jaxlens._estimators.posterior import set_up
+from jaxlens._estimators.result import Step
+from jaxlens._estimators.search import MAX_STEPS, TOLERANCE, has_converged
+from jaxlens._estimators.start import QuadraticStart
+from jaxlens._estimators.step import Problem, State, initial_state, search_scale, step
+from jaxlens._filters.conjugate_gradients import Stop
+from jaxlens._operations.lensing import lens_alm_adjoint
+from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.fisher import response_matrix
+from jaxlens._spectra.forecast import forecast
+from jaxlens._spectra.lensed import lensed_spectra
+from jaxlens._spectra.recipe import Recipe
+from jaxlens._spectra.spectra import Spectra, covariance, observed_spectra
+
+_FILTER_TOLERANCE = 0.005  # of the last gradient
+# Where the noise is above this share of the power, a change of that power is taken for the noise's,
+# and dH is undone. Elsewhere the MAP is right to follow the sky, which spares it cosmic variance.
+_NOISE_MATTERS = 0.05
+
+
+class MapStatistic(Statistic):
+    def __init__(
+        self,
+        obs: Observation,
+        spectra: Spectra,
+        bands: slice,
+        *,
+        lmax_unlensed: int,
+        lmax_potential: int,
+        keys: Array,
+        limit: int,
+        epsilon: Any,
+    ):
+        wiener, prior, error = set_up(obs, spectra, lmax_unlensed, lmax_potential, epsilon)
+        model, seen, self._limit = wiener.model, wiener.model.likelihood, limit
+        self._problem = Problem(wiener, prior, error, search_scale(model, prior, error), keys)
+        self._start = QuadraticStart(spectra, self._problem, limit)
+
+        unlensed, weight = (
+            observed_spectra(spectra, seen.letters, lmax_unlensed),
+            seen.mean_weight(),
+        )
+        modelled = _band_limited(unlensed, seen.lmax, lmax_unlensed)
+        survey: dict[str, Any] = {"beam": jnp.sqrt(weight), "noise": 1.0}
+        delensed = forecast(
+            modelled, seen.letters, lmax_potential=lmax_potential, **survey
+        ).delensed
+        signal = covariance(delensed, dict.fromkeys(seen.letters, seen.lmax), prior.dtype)
+        recipe = Recipe(signal, model.covariance(), None, seen.letters, None)
+        super().__init__(model, recipe, prior[0], bands)
+        self._remaining = dataclasses.replace(modelled, pp=delensed.pp)
+        noise_share = 1 / (1 + matrices.diagonal(signal) * weight)
+        root = noise_share / jnp.hypot(noise_share, _NOISE_MATTERS)
+        self._due_to_noise = root * root[:, None]
+
+    def tally(self, data: Sequence[Array]) -> Tally | None:
+        problem = self._problem._replace(filter=self._problem.filter.with_data(data[0]))
+        if (state := self._search(problem)) is None:
+            return None
+        stop = Stop(_FILTER_TOLERANCE, self._limit)
+        arguments = state.potentials, state.memory, state.mean_field, self._real(self.factors)
+        estimate, fields, converged = _at_the_maximum(problem, *arguments, stop)
+        if not converged:
+            return None
+        measured, spectra = self._power(estimate), self._spectra(fields)
+        bias = self._n0(spectra)
+        curvature = self._curvature(self._due_to_noise * (spectra - self.filters))
+        bias[0] -= 2 * self.factors[0] * np.asarray(curvature) * measured[0]
+        return Tally(measured, bias, 0 * bias, 0 * bias)
+
+    def _search(self, problem: Problem) -> State | None:
+        start = self._start.with_data(problem.model.likelihood.data)
+        memory = start.head_start(TOLERANCE)
+        first, _ = start.estimate(memory, True)
+        assert first is not None
+        state = initial_state(problem, DEFAULT_OPTIMIZER, first, memory)
+        history: list[Step] = []
+        while not has_converged(history, TOLERANCE):
+            if len(history) == MAX_STEPS or (history and not np.isfinite(history[-1].distance)):
+                return None
+            state, report = step(problem, state, DEFAULT_OPTIMIZER, self._limit, TOLERANCE, history)
+            history.append(Step(*report, seconds=0.0))
+        return state
+
+    def _curvature(self, change: Array) -> Array:
+        return _curvature(
+            self.recipe, self.filters, self.normalization.mix, self._remaining, change
+        )
+
+    def response_for(self, spectra: Spectra) -> Array:
+        recipe, filters = self.recipe, self.filters
+        sky = response_matrix(spectra, recipe.letters, filters.shape[-1] - 1, filters.dtype)
+        change = (1 - self._due_to_noise) * matrices.product(
+            filters, sky - recipe.response, filters
+        )
+        return recipe.response_to(sky, filters, self.normalization.mix)[0] - self._curvature(change)
+
+    def unremoved(self) -> np.ndarray:
+        return 1 - self.gain[0]
+
+
+def _band_limited(spectra: Spectra, lmax: int, lmax_unlensed: int) -> Spectra:
+    """As the model and the simulations have them, with zeros as far as `lensed_spectra` asks."""
+    length = max(lmax_unlensed, lmax + 500)
+    cmb = {name: cl for name, cl in vars(spectra).items() if name != "pp" and cl is not None}
+    cut = {name: matrices.fit(cl[: lmax_unlensed + 1], length) for name, cl in cmb.items()}
+    return Spectra(pp=spectra.pp, **cut)
+
+
+@frugal_jit()
+def _at_the_maximum(
+    problem: Problem, near: Array, memory: Array, mean_field: Array, factors: Array, stop: Stop
+) -> tuple[Array, Array, Array]:
+    """The MAP with the curl's filtered score, the delensed filtered fields, and their convergence.
+
+    A search stops a few percent short in power, so one isotropic Newton step finishes it.
+    """
+    model, seen, lensing = problem.model, problem.model.likelihood, problem.model.lensing(near)
+    found = problem.filter.solve(lensing, seen.data, memory, stop, True)
+    filtered, with_curl = seen.back_project(found.weighted), jnp.pad(near, [(0, 1), (0, 0)])
+    slope = model.slope(with_curl, (model.leg(filtered), found.sky))
+    slope = slope.at[:1].add(-mean_field - alms.scale(near, power(problem.prior, -1)))
+
+    def delens(field: Array, spin: int) -> Array:
+        d = lensing.deflection
+        return lens_alm_adjoint(field, d, lmax=seen.lmax, spin=spin, epsilon=model.epsilon)
+
+    fields = by_spin(delens, filtered, seen.letters)
+    return with_curl + alms.scale(slope, factors), fields, found.converged
+
+
+@jax.jit
+def _curvature(
+    recipe: Recipe, filters: Array, mix: Array, remaining: Spectra, change: Array
+) -> Array:
+    """dH by L, for this change of the filtered fields' spectra.
+
+    With primes for derivatives in one mode, H holds y Sigma' Sigma^-1 Sigma' y - y Sigma'' y / 2.
+    The first changes as the score's variance does. In the second, the mean of Sigma'' / 2 is the
+    derivative of the lensed spectra in that mode's variance.
+    """
+    lmax, lmax_potential = change.shape[-1] - 1, mix.shape[-1] - 1
+    variance = jax.jvp(lambda spectra: recipe.variance(spectra, mix)[0], (filters,), (change,))[1]
+
+    def overlap(pp: Array) -> Array:
+        lensed = lensed_spectra(dataclasses.replace(remaining, pp=pp), lmax=lmax)
+        matrix = response_matrix(lensed, recipe.letters, lmax, change.dtype)
+        return jnp.sum((matrix * change).sum((0, 1)) * (2 * jnp.arange(lmax + 1) + 1))
+
+    by_variance = jax.grad(overlap)(remaining.pp)[: lmax_potential + 1]
+    return variance - by_variance / (2 * jnp.arange(lmax_potential + 1) + 1)

@@ -1,0 +1,111 @@
+"""Runs numbered jobs in rounds, one on each device, and keeps their results in a checkpoint."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxlens._base.archive import Archive
+from jaxlens._base.devices import AXIS, mesh_of
+from jaxlens._base.progress import tqdm
+
+FORMAT, VERSION = "jaxlens spectrum", 1
+
+
+class Team:
+    """Devices, which may belong to several processes. Each of those makes the same calls."""
+
+    def __init__(self, devices: Any):
+        self._mesh = None if devices is None else mesh_of(devices)
+        self._devices = [None] if devices is None else list(devices)
+        self._own = [
+            place
+            for place, device in enumerate(self._devices)
+            if device is None or device.process_index == jax.process_index()
+        ]
+        if not self._own:
+            raise ValueError(f"devices is {devices!r}; expected at least one of this process.")
+        self.size, self.leads = len(self._devices), self._own[0] == 0
+
+    def map(self, work: Callable[[int], np.ndarray]) -> np.ndarray:
+        """work(place) for each device's place, stacked, in every process."""
+        dtype = jax.dtypes.canonicalize_dtype(float)
+
+        def on_device(place: int) -> np.ndarray:
+            if jax.dtypes.canonicalize_dtype(float) != dtype:
+                raise ValueError(
+                    "A context manager set the precision, and does not reach the threads of other "
+                    "devices. Call jax.config.update('jax_enable_x64', ...)."
+                )
+            with jax.default_device(self._devices[place]):
+                return work(place).astype(dtype)
+
+        if len(self._own) == 1:
+            results = [on_device(self._own[0])]
+        else:
+            with ThreadPoolExecutor(len(self._own)) as pool:
+                results = list(pool.map(on_device, self._own))
+        if len(results) == self.size:
+            return np.stack(results)
+        assert self._mesh is not None
+        split, whole = (NamedSharding(self._mesh, PartitionSpec(*axes)) for axes in ([AXIS], []))
+        parts = [
+            jax.device_put(result[None], self._devices[place])
+            for place, result in zip(self._own, results, strict=True)
+        ]
+        shape = (self.size, *results[0].shape)
+        stacked = jax.make_array_from_single_device_arrays(shape, split, parts)
+        return np.array(jax.jit(_identity, out_shardings=whole)(stacked).addressable_data(0))
+
+
+def _identity(values: jax.Array) -> jax.Array:
+    return values
+
+
+def stored_rows(archive: Archive | None, width: int) -> np.ndarray:
+    if archive is None or not archive.exists():
+        return np.zeros((0, width))
+    header, arrays = archive.read()
+    archive.check(header)
+    if "results" not in arrays or arrays["results"].shape[1:] != (width,):
+        raise archive.refusal("is damaged")
+    return arrays["results"]
+
+
+def run(
+    job: Callable[[int], np.ndarray | None],
+    names: Sequence[str],
+    stored: np.ndarray,
+    team: Team,
+    archive: Archive | None,
+    progress: bool,
+) -> np.ndarray:
+    """A row for each of the named jobs. A job returns None if it did not converge."""
+    missing = np.full(stored.shape[-1], np.nan)
+    table = np.vstack([stored, np.tile(missing, (max(len(names) - len(stored), 0), 1))])
+    # The leader's file counts, in case that the others cannot see it.
+    known = team.map(lambda _: table[: len(names)])[0]
+    table = np.vstack([known, table[len(names) :]])
+    waiting = [index for index in range(len(names)) if np.isnan(table[index]).any()]
+    done, hidden = len(names) - len(waiting), not (progress and team.leads)
+    with tqdm(desc="Skies", total=len(names), initial=done, unit="sky", disable=hidden) as bar:
+        for start in range(0, len(waiting), team.size):
+            batch = waiting[start : start + team.size]
+
+            def work(place: int, batch: list[int] = batch) -> np.ndarray:
+                row = job(batch[place]) if place < len(batch) else None
+                return missing if row is None or not np.isfinite(row).all() else row
+
+            table[batch] = team.map(work)[: len(batch)]
+            if archive is not None and team.leads:
+                archive.save({}, {"results": table})
+            if failed := [names[index] for index in batch if np.isnan(table[index]).any()]:
+                raise RuntimeError(
+                    f"The Wiener filter or the search did not converge for {failed[0]}. Raise "
+                    "max_iterations, and check the noise and the band limits."
+                )
+            bar.update(len(batch))
+    return table[: len(names)].astype(float)

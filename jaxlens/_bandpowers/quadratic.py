@@ -1,0 +1,87 @@
+"""The power of the quadratic estimate: of one data set, or across splits."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens._bandpowers.statistic import Statistic, Tally
+from jaxlens._data.likelihood import Likelihood
+from jaxlens._estimators import quadratic
+from jaxlens._filters.conjugate_gradients import Stop
+from jaxlens._filters.maps import filter_of
+from jaxlens._spectra.fisher import response_matrix
+from jaxlens._spectra.lensed import gradient_lensed_spectra
+from jaxlens._spectra.recipe import Recipe
+from jaxlens._spectra.spectra import Spectra
+
+
+class QuadraticStatistic(Statistic):
+    def __init__(
+        self,
+        seen: Likelihood,
+        recipe: Recipe,
+        pp: Array,
+        bands: slice,
+        *,
+        keys: Array,
+        limit: int,
+        has_splits: bool,
+    ):
+        model = quadratic.lensed_model(seen, recipe, pp.size - 1, None)
+        super().__init__(model, recipe, pp, bands)
+        self._filter, self._has_splits = filter_of(model), has_splits
+        self._stop = Stop(quadratic.TOLERANCE, limit, reduction=quadratic.TOLERANCE)
+        self._estimator = quadratic.Estimator([self._filter], recipe, self.prior)
+        # Its own scatter is the same in the data and the simulations, so that power cancels.
+        legs = self._estimator._replace(filters=[self._filter] * (1 + has_splits))
+        self._mean_field, self._is_solved = legs.mean_field(keys, self._stop)
+
+    def tally(self, data: Sequence[Array]) -> Tally | None:
+        solutions = [
+            quadratic.filter_afresh(self._filter, part, self._stop)
+            if self._has_splits  # whose noise is not the filter's
+            else quadratic.filter_and_diagnose(self._filter.with_data(part), self._stop)
+            for part in data
+        ]
+        if not (self._is_solved and all(found.converged for found in solutions)):
+            return None
+        fields = [quadratic.filtered_fields(self._filter.model, x.weighted) for x in solutions]
+        if len(fields) > 1:
+            return self._across(fields)
+        power, bias = self._power(self._estimate(fields)), self._n0(self._spectra(fields[0]))
+        return Tally(power, bias, 0 * bias, 0 * bias)
+
+    def _estimate(self, legs: Sequence[Array]) -> Array:
+        return self._estimator.normalized(self._estimator.scores(legs) - self._mean_field).filtered
+
+    def _across(self, fields: Sequence[Array]) -> Tally:
+        """The mean of e_ij e_kl over four different splits (Madhavacheril et al. 2020).
+
+        That is the square of the sum over all pairs, less the products that share a split.
+        """
+        count = len(fields)
+        by_split: list[Any] = [0] * count
+        power = np.zeros(self.prior.shape)
+        for pair in itertools.combinations(range(count), 2):
+            estimate = self._estimate([fields[i] for i in pair])
+            power += self._power(estimate)
+            for i in pair:
+                by_split[i] += estimate
+        power += self._power(jnp.stack(by_split).sum(0) / 2) - sum(map(self._power, by_split))
+        power /= math.comb(count, 2) * math.comb(count - 2, 2)
+
+        coadd = self._spectra(jnp.stack(fields).mean(0))
+        noise = (jnp.stack([self._spectra(part) for part in fields]).mean(0) - coadd) / (count - 1)
+        of_sky, of_noise = self._n0(coadd - noise), self._n0(noise)
+        return Tally(power, of_sky, (self._n0(coadd) - of_sky - of_noise) / 2, of_noise)
+
+    def response_for(self, spectra: Spectra) -> Array:
+        lmax = self.weight.shape[-1] - 1
+        gradients = gradient_lensed_spectra(spectra, lmax)
+        sky = response_matrix(gradients, self.recipe.letters, lmax, self.weight.dtype)
+        return self.recipe.response_to(sky, self.filters, self.normalization.mix)[0]

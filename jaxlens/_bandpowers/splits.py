@@ -1,0 +1,54 @@
+"""Splits of one survey, which one filter serves: that of their mean."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlens._base.powers import power
+from jaxlens._data.consistency import check_alike
+from jaxlens._data.observation import MapObservation, Observation
+
+_FEWEST = 4  # one for each leg of the spectrum
+
+
+def as_coadded(splits: Sequence[Any]) -> list[Observation]:
+    """Each split's data, with the noise of the mean. A pixel that any split lacks is masked.
+
+    All else is the first split's. It only weights the data, so it need not be right.
+    """
+    if len(splits) < _FEWEST:
+        raise ValueError(
+            f"obs holds {len(splits)} splits; expected at least {_FEWEST}, since no noise enters "
+            "the spectrum only if each of its four legs has its own. Or pass their coadd alone."
+        )
+    first = splits[0]
+    if not isinstance(first, Observation):
+        raise TypeError(f"obs[0] is a {type(first).__name__}; expected an observation.")
+    for index, split in enumerate(splits):
+        check_alike(first, split, f"obs[{index}]")
+        same_cuts = getattr(split, "bands", None) == getattr(first, "bands", None)
+        same_length = split.beam.shape == first.beam.shape
+        if not (same_cuts and same_length and np.allclose(split.beam, first.beam, 1e-6, 0)):
+            raise ValueError(
+                f"obs[{index}] has another beam, lmin or lmax than the first; expected the same in "
+                "all splits. Smooth them to a common beam."
+            )
+    coadd, count = copy.copy(first), len(splits)
+    if isinstance(coadd, MapObservation):
+        weights = jnp.stack([split.inverse_variance for split in splits])
+        mean = jnp.where(weights.all(0), count / power(weights, -1).mean(0), 0)
+        if not mean.any():
+            raise ValueError("The splits have no observed pixel in common; expected one footprint.")
+        if coadd.inverse_covariance_qu is not None:
+            gain = (mean * power(weights[0], -1))[-2:]
+            coadd.inverse_covariance_qu *= jnp.sqrt(gain).prod(0)
+        coadd.inverse_variance, name = mean, "maps"
+    else:
+        coadd.noise, name = jnp.stack([split.noise for split in splits]).mean(0) / count, "alm"
+    coadded = [copy.copy(coadd) for _ in splits]
+    for own, split in zip(coadded, splits, strict=True):
+        setattr(own, name, getattr(split, name))
+    return coadded

@@ -1,0 +1,87 @@
+"""What is measured on the data and on each simulation, in exactly the same way."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._bandpowers.footprint import Footprint, convergence_factor
+from jaxlens._data.model import SkyModel
+from jaxlens._estimators.normalization import factors_of
+from jaxlens._spectra.recipe import Recipe
+from jaxlens._spectra.spectra import Spectra
+
+
+class Tally(NamedTuple):
+    """Spectra of the Wiener-filtered convergence, as `(2, L)`: the gradient's and the curl's.
+
+    `bias` is the realization-dependent N0. For splits that is of the sky alone, and the other two
+    are the N0 with one leg of the coadd's noise, and with both.
+    """
+
+    power: np.ndarray
+    bias: np.ndarray
+    sky_and_noise: np.ndarray
+    noise: np.ndarray
+
+
+class Statistic(abc.ABC):
+    """An estimator, and the isotropic quadratic one that describes it.
+
+    Attributes:
+        factors: `(2, L)`, from the score to the filtered potentials.
+        gain: `(2, L)`, their response to the true ones: the Wiener filter.
+    """
+
+    def __init__(self, model: SkyModel, recipe: Recipe, pp: Array, bands: slice):
+        self.recipe, self.weight = recipe, model.likelihood.mean_weight()
+        self.prior = jnp.stack([pp, pp])  # the curl is filtered as the gradient is
+        self.filters = jax.jit(Recipe.filters)(recipe, [self.weight])
+        normalize = jax.jit(Recipe.normalization, static_argnums=2)
+        self.normalization = normalize(recipe, [self.weight], pp.size - 1)
+        self.factors = np.asarray(factors_of(self.normalization, self.prior)[1], float)
+        self.gain = self.factors * np.asarray(self.normalization.response)
+
+        def gain_at(weight: Array) -> np.ndarray:
+            found = normalize(recipe, [weight], pp.size - 1)
+            return np.asarray(factors_of(found, self.prior)[1, 0] * found.response[0], float)
+
+        self.footprint = Footprint(model, gain_at, bands)
+
+    @abc.abstractmethod
+    def tally(self, data: Sequence[Array]) -> Tally | None:
+        """Of one data set, or of splits. None if a filter or the search did not converge."""
+
+    @abc.abstractmethod
+    def response_for(self, spectra: Spectra) -> Array:
+        """`(L,)`: the debiased score's response, if the sky has these unlensed spectra."""
+
+    def unremoved(self) -> np.ndarray:
+        """`(L,)`: the share of the potential that is left to cause N1."""
+        return np.ones_like(self.gain[0])
+
+    def _power(self, potentials: Array) -> np.ndarray:
+        factor = convergence_factor(self.prior.shape[-1] - 1)
+        return np.asarray(alms.spectrum(alms.scale(potentials, self._real(factor**0.5))), float)
+
+    def _spectra(self, fields: Array) -> Array:
+        """Of filtered fields, as on the full sky."""
+        return _parity_even_spectra(fields, self.recipe.letters) / self.footprint.fraction
+
+    def _n0(self, spectra: Array) -> np.ndarray:
+        variance = jax.jit(Recipe.variance)(self.recipe, spectra, self.normalization.mix)
+        scale = self.footprint.fraction * convergence_factor(self.prior.shape[-1] - 1)
+        return scale * self.factors**2 * np.asarray(variance, float)
+
+    def _real(self, values: np.ndarray) -> np.ndarray:
+        return values.astype(self.prior.dtype)
+
+
+def _parity_even_spectra(fields: Array, letters: str) -> Array:
+    is_b = np.array([letter == "B" for letter in letters])
+    return jnp.where((is_b == is_b[:, None])[..., None], alms.spectrum(fields, fields[:, None]), 0)

@@ -1,0 +1,118 @@
+"""How a statistic's bandpowers should follow the spectra. Simulations then correct the scale."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlens._bandpowers.footprint import convergence_factor
+from jaxlens._bandpowers.statistic import Statistic
+from jaxlens._base.powers import power
+from jaxlens._spectra.fisher import response_matrix
+from jaxlens._spectra.n1 import n1_kernel
+from jaxlens._spectra.spectra import Spectra
+
+
+class Theory(NamedTuple):
+    """A first axis of 2 is the gradient and the curl. L runs as far as the simulations' lensing."""
+
+    fiducial: Spectra  # as far as the simulations reach
+    convergence: np.ndarray  # (L,), its spectrum
+    binning: np.ndarray  # (bins, lmax_potential + 1), for a tally
+    signal: np.ndarray  # (2, bins, L): from either's own spectrum to its bandpowers
+    n1: np.ndarray  # (2, bins)
+    n1_slope: np.ndarray  # (2, bins, L): its derivative in the convergence's spectrum
+    response_slopes: dict[str, np.ndarray]  # (bins, l): of log(response) in each spectrum
+    relative_covariance: np.ndarray  # (2, bins, bins), of a Gaussian field
+    response_covariance: np.ndarray  # (bins, bins), of log(response), by the CMB's cosmic variance
+    signal_to_noise: float  # the sum of C / N0 over the observed modes
+
+
+def binning_of(statistic: Statistic, edges: np.ndarray) -> np.ndarray:
+    """The filtered power is W^2 (C + N), so (2L + 1) / C weights it best for an amplitude."""
+    ell = np.arange(statistic.gain.shape[-1])
+    fiducial = convergence_factor(ell[-1]) * np.asarray(statistic.prior[0], float)
+    inside = (edges[:-1, None] <= ell) & (ell < edges[1:, None]) & (statistic.gain[0] > 0)
+    inside &= ell <= 2 * (statistic.weight.shape[-1] - 1)  # beyond, the gain is only rounding
+    if (empty := ~inside.any(1)).any():
+        first, end = edges[empty.argmax() :][:2]
+        raise ValueError(
+            f"The data or spectra.pp hold nothing on L = {first} to {end - 1}; expected edges "
+            "within twice the data's lmax, where pp is above 0."
+        )
+    return inside * (2 * ell + 1) / np.where(fiducial > 0, fiducial, 1)
+
+
+def theory_of(statistic: Statistic, binning: np.ndarray, spectra: Spectra, used: Spectra) -> Theory:
+    """`used` is `spectra` as far as the simulations reach."""
+    gain, footprint, last = statistic.gain, statistic.footprint, binning.shape[-1] - 1
+    convergence = convergence_factor(used.pp.size - 1) * np.asarray(used.pp, float)
+    own, beyond = convergence[: last + 1], convergence.size - last - 1
+    signal = np.array([footprint.coupled(binning * row**2) for row in gain])
+
+    to_n1 = (
+        footprint.coupled(binning) * (convergence_factor(last) * statistic.factors * gain)[:, None]
+    )
+    n1 = _n1_matrix(statistic, to_n1, convergence.size)
+    unremoved = np.pad(statistic.unremoved(), (0, beyond), constant_values=1)
+
+    shares = signal[0] * own / (signal[0] @ own)[:, None]
+    slopes = _response_slopes(statistic, shares, spectra, used)
+    over_n0 = np.asarray(statistic.prior[0] * power(statistic.normalization.n0[0], -1), float)
+    powers = gain[0] * own, gain[1] * (1 - gain[1]) * own
+    return Theory(
+        fiducial=used,
+        convergence=convergence,
+        binning=binning,
+        signal=np.pad(signal, [(0, 0), (0, 0), (0, beyond)]),
+        n1=n1 @ (unremoved * convergence),
+        n1_slope=n1 * unremoved**2,
+        response_slopes=slopes,
+        relative_covariance=np.array([footprint.relative_covariance(binning, p) for p in powers]),
+        response_covariance=_cosmic_covariance(slopes, used, statistic) / footprint.fraction,
+        signal_to_noise=footprint.fraction * float((2 * np.arange(last + 1) + 1) @ over_n0),
+    )
+
+
+def _n1_matrix(statistic: Statistic, weights: np.ndarray, length: int) -> np.ndarray:
+    kernel = n1_kernel(statistic.recipe, statistic.weight, statistic.normalization.mix, 2)
+    dtype = kernel.values.dtype
+
+    def binned(convergence: Array) -> Array:
+        return jnp.einsum("pbl,pl->pb", weights.astype(dtype), kernel.over_response(convergence))
+
+    return np.asarray(jax.jit(jax.jacrev(binned))(jnp.zeros(length, dtype)), float)
+
+
+def _response_slopes(
+    statistic: Statistic, shares: np.ndarray, spectra: Spectra, used: Spectra
+) -> dict[str, np.ndarray]:
+    response = np.asarray(statistic.normalization.response[0], float)
+    weights = (shares / np.where(response > 0, response, np.inf)).astype(statistic.weight.dtype)
+    start = {name: cl for name, cl in vars(used).items() if cl is not None}
+
+    def binned(given: dict[str, Array]) -> Array:
+        whole = {name: getattr(spectra, name).at[: cl.size].set(cl) for name, cl in given.items()}
+        return weights @ statistic.response_for(dataclasses.replace(spectra, **whole))
+
+    slopes = jax.jit(jax.jacrev(binned))(start)
+    return {name: np.asarray(rows, float) for name, rows in slopes.items()}
+
+
+def _cosmic_covariance(
+    slopes: dict[str, np.ndarray], spectra: Spectra, statistic: Statistic
+) -> np.ndarray:
+    """A sky responds by its own spectra. Those of tr(D C) vary by 2 tr(D C D C) / (2l + 1)."""
+    letters, like = statistic.recipe.letters.lower(), slopes["tt" if "tt" in slopes else "ee"]
+    lmax = like.shape[-1] - 1
+
+    def entry(x: str, y: str) -> np.ndarray:
+        return slopes.get(x + y, slopes.get(y + x, 0 * like)) / (1 + (x != y))
+
+    sky = np.asarray(response_matrix(spectra, letters.upper(), lmax, spectra.pp.dtype), float)
+    derivatives = np.array([[entry(x, y) for y in letters] for x in letters])
+    products = np.einsum("xybl,yzl->bxzl", derivatives, sky)
+    return np.einsum("axyl,byxl->ab", 2 * products / (2 * np.arange(lmax + 1) + 1), products)

@@ -1,0 +1,205 @@
+"""N1: the power that lensing at other multipoles adds to a quadratic estimate's spectrum.
+
+On a flat sky, a potential correlates the Stokes parameters at l1 and l2 = L - l1 by
+
+    f(l1, l2) = (L . l1) R(l1) + (L . l2) R(l2),
+
+and a score is half the integral of X(l1) w(l1, l2) X(l2). Its power then holds (Kesden, Cooray &
+Kamionkowski 2003)
+
+    1/2 int int C_K w_ab(l1, l2) w_cd(l1', l2') f_ac(l1, -l1') f_bd(l2, -l2'),    K = l1 - l1'.
+
+Multiplied out, each term is a function of l1 times one of l1', so an FFT gives every K at once:
+
+    -int C_K K_i K_j [(l1_i l2_j R1 w R2) * w - (l1_i R1 w) * (l2_j w R2)],
+
+where * correlates. Only the ratio to the response is taken from the flat sky. It is smooth in L.
+"""
+
+from __future__ import annotations  # keeps ArrayLike short in help()
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlens._base import checks
+from jaxlens._base.powers import power
+from jaxlens._spectra import instrument
+from jaxlens._spectra.contraction import Form
+from jaxlens._spectra.recipe import Recipe, recipe_of
+from jaxlens._spectra.spectra import Spectra, checked_spectrum
+
+_CELLS = 95  # of the lattice from 0 to lmax, which makes FFTs of 384
+_NODES = 32  # in L
+
+
+def n1_bias(
+    spectra: Spectra,
+    fields: str,
+    *,
+    beam: ArrayLike,
+    noise: ArrayLike,
+    lmax_potential: int,
+    pairs: Sequence[str] | None = None,
+    harden: str | ArrayLike | None = None,
+) -> Array:
+    """N1 of `quadratic_estimate`'s potential, from L = 0. It is differentiable in the spectra.
+
+    The estimate's spectrum is pp + n0 + n1. N1 is computed on a flat sky, so it is approximate
+    below L of about 20, where it is tiny next to pp. It is 0 where the data say nothing.
+
+    Args:
+        spectra: Unlensed spectra, as for `quadratic_estimate`. All of `pp` up to 2 lmax counts.
+        fields: "T", "EB" or "TEB".
+        beam: As for `HarmonicObservation`. Its length sets the data's lmax.
+        noise: As for `HarmonicObservation`.
+        lmax_potential: The last multipole of the result.
+        pairs: As for `quadratic_estimate`.
+        harden: Likewise.
+    """
+    letters = instrument.checked_fields(fields, instrument.HARMONIC_FIELDS)
+    lmax, dtype = instrument.lmax_of_beam(beam), jnp.result_type(float)
+    lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
+    beam, noise = instrument.checked_beam_and_noise(beam, noise, len(letters), lmax, dtype)
+    weight = (beam**2 * power(jnp.where(beam == 0, 0, noise), -1)).at[:, :2].set(0)
+    recipe = recipe_of(spectra, letters, lmax, dtype, pairs, harden)
+    return _n1(recipe, weight, checked_spectrum(spectra, "pp").astype(dtype), lmax_potential)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _n1(recipe: Recipe, weight: Array, pp: Array, lmax_potential: int) -> Array:
+    found = recipe.normalization([weight], lmax_potential)
+    kernel = n1_kernel(recipe, weight, found.mix, potentials=1)
+    ell = jnp.arange(pp.size, dtype=pp.dtype)
+    return kernel.over_response((ell * (ell + 1) / 2) ** 2 * pp)[0] * power(found.response[0], -1)
+
+
+class N1Kernel(NamedTuple):
+    """The score's N1 is linear in C_K^kappakappa. This holds it for a few L and K."""
+
+    values: Array  # (potentials, nodes, rings)
+    interpolation: Array  # (nodes, L)
+    ring_width: ArrayLike  # in K
+
+    def over_response(self, convergence: Array) -> Array:
+        """The score's N1 over its response, as `(potentials, L)`."""
+        multipole = jnp.arange(convergence.size, dtype=convergence.dtype)
+        cells = np.pi * (2 * multipole + 1) / self.ring_width**2
+        in_rings = _into_rings(
+            cells * convergence, multipole / self.ring_width, self.values.shape[-1]
+        )
+        return self.values @ in_rings @ self.interpolation
+
+
+def _into_rings(values: Array, radius: Array, rings: int) -> Array:
+    """Shares each value between the nearest rings, of radius 1 to `rings`."""
+    place = jnp.maximum(radius - 1, 0)
+    inner, outer_share = jnp.floor(place).astype(int), place - jnp.floor(place)
+    total = jnp.zeros(rings, values.dtype).at[inner].add(values * (1 - outer_share), mode="drop")
+    return total.at[inner + 1].add(values * outer_share, mode="drop")
+
+
+@functools.partial(jax.jit, static_argnames="potentials")
+def n1_kernel(recipe: Recipe, weight: Array, mix: Array, potentials: int) -> N1Kernel:
+    """For the gradient, and with 2 `potentials` the curl too. `mix` is the recipe's."""
+    lmax, dtype = weight.shape[-1] - 1, weight.dtype
+    cells, multipole = min(_CELLS, lmax), np.arange(mix.shape[-1])
+    last = np.clip(multipole[-1], 3, 1.95 * lmax)  # the response ends at 2 lmax
+    nodes = 2 + (last - 2) * np.linspace(0, 1, _NODES) ** 2
+    interpolation = np.array([np.interp(multipole, nodes, unit) for unit in np.eye(_NODES)], dtype)
+    filters = recipe.filters([weight])
+
+    def filtered(matrix: Array) -> Array:
+        return jnp.einsum("kxil,ijl->kxjl", matrix, filters)
+
+    forms = [Form(filtered(f.plain), filtered(f.moved), f.letters) for f in recipe.forms()]
+
+    @jax.checkpoint
+    def at_node(node: tuple[Array, Array]) -> Array:
+        return _ratios(recipe, forms, *node, cells, potentials)
+
+    # Multipoles are in units of lmax, so that nothing overflows in single precision.
+    mixes = jnp.interp(nodes.astype(dtype), multipole.astype(dtype), mix[0]) / lmax**2
+    values = jax.lax.map(at_node, (jnp.asarray(nodes / lmax, dtype), mixes)) * lmax**2
+    return N1Kernel(values.swapaxes(0, 1), jnp.asarray(interpolation), lmax / cells)
+
+
+def _in_stokes(matrix: Array, rows: str, columns: str, wave: Array) -> Array:
+    """From `(..., rows, columns, l)` for T, E and B to those for T, Q and U at each wave vector."""
+    lmax, (x, y) = matrix.shape[-1] - 1, wave
+    squared = x**2 + y**2
+    place = lmax * power(squared, 0.5)
+    inner = jnp.floor(place).astype(int)
+    below, above = (jnp.take(matrix, i, -1, mode="fill", fill_value=0) for i in (inner, inner + 1))
+    values = below + (above - below) * (place - jnp.floor(place))
+    cos, sin = (x**2 - y**2) * power(squared, -1), 2 * x * y * power(squared, -1)
+    for axis, letters in ((-4, rows), (-3, columns)):
+        if "E" in letters:
+            *t, e, b = jnp.unstack(values, axis=axis)
+            values = jnp.stack([*t, cos * e - sin * b, sin * e + cos * b], axis)
+    return values
+
+
+def _ratios(
+    recipe: Recipe, forms: list[Form], size: Array, mix: Array, cells: int, potentials: int
+) -> Array:
+    """`(potentials, rings)`: N1 over the response, for a C_K^kappakappa of 1 in one cell.
+
+    L has this size and lies along x. The lattice is centred on L / 2.
+    """
+    letters, dtype = recipe.letters, size.dtype
+    side = np.arange(-cells, cells + 1, dtype=dtype) / cells
+    offset = jnp.array(np.meshgrid(side, side, indexing="ij"))
+    l1 = offset.at[0].add(size / 2)
+    l2 = l1[:, ::-1, ::-1]
+
+    def at_l2(values: Array) -> Array:
+        return values[..., ::-1, ::-1]
+
+    def product(first: Array, second: Array) -> Array:
+        return (first[:, :, None] * second[None]).sum(1)
+
+    def weights(form: Form, factor: Array | float) -> Array:
+        """`factor` is what the derivative gives at l2."""
+        plain, moved = (_in_stokes(m, form.letters, letters, l1) for m in (form.plain, form.moved))
+        half = (plain[:, :, :, None] * at_l2(moved)[:, :, None]).sum((0, 1)) * factor
+        return half + at_l2(half).swapaxes(0, 1)
+
+    r1 = _in_stokes(recipe.response, letters, letters, l1)
+    r2, length, area = at_l2(r1), 4 * (cells + 1), (1 / (2 * np.pi * cells)) ** 2
+    k = np.array(np.meshgrid(*2 * [np.fft.fftfreq(length, 1 / length)], indexing="ij"), dtype)
+    radius = jnp.asarray(np.hypot(*k).ravel())
+    counts = _into_rings((radius > 0).astype(dtype), radius, 2 * cells)
+    # K_i K_j C_K over the convergence's spectrum, for xx, xy and yy.
+    directions = 4 * cells**2 * np.array([k[0] ** 2, k[0] * k[1], k[1] ** 2])
+    directions /= np.maximum((k**2).sum(0) ** 2, 1)
+
+    def transform(values: Array) -> Array:
+        return jnp.fft.rfft2(values, (length, length))
+
+    def correlate(first: Array, second: Array) -> Array:
+        return (first * second.conj()).sum((-4, -3))
+
+    def ratios(axis: int) -> Array:
+        """The gradient has L . l, which is along x, and the curl L x l, along y."""
+        w = weights(forms[0], size * l2[axis])
+        if len(forms) > 1 and axis == 0:
+            w -= mix * weights(forms[1], 1.0)
+        response = area * jnp.sum(w * size * (l1[axis] * r1 + l2[axis] * r2)) / 2
+        left, right = product(r1, w), product(w, r2)
+        moments = jnp.stack([l1[0] * l2[0], l1[0] * l2[1] + l1[1] * l2[0], l1[1] * l2[1]])
+        both = correlate(transform(moments[:, None, None] * product(left, r2)), transform(w)[None])
+        v, z = transform(l1[:, None, None] * left), transform(l2[:, None, None] * right)
+        mixed = correlate(v[0], z[1]) + correlate(v[1], z[0])
+        single = jnp.stack([correlate(v[0], z[0]), mixed, correlate(v[1], z[1])])
+        kernel = (directions * jnp.fft.irfft2(single - both, (length, length))).sum(0)
+        means = _into_rings(kernel.ravel(), radius, 2 * cells) / counts
+        return area * means * (area * power(response, -1))
+
+    return jnp.stack([ratios(axis) for axis in range(potentials)])

@@ -1,0 +1,92 @@
+"""Bandpowers of skies that lenspyx lensed are unbiased, and scatter as their covariance says."""
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import jaxlens as jl
+from tests import small_survey as survey
+from tests.bandpowers import peer
+from tests.oracles import ducc_synthesis
+from tests.small_survey import BEAM, LMAX, NOISE, TOP
+
+SPECTRA = survey.spectra()
+GRID = jl.grids.gauss_legendre(LMAX)
+THETA, PHI = GRID.angles()
+DEPTH = (np.cos(THETA) + 0.3 * np.sin(PHI) < 0.4) * 2 ** (np.sin(3 * THETA) * np.cos(2 * PHI))
+WEIGHTS = DEPTH * GRID.pixel_weights() / NOISE
+
+
+def full_sky(seed, noise=1.0, **factors):
+    rng = np.random.default_rng(seed)
+    return peer.observed(rng, peer.lensed(rng, **factors), true_over_stated=noise)
+
+
+def masked(seed, noise=1.0, **factors):
+    rng = np.random.default_rng(seed)
+    maps = ducc_synthesis(peer.lensed(rng, **factors), GRID, LMAX, 2)
+    maps += rng.normal(size=maps.shape) * np.sqrt(noise / np.where(DEPTH, WEIGHTS, np.nan))
+    return jl.MapObservation(maps, GRID, "QU", beam=BEAM, inverse_variance=WEIGHTS)
+
+
+def splits(seed, noise=1.0, **factors):
+    rng = np.random.default_rng(seed)
+    sky = peer.lensed(rng, **factors)
+    return [peer.observed(rng, sky, 4 * NOISE, noise) for _ in range(4)]
+
+
+def scaled(pp=1.0, cmb=1.0):
+    return jl.Spectra(pp=pp * SPECTRA.pp[: TOP + 1], ee=cmb * SPECTRA.ee)
+
+
+def mean_shift(measure, observe, count, **changes):
+    """Of the amplitude, between skies that share their seeds, and one sky's error."""
+    pairs = [
+        [measure(observe(seed, **c)).amplitude for c in ({}, changes)] for seed in range(count)
+    ]
+    before, after = np.mean(pairs, axis=0)
+    return after[0] - before[0], before[1]
+
+
+@pytest.mark.parametrize(
+    ("observe", "estimator", "count"),
+    [
+        (full_sky, "quadratic", 80),
+        (masked, "quadratic", 40),
+        (splits, "quadratic", 60),
+        (full_sky, "map", 30),
+        pytest.param(masked, "map", 20, marks=pytest.mark.large),
+    ],
+)
+def test_they_follow_the_spectra_and_not_the_noise(observe, estimator, count):
+    measure = peer.calibrated(observe(0), count, estimator)
+    results = [measure(observe(seed, pp=1.2)) for seed in range(count)]
+    peer.assert_unbiased(results, scaled(pp=1.2))
+
+    shift, error = mean_shift(measure, observe, count // 5, noise=1.2)
+    assert abs(shift) < error / 4
+    bands, template = results[0], results[0].window @ peer.CONVERGENCE
+    fit = np.linalg.solve(bands.covariance, template) * bands.amplitude[1] ** 2
+    tilt = np.exp(-0.3 * np.tanh((peer.ELL - 16) / 8))
+    for changes in ({"pp": 0.85}, {"pp": tilt}, {"cmb": 1.1}):
+        expected = fit @ (bands.expected(scaled(**changes)) - template)
+        assert mean_shift(measure, observe, count // 5, **changes)[0] == pytest.approx(
+            expected, abs=0.04
+        )
+
+
+def test_hardening_removes_the_bias_of_bright_sources():
+    def with_sources(seed, flux):
+        rng = np.random.default_rng(seed)
+        sky, counts = peer.lensed(rng, "T"), rng.poisson(150 * GRID.pixel_weights() / (4 * np.pi))
+        sources = np.asarray(jl.adjoint_synthesis(flux * counts, GRID, lmax=LMAX))
+        return peer.observed(rng, sky + hp.almxfl(sources, BEAM))
+
+    shifts = []
+    for harden in (None, "sources"):
+        measure = peer.calibrated(with_sources(0, 0.0), 16, harden=harden)
+        shift, error = mean_shift(
+            measure, lambda seed, flux=0.0: with_sources(seed, flux), 20, flux=0.4
+        )
+        shifts.append(shift / error)
+    assert abs(shifts[0]) > 3 and abs(shifts[1]) < 1, shifts

@@ -1,0 +1,24 @@
+"""One of two processes that share a spectrum. It takes a port, its rank and a checkpoint."""
+
+import sys
+
+import jax
+
+import tests.conftest  # noqa: F401
+from jaxlens._bandpowers.analysis import Analysis
+from tests.bandpowers import tiny
+from tests.programs import join
+
+if __name__ == "__main__":
+    port, rank, checkpoint = sys.argv[1:]
+    join(port, rank)
+    assert jax.device_count() == 4 and jax.local_device_count() == 2
+    simulate, own = Analysis.simulate, []
+    Analysis.simulate = lambda analysis, sky: own.append(sky) or simulate(analysis, sky)
+    shared = tiny.measure(devices=jax.devices(), checkpoint=checkpoint, simulations=5)
+    assert len(own) == 4, own
+    resumed = tiny.measure(devices=jax.devices(), checkpoint=checkpoint, simulations=5)
+    assert len(own) == 4, own
+    tiny.assert_same(resumed, shared)
+    tiny.assert_same(shared, tiny.measure(simulations=5), 1e-10)
+    print("passed")
