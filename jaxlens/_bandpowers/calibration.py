@@ -71,7 +71,10 @@ def bandpowers(
     model = CovarianceModel(theory, of_lensing, lensed_noise.sum() / mean_bias[0].sum())
     sky = mean_power + bias_scale * measured.bias - mean_bias
     total = effective_power(sky, bias_scale * np.array(measured[2:]), splits)
-    covariance = model.with_simulations(total, mean_power, debiased[plain], controlled)
+    # The covariance follows the amplitude, as far as the data measure that.
+    fit, variance = amplitude_fit(model.analytic(total)[0], of_lensing[0])
+    likely = max(1 + float(fit @ excess[0]) / (1 + variance / _TRUST**2), 0)
+    covariance = model.with_simulations(total, likely, mean_power, debiased[plain], controlled)
 
     # From here on, a flat spectrum of the convergence gives its own value.
     norm = scale * theory.signal.sum(-1)

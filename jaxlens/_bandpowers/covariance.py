@@ -23,20 +23,27 @@ class CovarianceModel(NamedTuple):
     of_lensing: np.ndarray  # (2, bins): the power that follows the amplitude
     lensed_share: float  # x
 
-    def analytic(self, power: np.ndarray) -> np.ndarray:
-        theory, signal = self.theory, self.of_lensing[0]
+    def analytic(self, power: np.ndarray, amplitude: float = 1.0) -> np.ndarray:
+        """`power` is for an amplitude of 1."""
+        theory, signal = self.theory, amplitude * self.of_lensing[0]
+        power = power + (amplitude - 1) * self.of_lensing
         covariance = theory.relative_covariance * power[:, :, None] * power[:, None]
         coherent = theory.response_covariance + max(self.lensed_share, 0) / theory.signal_to_noise
         covariance[0] += 4 * coherent * np.outer(signal, signal)
         return covariance
 
     def with_simulations(
-        self, power: np.ndarray, their_power: np.ndarray, plain: np.ndarray, controlled: np.ndarray
+        self,
+        power: np.ndarray,
+        amplitude: float,
+        their_power: np.ndarray,
+        plain: np.ndarray,
+        controlled: np.ndarray,
     ) -> np.ndarray:
         """The scatter of their `plain` results corrects the amplitude's variance, and that of their
         `controlled` ones gives the error of their mean.
         """
-        covariances, count = self.analytic(power), len(plain)
+        covariances, count = self.analytic(power, amplitude), len(plain)
         trust = (count - 1) / (count - 1 + _WORTH_OF_THEORY)
         for row, theirs in enumerate(self.analytic(their_power)):
             covariance, direction = covariances[row], self.of_lensing[row]

@@ -22,7 +22,7 @@ class Bandpowers:
         edges: Bin i holds the multipoles from edges[i] to below edges[i + 1].
         multipoles: The weighted mean L of each bin.
         values: The bandpowers. On average they are `window` @ C_L^kappakappa.
-        covariance: Theirs at the fiducial amplitude, with the simulations' own scatter.
+        covariance: Theirs at the fitted amplitude, with the simulations' own scatter.
         window: `(bins, lmax_potential + 1)`. It holds the mask's coupling, and how N1 and the
             normalization follow the spectrum's shape.
         n0: The realization-dependent N0 that was subtracted.

@@ -69,7 +69,7 @@ def test_they_follow_the_spectra_and_not_the_noise(observe, estimator, count):
     fit = np.linalg.solve(bands.covariance, template) * bands.amplitude[1] ** 2
     tilt = np.exp(-0.3 * np.tanh((peer.ELL - 16) / 8))
     for changes in ({"pp": 0.85}, {"pp": tilt}, {"cmb": 1.1}):
-        expected = fit @ (bands.expected(scaled(**changes)) - template)
+        expected = float(fit @ (bands.expected(scaled(**changes)) - template))
         assert mean_shift(measure, observe, count // 5, **changes)[0] == pytest.approx(
             expected, abs=0.04
         )
@@ -86,7 +86,7 @@ def test_hardening_removes_the_bias_of_bright_sources():
     for harden in (None, "sources"):
         measure = peer.calibrated(with_sources(0, 0.0), 16, harden=harden)
         shift, error = mean_shift(
-            measure, lambda seed, flux=0.0: with_sources(seed, flux), 20, flux=0.4
+            measure, lambda seed, flux=0.0: with_sources(seed, flux), 20, flux=0.48
         )
         shifts.append(shift / error)
     assert abs(shifts[0]) > 3 and abs(shifts[1]) < 1, shifts
