@@ -4,12 +4,14 @@ import healpy as hp
 import jax
 import numpy as np
 import pytest
+from astropy.io import fits
 from pixell import enmap
 
 import jaxlens as jl
 from jaxlens._cli import inputs, main
 from jaxlens._cli.arguments import parser
-from jaxlens._cli.columns import observed_maps
+from jaxlens.io._terms import as_flags
+from tests.io.writers import cut_sky, save, table
 from tests.oracles import relative_error, smooth_potential, white_alm
 from tests.test_native import run_python
 
@@ -81,6 +83,7 @@ def test_simulate_and_reconstruct_are_the_librarys_and_resume(jaxlens):
     line = f"reconstruct maps.fits {SURVEY} --mean-field 0 --checkpoint run.npz --output phi.fits"
     code, _, said = jaxlens(f"{line} --max-steps 1 --tolerance 1e-6")
     assert code == 3 and said.startswith("jaxlens: warning: The reconstruction did not converge")
+    assert said.endswith("See --max-steps.\n")
     code, printed, _ = jaxlens(f"{line} --overwrite --output-template b.fits")
     expected = jl.reconstruct(sky.observation, jl.default_spectra(), mean_field=0, **limits)
     assert code == 0 and printed.startswith("Converged")
@@ -115,7 +118,9 @@ MISTAKES = {
     "lens alm.fits dlm.fits --nside 2 --output b.fits": "not .* lenspyx's dlm",
     f"{FROM_FILES} --fwhm 1 --inverse-variance variance.fits": "uK to the power -2",
     f"{FROM_FILES} --fwhm 1 --inverse-variance hits.fits": "one for each of QU",
-    f"{FROM_FILES} --noise 1 --beam errors.txt": "peaks at 0.01",
+    f"{FROM_FILES} --noise 1 --beam errors.txt --beam-columns 1": "peaks at 0.01",
+    f"{FROM_FILES} --noise 1 --fwhm 1 --beam-hdu 1": "need --beam",
+    f"{FROM_FILES} --noise 1 --fwhm 1 --mask-columns 1": "--mask-columns needs --mask",
 }
 
 
@@ -155,6 +160,8 @@ def test_beam_weights_and_spectra_from_files_equal_those_from_numbers(jaxlens):
         ("N_OBS U Q", None, "--unit K", [3e6, 2e6]),
         ("A B C", "uK", "--unit K", [2, 3]),
         ("A B C D", "uK", "--columns 3 0", [4, 1]),
+        ("I_ML Q_ML Q_MEAN U_ML", "uK", "--columns q_ml U_ML", [2, 4]),
+        ("TEMPERATURE Q-POLARISATION U-POLARISATION", "Tcmb", "--unit mK", [2e3, 3e3]),
     ],
 )
 def test_fields_are_found_by_name_and_come_in_microkelvin(tmp_path, names, unit, flags, expected):
@@ -162,7 +169,7 @@ def test_fields_are_found_by_name_and_come_in_microkelvin(tmp_path, names, unit,
     maps = np.arange(1, len(names) + 1)[:, None] * np.ones(12)
     hp.write_map(path, maps, column_names=names, column_units=unit)
     options = parser().parse_args(f"reconstruct {path} {SURVEY} --output b.fits {flags}".split())
-    assert observed_maps(options)[0][:, 0].tolist() == expected
+    assert inputs.observation(options).maps[:, 0].tolist() == expected
 
 
 BEAM, ELL = hp.gauss_beam(np.radians(1), 12), np.arange(13)
@@ -174,6 +181,7 @@ def save_spectra(path, rows, start=2):
     np.savetxt(path, np.c_[ELL, np.transpose(rows)][start:])
 
 
+@as_flags()
 def observation(flags):
     return inputs.observation(parser().parse_args(f"reconstruct {flags} --output b.fits".split()))
 
@@ -367,7 +375,7 @@ SURVEY_MISTAKES = {
     "--foreground one.txt": "--foreground: one.txt has one column.* two columns of 0",
     "--inverse-covariance-qu ones.fits": "--inverse-covariance-qu needs .* --inverse-variance",
     f"{COUPLED} ones.fits --fields T": "--inverse-covariance-qu needs --fields QU or TQU",
-    f"{COUPLED} ones.fits": "--inverse-covariance-qu holds 1 in pixel 0 .* positive",
+    f"{COUPLED} ones.fits": "holds 1 in pixel 0 .* positive. See --inverse-covariance-qu",
     f"{COUPLED} maps.fits": "--inverse-covariance-qu: maps.fits: .* one named QU",
     f"{COUPLED} covariance.fits": "--inverse-covariance-qu: covariance.fits: .* power -2",
     f"{COUPLED} coarse.fits": "--inverse-covariance-qu: coarse.fits is on",
@@ -398,3 +406,85 @@ def test_a_mistake_in_a_survey_names_its_flag(jaxlens, flat, tmp_path):
         assert code in (1, 2) and not printed and said.count("\n") == 1, flags
         assert re.match(f"jaxlens: error: .*{message}", said), said
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+# A mistake, what its message says, and the flags that then mend it.
+ADVICE = [
+    ("--mask levels.fits", r"--mask: .*\['GAL020', 'GAL040'\].* --mask-columns", "GAL040"),
+    ("--beam bands.txt", r"--beam: .*\['90ghz', '150ghz'\].* --beam-columns", "150GHz"),
+    ("--beam beams.fits", r"--beam: .*\['A', 'B'\].* --beam-hdu", "B"),
+    ("--inverse-variance levels.fits", "expected one inverse.* --inverse-variance-columns", "1"),
+    ("--spectra plain.txt", "that is --spectra-scaling", "plain"),
+    ("--spectra-scaling plain --spectra other.txt", "'xx'.* --spectra-columns", "tt ee pp -"),
+]
+
+
+@pytest.mark.parametrize(("flags", "message", "value"), ADVICE)
+def test_the_flag_that_a_message_advises_mends_the_mistake(jaxlens, flags, message, value):
+    save("levels.fits", table({"GAL020": 0, "GAL040": 1}))
+    np.savetxt("bands.txt", np.c_[ELL, BEAM, BEAM], header="l 90GHz 150GHz")
+    fits.HDUList([fits.PrimaryHDU(), *(fits.ImageHDU(BEAM, name=x) for x in "AB")]).writeto(
+        "beams.fits"
+    )
+    plain = np.c_[ELL, *(getattr(jl.default_spectra(), name)[:13] for name in ("tt", "ee", "pp"))]
+    np.savetxt("plain.txt", plain, header="l TT EE PP")
+    np.savetxt("other.txt", np.c_[plain, ELL], header="l TT EE PP XX")
+    line = f"{FROM_FILES} --unit uK {flags}"
+    line += " --fwhm 60" * ("--beam" not in flags) + " --noise 1" * ("--inverse" not in flags)
+    code, _, said = jaxlens(line)
+    assert code == 1 and re.search(message, said) and not re.search(r"(columns|hdu|scaling)=", said)
+    assert jaxlens(f"{line} {message.split()[-1]} {value}") == (0, "", "")
+
+
+def test_outputs_keep_the_frame_and_frames_are_not_mixed(jaxlens):
+    save("galactic.fits", *cut_sky([100.0, 2.0, 3.0], COORDSYS="G"))
+    save("equatorial.fits", table({"MASK": 1}, COORDSYS="C"))
+    line = f"simulate {SURVEY} --like galactic.fits --output maps.fits"
+    for mixed in (line, f"reconstruct galactic.fits {SURVEY} --output maps.fits"):
+        code, _, said = jaxlens(f"{mixed} --mask equatorial.fits")
+        assert code == 1 and "galactic.fits is galactic and equatorial.fits is equatorial" in said
+    assert jaxlens(f"{line} --output-potential true.fits --output-unlensed eb.fits")[0] == 0
+    assert jaxlens("lens eb.fits true.fits --nside 2 --output lensed.fits")[0] == 0
+    assert (
+        "one frame" in jaxlens("lens eb.fits true.fits --like equatorial.fits --output b.fits")[2]
+    )
+    line = f"simulate {SURVEY} --nside 4 --output fine.fits"
+    assert jaxlens(line)[0] == 0 and jl.io.read_frame("fine.fits") is None
+    fits.setval("fine.fits", "COORDSYS", value="G", ext=1)
+    assert jaxlens(f"reconstruct fine.fits {SURVEY} --mean-field 0 --output phi.fits")[0] == 0
+    for name in ("maps", "true", "eb", "lensed", "phi"):
+        assert fits.getval(f"{name}.fits", "COORDSYS", 1) == "G"
+
+
+def test_lens_takes_a_bare_geometry_and_orders_tables_by_their_names(jaxlens, rng):
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(10))
+    enmap.write_map_geometry("geometry.fits", (3, *shape), wcs)
+    eb, potential = white_alm(rng, 8, 2), smooth_potential(rng, 8, 0.002)
+    hp.write_alm("phi.fits", potential)
+    hp.write_alm("be.fits", eb[::-1])
+    for hdu, name in enumerate(["a_lms (CURL / MAGNETIC)", "a_lms (GRAD / ELECTRIC)"], 1):
+        fits.setval("be.fits", "EXTNAME", value=name, ext=hdu)
+    line = "lens be.fits phi.fits --like geometry.fits --output a.fits --overwrite"
+    assert jaxlens(line)[0] == 0
+    grid = jl.io.car_grid(*enmap.read_map_geometry("geometry.fits"))
+    expected = jl.lens(eb, jl.deflection(potential, grid), spin=2)
+    assert (
+        relative_error(enmap.read_map("a.fits"), jl.io.to_enmap(expected, grid, like=(shape, wcs)))
+        < 1e-12
+    )
+    fits.setval("be.fits", "EXTNAME", value="TEMPERATURE", ext=1)
+    assert "has the tables ['T', 'E']" in jaxlens(line)[2]
+
+
+def test_the_columns_of_noise_go_by_name_and_its_monopole_may_diverge(flat):
+    flags = f"{flat} --fields TQU --lmax 12 --noise 1 --correlated-noise excess.txt"
+    rows = np.c_[ELL, np.where(ELL == 0, np.inf, EXCESS[::-1]).T]
+    np.savetxt("excess.txt", rows, header="l X_B X_E X_T")
+    np.testing.assert_allclose(observation(flags).correlated_noise, EXCESS)
+    for header, message in {
+        "l TT EE TE": "expected T, E and B",
+        "l Dl_TT Dl_EE Dl_BB": "no factor",
+    }.items():
+        np.savetxt("excess.txt", rows, header=header)
+        with pytest.raises(ValueError, match=message):
+            observation(flags)

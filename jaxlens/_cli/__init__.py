@@ -7,6 +7,7 @@ import jax
 
 from jaxlens._cli.arguments import parser
 from jaxlens._cli.mistakes import say
+from jaxlens.io._terms import as_flags
 
 _MISTAKE, _INTERRUPTED = 1, 130
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
@@ -15,13 +16,15 @@ _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingP
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+    with warnings.catch_warnings(), as_flags():
+        warnings.showwarning = lambda message, *_, **__: say("warning", message, options)
         try:
             return options.run(options) or 0
         except (*_EXPECTED, jax.errors.JaxRuntimeError) as error:
-            say("error", str(error) or "Out of memory. Lower lmax or the number of pixels.")
+            say(
+                "error", str(error) or "Out of memory. Lower lmax or the number of pixels.", options
+            )
             return _MISTAKE
         except KeyboardInterrupt:
-            say("error", "Interrupted.")
+            say("error", "Interrupted.", options)
             return _INTERRUPTED

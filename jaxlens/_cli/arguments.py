@@ -11,6 +11,8 @@ from jaxlens._cli import commands
 from jaxlens._data.observation import MAP_FIELDS
 from jaxlens.io._spectra_files import SCALINGS
 
+_COLUMNS: dict[str, Any] = {"nargs": "+", "metavar": "COLUMN"}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any):
@@ -76,10 +78,13 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
     add("--spectra-scaling", choices=SCALINGS, help="plain is C_l in uK^2; by default recognized")
     beam = command.add_mutually_exclusive_group(required=True)
     beam.add_argument("--fwhm", type=_size, help="of a Gaussian beam, in arcmin")
-    beam.add_argument("--beam", type=Path, help="text: columns l and b_l, or l, b_T and b_P")
+    beam.add_argument("--beam", type=Path, help="text or FITS: b_l, or one for each field")
+    add("--beam-columns", **_COLUMNS, help="names, or indices from 0 that do not count l")
+    add("--beam-hdu", help="its name or index, in a FITS file with several beams")
     noise = command.add_mutually_exclusive_group(required=True)
     noise.add_argument("--noise", type=_size, help="in uK-arcmin, of T, or of Q and U for QU")
     noise.add_argument("--inverse-variance", type=Path, help="one map, or one for each field")
+    add("--inverse-variance-columns", **_COLUMNS, help="names, or indices from 0")
     add("--noise-polarization", type=_size, help="for TQU; by default sqrt(2) times --noise")
     add("--inverse-covariance-qu", type=Path, help="a map: the Q-U entry of the weight matrix")
     excess = command.add_mutually_exclusive_group().add_argument
@@ -88,6 +93,7 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
     add("--noise-slope", **_per_field(_slope), help="of 1/f noise, above 0")
     add("--foreground", type=Path, help="text: columns l and C_l in uK^2, or l, TT, EE and BB")
     add("--mask", type=Path, help="a map that is 1 where observed and 0 elsewhere")
+    add("--mask-columns", **_COLUMNS, help="names, or indices from 0: one, or one for each field")
     add("--unit", choices=("K", "mK", "uK"), help="of maps and weights whose files state none")
     add("--seed", type=int, default=0, help="of the random numbers (default 0)")
 
@@ -143,7 +149,7 @@ def parser() -> argparse.ArgumentParser:
     _add_bands(reconstruct)
     _add_survey(reconstruct)
     add("--template", type=Path, action="append", default=[], help="to marginalize; repeatable")
-    add("--columns", type=int, nargs="+", help="of the fields, from 0; by default found by name")
+    add("--columns", **_COLUMNS, help="of the fields: names, or indices from 0")
     add("--checkpoint", type=Path, help="written after each step, and resumed from")
     add("--max-steps", type=int, default=100, help="default 100")
     add("--tolerance", type=float, default=0.1, help="default 0.1")

@@ -2,17 +2,15 @@
 
 import math
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxlens._base import checks, plausibility
-from jaxlens._cli.mistakes import blamed_on
-from jaxlens.io._text_table import from_zero, read_table
-
-ARCMIN = math.pi / 10800
-_LARGEST_FOREGROUND = 1e5  # D_l in uK^2: over 15 times the CMB's peak
+from jaxlens._base import checks
+from jaxlens.io import read_beam
+from jaxlens.io._power_files import read_foreground, read_power
+from jaxlens.io._survey import ARCMIN
+from jaxlens.io._terms import as_flags, blamed_on
 
 
 def _observed(per_field: Any, options: Namespace) -> dict[str, Any]:
@@ -45,53 +43,25 @@ def bands(options: Namespace) -> dict[str, Any]:
     return {"lmin": options.lmin, "lmax": options.lmax}
 
 
-def beam(options: Namespace) -> np.ndarray:
-    ell = np.arange(_last_held(options) + 1)
+def _beam(options: Namespace) -> np.ndarray:
+    last, hdu = _last_held(options), options.beam_hdu
     if options.beam is None:
+        if options.beam_columns or hdu:
+            raise ValueError("--beam-columns and --beam-hdu need --beam.")
+        ell = np.arange(last + 1)
         return np.exp(-ell * (ell + 1.0) * (options.fwhm * ARCMIN) ** 2 / (16 * math.log(2)))
-    with blamed_on("--beam"):
-        rows = from_zero(read_table(options.beam), options.beam, checks.MAX_LMAX)
-        if len(rows) not in (1, 2) or rows.shape[-1] < ell.size:
-            raise ValueError(
-                f"{options.beam} has {len(rows)} columns after l, to l = {rows.shape[-1] - 1}; "
-                f"expected b_l, or b_T and b_P, to at least the maps' last multipole, {ell[-1]}."
-            )
-        used = rows[[0 if letter == "T" else -1 for letter in options.fields]]
-        for peak in used.max(axis=-1):
-            if not 0.3 < peak < 3:
-                raise ValueError(
-                    f"{options.beam} has a column that peaks at {peak:.3g}; expected a beam of "
-                    "about 1 at low l. Normalize it, and leave out any column of errors."
-                )
-    return used[:, : ell.size]
+    choice = {"columns": options.beam_columns, "hdu": int(hdu) if hdu and hdu.isdecimal() else hdu}
+    with blamed_on("beam"), as_flags("--beam-"):
+        return read_beam(options.beam, options.fields, lmax=last, **choice)
 
 
-def _spectra(path: Path, last: int) -> np.ndarray:
-    """One row, or three. Two could be T and polarization, as for a beam, or E and B."""
-    table = read_table(path)
-    rows = from_zero(table, path, checks.MAX_LMAX)[:, : last + 1]
-    if len(rows) not in (1, 3):
-        raise ValueError(
-            f"{path} has {len(rows)} columns after l; expected one, or one for each of T, E and B."
-        )
-    start, end = table.values[[0, -1], 0]
-    if start > 2 or end < last:
-        raise ValueError(
-            f"{path} runs from l = {start:g} to {end:g}; expected 2 to the maps' last multipole, "
-            f"{last}. Extend it, with 0 where there is no power."
-        )
-    for row in rows:
-        checks.each_multipole(row >= 0, row, str(path), ">= 0")
-    return rows
-
-
-def correlated_noise(options: Namespace) -> np.ndarray | None:
+def _correlated_noise(options: Namespace) -> np.ndarray | None:
     if (options.noise_knee is None) != (options.noise_slope is None):
         raise ValueError("--noise-knee and --noise-slope need each other: X_l = (knee / l)^slope.")
     last = _last_held(options)
     if options.correlated_noise is not None:
-        with blamed_on("--correlated-noise"):
-            return _spectra(options.correlated_noise, last)
+        with blamed_on("correlated_noise"):
+            return read_power(options.correlated_noise, options.fields, last)
     if options.noise_knee is None:
         return None
     knees, slopes = np.array([options.noise_knee, options.noise_slope])[..., None]
@@ -105,20 +75,16 @@ def correlated_noise(options: Namespace) -> np.ndarray | None:
     return np.pad(excess, [(0, 0), (2, 0)])
 
 
-def foreground(options: Namespace) -> np.ndarray | None:
-    if (path := options.foreground) is None:
+def _foreground(options: Namespace) -> np.ndarray | None:
+    if options.foreground is None:
         return None
-    with blamed_on("--foreground"):
-        rows = _spectra(path, _last_held(options))
-        if len(rows) == 1 and options.fields == "TQU":  # it would be taken for E and B too
-            raise ValueError(
-                f"{path} has one column after l; expected one for each of T, E and B. For a "
-                "foreground that is not polarized, add two columns of 0."
-            )
-    ell = np.arange(rows.shape[-1])
-    if (peak := np.max(rows * ell * (ell + 1)) / (2 * np.pi)) > _LARGEST_FOREGROUND:
-        plausibility.warn(
-            f"--foreground: {path} gives a D_l of up to {peak:.1g} uK^2, far above the CMB's. If "
-            "it holds D_l, convert it to plain C_l in uK^2."
-        )
-    return rows
+    with blamed_on("foreground"):
+        return read_foreground(options.foreground, options.fields, _last_held(options))
+
+
+def instrument(options: Namespace) -> dict[str, Any]:
+    return {
+        "beam": _beam(options),
+        "correlated_noise": _correlated_noise(options),
+        "foreground": _foreground(options),
+    }

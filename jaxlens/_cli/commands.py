@@ -12,7 +12,8 @@ import numpy as np
 import jaxlens as jl
 from jaxlens._base.extras import require
 from jaxlens._cli import inputs
-from jaxlens.io._alm import read_alm_and_unit
+from jaxlens.io import _frames
+from jaxlens.io._alm import read_sky, stored_alm
 
 _NOT_CONVERGED = 3
 _LARGEST_DEFLECTION = 0.005  # rad: 7 times the real one
@@ -23,9 +24,11 @@ def _prepare(options: Namespace) -> None:
     inputs.check_outputs(options)
 
 
-def _write_alm(path: Path | None, alm: Any, unit: str | None, options: Namespace) -> None:
+def _write_alm(
+    path: Path | None, alm: Any, unit: str | None, frame: str | None, options: Namespace
+) -> None:
     if path is not None:
-        jl.io.write_alm(path, alm, unit=unit, overwrite=options.overwrite)
+        jl.io.write_alm(path, alm, unit=unit, frame=frame, overwrite=options.overwrite)
 
 
 def info(options: Namespace) -> None:
@@ -38,8 +41,8 @@ def info(options: Namespace) -> None:
 def simulate(options: Namespace) -> None:
     """Draw a sky and a potential, and observe the lensed sky."""
     _prepare(options)
-    grid, like = inputs.pixels(options)
-    survey = inputs.survey(options, grid)
+    grid, like, _ = pixels = inputs.pixels(options)
+    survey, frame = inputs.survey(options, pixels)
     sky = jl.simulate(
         inputs.key(options),
         inputs.spectra(options),
@@ -50,23 +53,25 @@ def simulate(options: Namespace) -> None:
         **inputs.band_limits(options),
     )
     maps = np.where(survey["inverse_variance"] == 0, jl.io.UNSEEN, sky.observation.maps)
-    jl.io.write_map(options.output, maps, grid, like=like, overwrite=options.overwrite)
-    _write_alm(options.output_potential, sky.potential, None, options)
-    _write_alm(options.output_unlensed, sky.unlensed, "uK", options)
+    jl.io.write_map(options.output, maps, grid, frame=frame, like=like, overwrite=options.overwrite)
+    _write_alm(options.output_potential, sky.potential, None, frame, options)
+    _write_alm(options.output_unlensed, sky.unlensed, "uK", frame, options)
 
 
 def lens(options: Namespace) -> None:
     """Lens unlensed coefficients by a potential."""
     _prepare(options)
-    grid, like = inputs.pixels(options)
-    stored, unit = read_alm_and_unit(options.unlensed, "uK")
-    unlensed = np.atleast_2d(stored)
-    potential, *curl = np.atleast_2d(jl.io.read_alm(options.potential, unit=None))
-    if len(unlensed) > 3 or len(curl) > 1:
+    grid, like, frame = inputs.pixels(options)
+    sky, potentials = read_sky(options.unlensed), stored_alm(options.potential, None)
+    unlensed, unit, (potential, *curl) = sky.rows, sky.unit, potentials.rows
+    if len(curl) > 1:
         raise ValueError(
-            f"{options.unlensed} has {len(unlensed)} tables and {options.potential} has "
-            f"{1 + len(curl)}; expected at most 3 of the CMB, and then at most 2 potentials."
+            f"{options.potential} has {1 + len(curl)} tables; expected at most 2 potentials. The "
+            "CMB's file comes first."
         )
+    frame = _frames.common(
+        {options.unlensed: sky.frame, options.potential: potentials.frame, options.like: frame}
+    )
     with warnings.catch_warnings(action="ignore", category=jl.PlausibilityWarning):
         d = jl.deflection(potential, grid, curl=curl[0] if curl else None)  # refused below
     if not (size := float(np.sqrt(2 * (d.alpha**2).mean()))) < _LARGEST_DEFLECTION:
@@ -78,7 +83,9 @@ def lens(options: Namespace) -> None:
         maps = jl.lens_teb(unlensed, d, epsilon=options.epsilon)
     else:
         maps = jl.lens(unlensed, d, spin=2 * len(unlensed) - 2, epsilon=options.epsilon)
-    jl.io.write_map(options.output, maps, grid, unit=unit, like=like, overwrite=options.overwrite)
+    jl.io.write_map(
+        options.output, maps, grid, unit=unit, frame=frame, like=like, overwrite=options.overwrite
+    )
 
 
 def reconstruct(options: Namespace) -> int:
@@ -86,6 +93,7 @@ def reconstruct(options: Namespace) -> int:
     _prepare(options)
     if options.output_template is not None and options.fields == "T":
         raise ValueError("--output-template needs polarization: --fields QU or TQU.")
+    frame = jl.io.read_frame(options.maps)
     result = jl.reconstruct(
         inputs.observation(options),
         inputs.spectra(options),
@@ -98,10 +106,10 @@ def reconstruct(options: Namespace) -> int:
         epsilon=options.epsilon,
         **inputs.band_limits(options),
     )
-    _write_alm(options.output, result.potential, None, options)
-    _write_alm(options.output_unlensed, result.unlensed, "uK", options)
+    _write_alm(options.output, result.potential, None, frame, options)
+    _write_alm(options.output_unlensed, result.unlensed, "uK", frame, options)
     if options.output_template is not None:
-        _write_alm(options.output_template, result.b_template, "uK", options)
+        _write_alm(options.output_template, result.b_template, "uK", frame, options)
     outcome = "Converged" if result.converged else "Did not converge"
     print(f"{outcome} in {len(result.history)} steps. Wrote {options.output}.")
     return 0 if result.converged else _NOT_CONVERGED

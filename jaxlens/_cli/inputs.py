@@ -1,19 +1,23 @@
 """From flags and files to the library's arguments."""
 
+import math
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from jaxlens import grids
+from jaxlens import grids, io
 from jaxlens._base import atomic, checks
-from jaxlens._cli import by_multipole, by_pixel, columns
+from jaxlens._cli import by_multipole
+from jaxlens._cli.mistakes import flag
 from jaxlens._data.observation import MapObservation
 from jaxlens._spectra.spectra import Spectra, default_spectra
-from jaxlens.io._maps import opened_map
+from jaxlens.io import _frames
 from jaxlens.io._spectra_files import read_spectra
+from jaxlens.io._stored_map import opened_map
+from jaxlens.io._survey import SurveyFiles
+from jaxlens.io._terms import as_flags
 
 
 def check_outputs(options: Namespace) -> None:
@@ -22,18 +26,29 @@ def check_outputs(options: Namespace) -> None:
     every = [*files.values(), *getattr(options, "template", ())]
     for name, path in files.items():
         if name.startswith("output") or name == "checkpoint":
-            flag = f"--{name.replace('_', '-')}"
-            target = atomic.checked_output(path, options.overwrite or name == "checkpoint", flag)
+            target = atomic.checked_output(path, True, flag(name))
+            if target.exists() and not (options.overwrite or name == "checkpoint"):
+                raise FileExistsError(f"{target} exists. Choose another path, or pass --overwrite.")
             if sum(other.expanduser().resolve() == target for other in every) > 1:
-                raise ValueError(f"{flag} is {path}, which is given twice; expected its own file.")
+                raise ValueError(
+                    f"{flag(name)} is {path}, which is given twice; expected its own file."
+                )
 
 
-def pixels(options: Namespace) -> tuple[grids.RingGrid, Any]:
-    """The grid of the output, and for CAR its geometry."""
+class Pixels(NamedTuple):
+    grid: grids.RingGrid
+    like: Any = None  # the geometry, for CAR
+    frame: str | None = None
+
+
+def pixels(options: Namespace) -> Pixels:
+    """Those of the output."""
     if options.like is None:
-        return grids.healpix(options.nside), None
-    with opened_map(options.like) as stored:
-        return stored.read(0, None, 0)[1], stored.geometry()
+        return Pixels(grids.healpix(options.nside))
+    with opened_map(options.like, needs_data=False) as stored:
+        return Pixels(
+            stored.grid(stored.first_hdu), stored.geometry(), stored.frame(stored.first_hdu)
+        )
 
 
 def spectra(options: Namespace) -> Spectra:
@@ -43,7 +58,8 @@ def spectra(options: Namespace) -> Spectra:
             raise ValueError("--spectra-columns and --spectra-scaling need --spectra.")
         return default_spectra()
     kept = names and [None if name == "-" else name for name in names]
-    return read_spectra(options.spectra, columns=kept, scaling=scaling)
+    with as_flags("--spectra-"):
+        return read_spectra(options.spectra, columns=kept, scaling=scaling)
 
 
 def key(options: Namespace) -> jax.Array:
@@ -61,23 +77,32 @@ def band_limits(options: Namespace) -> dict[str, Any]:
     }
 
 
-def survey(options: Namespace, grid: grids.RingGrid) -> dict[str, Any]:
-    """The arguments that `simulate` and `MapObservation` share."""
-    return {
-        "beam": by_multipole.beam(options),
-        "correlated_noise": by_multipole.correlated_noise(options),
-        "foreground": by_multipole.foreground(options),
-        "inverse_variance": by_pixel.inverse_variance(options, grid),
-        "inverse_covariance_qu": by_pixel.inverse_covariance_qu(options, grid),
-    }
+def _noise(options: Namespace) -> dict[str, Any]:
+    level, polarized = options.noise, options.noise_polarization
+    if polarized is not None and (options.fields != "TQU" or not level):
+        raise ValueError("--noise-polarization needs --fields TQU and --noise.")
+    if level is not None and options.fields == "TQU":
+        level = [level, *2 * [math.sqrt(2) * level if polarized is None else polarized]]
+    files = "inverse_variance", "inverse_variance_columns", "inverse_covariance_qu"
+    return {"noise_level": level} | {x: vars(options)[x] for x in (*files, "mask", "mask_columns")}
+
+
+def survey(options: Namespace, output: Pixels) -> tuple[dict[str, Any], str | None]:
+    """The arguments of `simulate` that describe it, and the frame of its files."""
+    files = SurveyFiles(options.fields, options.unit, output.grid)
+    files.frames[options.like] = output.frame
+    arguments = by_multipole.instrument(options) | files.noise(**_noise(options))
+    return arguments, _frames.common(files.frames)
 
 
 def observation(options: Namespace) -> MapObservation:
-    maps, grid = columns.observed_maps(options)
-    given, missing = survey(options, grid), np.isnan(maps)
-    if (coupling := given["inverse_covariance_qu"]) is not None:
-        # Where they are coupled, the weight of either holds only together with the other.
-        missing[-2:] |= missing[-2:].any(axis=0) & (coupling != 0)
-    given["inverse_variance"] = weights = given["inverse_variance"] * ~missing
-    given["templates"] = by_pixel.templates(options, grid, weights > 0)
-    return MapObservation(maps, grid, options.fields, **given, **by_multipole.bands(options))
+    return io.read_observation(
+        options.maps,
+        options.fields,
+        columns=options.columns,
+        default_unit=options.unit,
+        templates=options.template,
+        **_noise(options),
+        **by_multipole.instrument(options),
+        **by_multipole.bands(options),
+    )

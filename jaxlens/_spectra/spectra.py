@@ -16,6 +16,7 @@ from jaxlens._spectra.per_multipole import fit
 # Lensing potentials start at the dipole. The CMB's monopole and dipole are never modelled.
 _LOWEST_MULTIPOLE = {"t": 2, "e": 2, "b": 2, "p": 1, "o": 1}
 _OPTIONAL = ("te", "bb")
+_ROUNDING = 1e-4  # of a spectrum's peak: over 100 times the noise in CAMB's damping tails
 
 
 @jax.tree_util.register_dataclass
@@ -50,8 +51,31 @@ def checked_spectra(spectra: Any) -> Spectra:
     return spectra
 
 
-def checked_spectrum(spectra: Any, name: str, lmax: int | None = None) -> Array:
-    """One spectrum, cut at `lmax` if that is given, and zero below its lowest multipole."""
+def _over_peak(cl: np.ndarray, name: str) -> np.ndarray:
+    """D_l, or L^2 D_L for a potential, over its largest value so far."""
+    ell = np.arange(cl.size, dtype=float)
+    scaled = cl * ell ** (4 if name in ("pp", "oo") else 2)
+    with np.errstate(all="ignore"):
+        return scaled / np.fmax.accumulate(np.where(np.isfinite(scaled), scaled, 0))
+
+
+def is_faded(cl: np.ndarray, name: str) -> np.ndarray:
+    """Whether an auto spectrum has fallen to where the rounding of a Boltzmann code shows."""
+    return np.abs(_over_peak(cl, name)) < _ROUNDING
+
+
+def is_rounding_noise(cl: np.ndarray, name: str) -> np.ndarray:
+    return (cl < 0) & is_faded(cl, name)
+
+
+def checked_spectrum(
+    spectra: Any, name: str, lmax: int | None = None, *, reach: int | None = None
+) -> Array:
+    """One spectrum, cut at `lmax` if that is given, and zero below its lowest multipole.
+
+    Without `lmax` it is for the sums that lens spectra. It then ends at `reach`, if not before, and
+    may hold rounding noise below 0, which does those sums no harm.
+    """
     given, label = getattr(checked_spectra(spectra), name), f"spectra.{name}"
     if given is None:
         raise ValueError(f"{label} is missing; expected C_l from l = 0.")
@@ -64,11 +88,14 @@ def checked_spectrum(spectra: Any, name: str, lmax: int | None = None) -> Array:
         )
     if name in ("pp", "oo") and checks.is_concrete(cl):
         plausibility.check_potential_spectrum(np.asarray(cl), label)
-    cl = cl[: None if lmax is None else lmax + 1]
+    last = reach if lmax is None else lmax
+    cl = cl[: None if last is None else last + 1]
     cl = cl.at[: max(_LOWEST_MULTIPOLE[letter] for letter in name)].set(0)
     if checks.is_concrete(cl):
         values, signed = np.asarray(cl), name[0] != name[1]
         valid = np.isfinite(values) & (signed | (values >= 0))
+        if lmax is None:
+            valid |= is_rounding_noise(values, name)
         checks.each_multipole(valid, values, label, "of either sign" if signed else ">= 0")
     return cl
 
@@ -91,7 +118,7 @@ def observed_spectra(spectra: Any, letters: str, lmax: int) -> Spectra:
         if set(name) <= set(letters) and not (name in _OPTIONAL and getattr(spectra, name) is None):
             if name not in ("pp", "oo"):
                 checked_spectrum(spectra, name, lmax)
-            kept[name] = checked_spectrum(spectra, name)[: max(lmax, 2500) + 1501]
+            kept[name] = checked_spectrum(spectra, name, reach=max(lmax, 2500) + 1500)
     return Spectra(**kept)
 
 

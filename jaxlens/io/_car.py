@@ -5,7 +5,6 @@ A grid has whole rings from north to south, so a patch is set into the rings tha
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,8 @@ from jaxlens.grids import RingGrid
 from jaxlens.io import _fits
 
 _SLACK = 1e-4  # of a pixel: headers round their angles
-_STOKES_U = 3
+_ROUNDING = 0.05  # of a pixel, round the sky: what a step with few digits may add up to
+_FINEST = 1e-6  # rad
 
 
 class _Placement(NamedTuple):
@@ -29,8 +29,15 @@ class _Placement(NamedTuple):
     places: np.ndarray  # along the ring, of each column
 
 
-def _whole(values: Any) -> bool:
-    return bool(np.abs(values - np.round(values)).max() < _SLACK)
+def _whole(values: Any, slack: float = _SLACK) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < slack)
+
+
+def _unrounded(step: float, span: float) -> float:
+    """The step that divides the span, if this is that one to six digits or more."""
+    count = span / step if step else 0
+    is_rounded = not _whole(count) and _whole(count, min(_ROUNDING, 5e-6 * abs(count)))
+    return span / round(count) if is_rounded else step
 
 
 def _rings(theta: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +55,7 @@ def _rings(theta: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     return np.clip(theta, 0, np.pi), np.cos(north) - np.cos(south)
 
 
-def _placement(shape: tuple[int, ...], wcs: Any) -> _Placement:
+def placement(shape: tuple[int, ...], wcs: Any) -> _Placement:
     if len(shape) < 2 or 0 in shape[-2:] or not hasattr(wcs, "pixel_scale_matrix"):
         raise TypeError(f"The geometry is {shape} and {wcs!r}; expected an enmap's shape and wcs.")
     kinds, matrix = list(wcs.wcs.ctype), wcs.pixel_scale_matrix
@@ -58,21 +65,27 @@ def _placement(shape: tuple[int, ...], wcs: Any) -> _Placement:
             f"The projection is {kinds} about latitude {wcs.wcs.crval[1]:g}; expected CAR about "
             "the equator, with longitude on the last axis and no rotation. Reproject the map."
         )
-    longitude, latitude = (
-        np.radians(wcs.wcs.crval[i] + (np.arange(size) + 1 - wcs.wcs.crpix[i]) * matrix[i, i])
-        for i, size in enumerate(shape[:-3:-1])
-    )
-    width, height = np.radians(np.abs(np.diag(matrix)))
+    degrees = [_unrounded(matrix[0, 0], 360), _unrounded(matrix[1, 1], 180)]
+    width, height = np.radians(np.abs(degrees))
+    if not min(width, height) > _FINEST:
+        raise ValueError(f"The pixels are {min(np.abs(degrees)):g} degrees wide. Mend CDELT.")
     nphi = round(2 * np.pi / width)
-    if not _whole(2 * np.pi / width) or longitude.size > nphi:
+    if not _whole(2 * np.pi / width) or shape[-1] > nphi:
         raise ValueError(
-            f"The map is {longitude.size} pixels wide, and {2 * np.pi / width:.7g} of them go "
+            f"The map is {shape[-1]} pixels wide, and {2 * np.pi / width:.7g} of them go "
             "round the sky; expected a whole number, and at most one turn. Resample or crop it."
         )
+    if shape[-2] > np.pi / height + 2:
+        raise ValueError("The map has rows beyond a pole. Crop it.")
+    longitude, latitude = (
+        np.radians(wcs.wcs.crval[i] + (np.arange(size) + 1 - wcs.wcs.crpix[i]) * degrees[i])
+        for i, size in enumerate(shape[:-3:-1])
+    )
     if np.abs(latitude).max() > np.pi / 2 + _SLACK * height:
         raise ValueError("The map has rows beyond a pole. Crop it.")
     steps = longitude * nphi / (2 * np.pi)
-    offset = np.round(2 * steps[0]) / 2 % 1 if _whole(2 * steps[0]) else steps[0] % 1
+    slack = _SLACK if degrees[0] == matrix[0, 0] else _ROUNDING  # CRVAL is rounded like CDELT
+    offset = np.round(2 * steps[0]) / 2 % 1 if _whole(2 * steps[0], slack) else steps[0] % 1
     rings = np.argsort(-latitude)  # either order is its own inverse
     theta, weights = _rings(np.pi / 2 - latitude[rings], height)
     grid = RingGrid(theta, offset * 2 * np.pi / nphi, nphi, weights * 2 * np.pi / nphi)
@@ -80,7 +93,7 @@ def _placement(shape: tuple[int, ...], wcs: Any) -> _Placement:
 
 
 def _on_rings(image: np.ndarray, wcs: Any, fill: float) -> tuple[np.ndarray, RingGrid]:
-    grid, rings, places = _placement(image.shape, wcs)
+    grid, rings, places = placement(image.shape, wcs)
     maps = np.full((*image.shape[:-2], rings.size, grid.nphi[0]), fill, image.dtype)
     maps[..., rings[:, None], places] = image
     return maps.reshape(*image.shape[:-2], -1), grid
@@ -88,7 +101,7 @@ def _on_rings(image: np.ndarray, wcs: Any, fill: float) -> tuple[np.ndarray, Rin
 
 def car_grid(shape: tuple[int, ...], wcs: Any) -> RingGrid:
     """The grid of the whole rings that a pixell geometry touches, from north to south."""
-    return _placement(tuple(shape), wcs).grid
+    return placement(tuple(shape), wcs).grid
 
 
 def from_enmap(enmap: Any, *, fill: float = UNSEEN) -> tuple[np.ndarray, RingGrid]:
@@ -122,7 +135,7 @@ def image_of(maps: ArrayLike, grid: RingGrid, like: Any) -> tuple[np.ndarray, An
     elif not (hasattr(like, "wcs") or (isinstance(like, tuple) and len(like) == 2)):
         raise TypeError(f"like is a {type(like).__name__}; expected an enmap, or (shape, wcs).")
     shape, wcs = like if isinstance(like, tuple) else (like.shape, like.wcs)
-    wanted, rings, places = _placement(tuple(shape), wcs)
+    wanted, rings, places = placement(tuple(shape), wcs)
     nphi = wanted.nphi[0]
     near = np.abs(grid.theta - wanted.theta[:, None][[0]]).argmin() + np.arange(rings.size)
     turn = (wanted.phi0[0] - grid.phi0[0]) * nphi / (2 * np.pi)
@@ -150,70 +163,3 @@ def _geometry_of(grid: RingGrid) -> tuple[tuple[int, int], Any]:
     wcs.wcs.crpix = [nphi // 2 + 1, 1 + (np.degrees(grid.theta.max()) - 90) / height]
     wcs.wcs.set()
     return (rings, nphi), wcs
-
-
-def holds_map(hdu: Any) -> bool:
-    return hdu.is_image and hdu.header.get("NAXIS", 0) >= 2 and "CTYPE1" in hdu.header
-
-
-def column_names(hdu: Any) -> list[str]:
-    return [str(index) for index in range(int(np.prod(hdu.shape[:-2])))]
-
-
-def column_units(hdu: Any) -> list[Any]:
-    return [hdu.header.get("BUNIT")] * len(column_names(hdu))
-
-
-def geometry(hdu: Any) -> tuple[tuple[int, ...], Any]:
-    astropy_wcs = require("astropy.wcs")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", astropy_wcs.FITSFixedWarning)
-        return hdu.shape[-2:], astropy_wcs.WCS(hdu.header).sub(2)
-
-
-def _u_by_axis(hdu: Any) -> list[np.ndarray]:
-    """For each Stokes axis, whether each plane is U along it."""
-    header, found = hdu.header, []
-    for axis, index in enumerate(np.indices(hdu.shape[:-2])[::-1], 3):
-        if header.get(f"CTYPE{axis}", "").strip().upper() == "STOKES":
-            value, pixel, step = (
-                header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CRPIX", "CDELT")
-            )
-            found.append(value + (index + 1 - pixel) * step == _STOKES_U)
-    return found
-
-
-def _signs(hdus: Any, hdu: Any) -> np.ndarray:
-    """What takes each plane to HEALPix's convention."""
-    planes, is_u, is_iau = hdu.shape[:-2], _u_by_axis(hdu), _fits.is_iau(hdus, hdu)
-    if is_iau is None and np.any(is_u):
-        message = "The map has a Stokes axis and no POLCCONV, so it is taken as IAU, as in pixell."
-        warnings.warn(message, stacklevel=4)
-        is_iau = True
-    if is_iau and not is_u and planes and planes[-1] > 1:  # U is the last of (I,) Q and U
-        if planes[-1] > 3 or planes[-2:-1] == planes[-1:]:
-            raise ValueError(
-                f"POLCCONV is IAU, but of {planes} planes none is known to be U. Set the CTYPE of "
-                "each such axis to STOKES."
-            )
-        is_u = [np.indices(planes)[-1] == planes[-1] - 1]
-    are_variances = len(is_u) == 1 and _fits.is_squared(hdu.header.get("BUNIT"))
-    if not is_iau or not is_u or are_variances:
-        return np.ones(planes).ravel()
-    return (-1.0) ** np.sum(is_u, axis=0).ravel()
-
-
-def read(
-    hdus: Any, hdu: Any, wanted: list[int], unit: str | None, fill: float
-) -> tuple[np.ndarray, RingGrid]:
-    planes = hdu.data.reshape(-1, *hdu.shape[-2:])
-    signs, factor = _signs(hdus, hdu), _fits.unit_factor(hdu.header.get("BUNIT"), unit)
-    image = np.array([_fits.converted(planes[i], signs[i] * factor, fill) for i in wanted])
-    return _on_rings(image, geometry(hdu)[1], fill)
-
-
-def hdus_of(rows: np.ndarray, grid: RingGrid, like: Any, unit: str) -> list[Any]:
-    image, wcs = image_of(rows[0] if len(rows) == 1 else rows, grid, like)
-    hdu = require("astropy.io.fits").PrimaryHDU(image, wcs.to_header(relax=True))
-    hdu.header.update(POLCCONV="COSMO", BUNIT=unit)
-    return [hdu]

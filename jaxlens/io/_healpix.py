@@ -1,6 +1,7 @@
 """HEALPix maps in FITS tables."""
 
-import re
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,106 +10,129 @@ from jaxlens import grids
 from jaxlens._base.extras import require
 from jaxlens._operations.fields import UNSEEN
 from jaxlens.io import _fits
+from jaxlens.io._map_columns import Column, could_be_u, described
 
 _STOKES_NAMES = {
     1: ["TEMPERATURE"],
     2: ["Q_POLARISATION", "U_POLARISATION"],
     3: ["TEMPERATURE", "Q_POLARISATION", "U_POLARISATION"],
 }
-_U = re.compile(r"(^|[^A-Z])(STOKES)?U(POL|STOKES|MAP|[^A-Z]|$)")
-_COVARIANCE_WITH_U = re.compile(r"(^|[^A-Z])([IQT]U|U[IQT])(COV|[^A-Z]|$)(?!MASK|HIT)")
-_NOT_U = re.compile(r"^([ITQ]|UU)|VAR|COV|SIGMA|STD|ERR|RMS|WEIGHT|MASK|HIT|OBS")
 
 
-def holds_map(hdu: Any) -> bool:
-    is_table = hdu.header.get("XTENSION") in ("BINTABLE", "TABLE")
-    return is_table and any(key in hdu.header for key in ("NSIDE", "ORDERING", "PIXTYPE"))
+def holds_map(hdus: Any, hdu: Any) -> bool:
+    if not _fits.is_table(hdu) or not hdu.columns:
+        return False
+    is_described_above = hdu is hdus[1] and "ORDERING" in hdus[0].header  # as by WMAP
+    return is_described_above or any(key in hdu.header for key in ("NSIDE", "ORDERING", "PIXTYPE"))
 
 
 def _is_partial(hdu: Any) -> bool:
-    scheme = str(hdu.header.get("INDXSCHM", "")).upper()
-    return scheme == "EXPLICIT" or (not scheme and hdu.columns[0].name.upper() == "PIXEL")
+    """Whether the first column numbers the pixels."""
+    if scheme := _fits.keyword([hdu], "INDXSCHM"):
+        return scheme == "EXPLICIT"
+    could_be = len(hdu.columns) > 1 and hdu.columns.dtype[0].base.kind in "iu"
+    is_stated = _fits.keyword([hdu], "OBJECT") == "PARTIAL" or hdu.header.get("GRAIN") == 1
+    return hdu.columns[0].name.upper() == "PIXEL" or (could_be and is_stated)
 
 
-def column_names(hdu: Any) -> list[str]:
-    return hdu.columns.names[_is_partial(hdu) :]
+def columns(hdu: Any) -> list[Column]:
+    stored = list(hdu.columns)[_is_partial(hdu) :]
+    found = [described(hdu, i, c.name, c.unit, len(stored) == 1) for i, c in enumerate(stored)]
+    if len(found) > 1 and not any(column.is_odd for column in found):
+        unknown = [
+            c for c in found if could_be_u(c) and not c.name.upper().startswith(tuple("ITQ"))
+        ]
+        if len(found) == 3 and found[2] in unknown:
+            found[2].is_odd = True
+        else:
+            for column in unknown:
+                column.is_odd = None
+    return found
 
 
-def column_units(hdu: Any) -> list[Any]:
-    return [column.unit or hdu.header.get("BUNIT") for column in hdu.columns][_is_partial(hdu) :]
+def _stored_pixels(hdu: Any) -> int:
+    return hdu.header["NAXIS2"] * math.prod(hdu.columns.dtype[0].shape)
 
 
-def _odd_in_u(names: list[str], units: list[Any]) -> list[int]:
-    upper = [name.upper() for name in names]
-    unknown = [
-        index
-        for index, name in enumerate(upper)
-        if not _NOT_U.search(name) and not _fits.is_squared(units[index])
-    ]
-    named = [
-        index
-        for index, name in enumerate(upper)
-        if _COVARIANCE_WITH_U.search(name) or (index in unknown and _U.search(name))
-    ]
-    if named or len(names) == 1 or not unknown:
-        return named
-    if len(names) != 3 or 2 not in unknown:
-        raise ValueError(
-            f"POLCCONV is IAU, but none of the columns {names} is known to be U. Name it U_STOKES."
-        )
-    return [2]
+def _nside(hdus: Any, hdu: Any) -> int:
+    if (stated := _fits.keyword([hdu, hdus[0]], "NSIDE").removesuffix(".0")).isdecimal():
+        return int(stated)
+    nside = math.isqrt(_stored_pixels(hdu) // 12)
+    if stated or _is_partial(hdu) or 12 * nside**2 != _stored_pixels(hdu):
+        raise ValueError(f"NSIDE is {stated or None}; expected an integer. Add it to the header.")
+    return nside
 
 
-def _ring_places(hdu: Any, nside: int) -> np.ndarray | slice:
+def grid(hdus: Any, hdu: Any) -> grids.RingGrid:
+    if (pixels := _fits.keyword([hdu], "PIXTYPE")) not in ("", "HEALPIX"):
+        raise ValueError(f"PIXTYPE is {pixels!r}; expected HEALPIX.")
+    return grids.healpix(_nside(hdus, hdu))
+
+
+def _ring_places(hdus: Any, hdu: Any) -> np.ndarray | slice:
     """Where each stored value belongs in RING order."""
-    ordering, npix = str(hdu.header.get("ORDERING", "missing")).strip().upper(), 12 * nside**2
+    ordering, nside = _fits.keyword([hdu, hdus[0]], "ORDERING") or "MISSING", _nside(hdus, hdu)
     if ordering not in ("RING", "NEST", "NESTED"):
         raise ValueError(f"ORDERING is {ordering}; expected RING or NESTED. Add it to the header.")
     if ordering != "RING" and nside & (nside - 1):
         raise ValueError(f"NSIDE is {nside}; expected a power of 2 for NESTED pixels.")
-    first = hdu.data.field(0).ravel()
+    npix, size = 12 * nside**2, _stored_pixels(hdu)
     if _is_partial(hdu):
-        pixels = first.astype(np.int64)
-        if ((pixels < 0) | (pixels >= npix)).any() or np.unique(pixels).size < pixels.size:
+        pixels = hdu.data.field(0).ravel().astype(np.int64)
+        ordered = np.sort(pixels, kind="stable")  # in linear time, as they are mostly in order
+        if ((pixels < 0) | (pixels >= npix)).any() or not np.diff(ordered).all():
             raise ValueError(f"its pixel numbers repeat, or lie outside 0 to {npix - 1}.")
-    elif first.size != npix:
-        raise ValueError(f"it holds {first.size} pixels; expected {npix} for NSIDE {nside}.")
-    elif ordering == "RING":
-        return slice(None)
     else:
-        pixels = np.arange(npix)
+        first = 0 if size == npix else hdu.header.get("FIRSTPIX")
+        is_range = isinstance(first, int) and 0 <= first <= npix - size
+        if size != npix and not (
+            is_range
+            and hdu.header.get("LASTPIX") == first + size - 1
+            and (_fits.keyword([hdu], "OBJECT") == "PARTIAL")
+        ):
+            raise ValueError(f"it holds {size} pixels; expected {npix} for NSIDE {nside}.")
+        if ordering == "RING":
+            return slice(first, first + size)
+        pixels = np.arange(first, first + size)
     return pixels if ordering == "RING" else require("healpy").nest2ring(nside, pixels)
 
 
-def read(
-    hdus: Any, hdu: Any, wanted: list[int], unit: str | None, fill: float
-) -> tuple[np.ndarray, grids.RingGrid]:
-    if str(hdu.header.get("PIXTYPE", "HEALPIX")).strip().upper() != "HEALPIX":
-        raise ValueError(f"PIXTYPE is {hdu.header['PIXTYPE']!r}; expected HEALPIX.")
-    if not isinstance(nside := hdu.header.get("NSIDE"), int):
-        raise ValueError(f"NSIDE is {nside!r}; expected an integer. Add it to the header.")
-    grid, places = grids.healpix(nside), _ring_places(hdu, nside)
-    names, units = column_names(hdu), column_units(hdu)
-    flipped = _odd_in_u(names, units) if _fits.is_iau(hdus, hdu) else []
-    maps = np.full((len(wanted), grid.npix), fill, _fits.precision())
-    for row, index in zip(maps, wanted, strict=True):
-        stored = np.asarray(hdu.data.field(index + _is_partial(hdu))).ravel()
-        if stored.dtype.kind not in "biuf" or stored.size != hdu.data.field(0).size:
-            raise ValueError(f"{names[index]} is not a number for each pixel. Pick other columns.")
-        factor = _fits.unit_factor(units[index], unit)
-        factor *= -1 if index in flipped else 1
+def reader(hdus: Any, hdu: Any) -> Callable[[Column, float, float, np.ndarray], None]:
+    """A function that sets a column's pixels in a map, with a factor and a fill."""
+    places = _ring_places(hdus, hdu)
+
+    def read(column: Column, factor: float, fill: float, row: np.ndarray) -> None:
+        stored = np.asarray(hdu.data.field(column.index + _is_partial(hdu))).ravel()
+        if stored.dtype.kind not in "biuf" or stored.size != _stored_pixels(hdu):
+            raise ValueError(f"{column.name} is not a number for each pixel. Pick other columns.")
         row[places] = _fits.converted(stored, factor, fill, hdu.header.get("BAD_DATA"))
-    return maps, grid
+
+    return read
 
 
-def hdus_of(rows: np.ndarray, nside: int, unit: str) -> list[Any]:
-    fits, npix = require("astropy.io.fits"), rows.shape[-1]
+def rings_of(part: grids.RingGrid) -> tuple[int, np.ndarray] | None:
+    """The nside and the ring numbers, if these are some or all of the rings of HEALPix."""
+    area = part.weights[0]
+    if not 0 < (nside := round(math.sqrt(np.pi / 3 / area)) if area > 1e-12 else 0) <= 32768:
+        return None
+    whole = grids.healpix(nside)
+    rings = np.searchsorted(whole.theta, part.theta).clip(max=whole.theta.size - 1)
+    same = grids.RingGrid(*(x[rings] for x in (whole.theta, whole.phi0, whole.nphi, whole.weights)))
+    return (nside, rings) if same == part and (np.diff(rings) > 0).all() else None
+
+
+def hdus_of(rows: np.ndarray, nside: int, rings: np.ndarray, unit: str) -> list[Any]:
+    fits, npix = require("astropy.io.fits"), 12 * nside**2
     names = _STOKES_NAMES.get(len(rows)) or [f"COLUMN_{i + 1}" for i in range(len(rows))]
     form = "E" if rows.dtype == np.float32 else "D"
-    table = fits.BinTableHDU.from_columns(
-        [fits.Column(name, form, unit, array=row) for name, row in zip(names, rows, strict=True)]
-    )
+    stored = [fits.Column(name, form, unit, array=r) for name, r in zip(names, rows, strict=True)]
+    extent = {"INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "FIRSTPIX": 0, "LASTPIX": npix - 1}
+    if rows.shape[-1] < npix:
+        starts = np.r_[0, np.cumsum(grids.healpix(nside).nphi)]
+        pixels = np.concatenate([np.arange(starts[ring], starts[ring + 1]) for ring in rings])
+        stored.insert(0, fits.Column("PIXEL", "J" if npix < 2**31 else "K", array=pixels))
+        extent = {"INDXSCHM": "EXPLICIT", "OBJECT": "PARTIAL", "GRAIN": 1, "OBS_NPIX": pixels.size}
+    table = fits.BinTableHDU.from_columns(stored)
     table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, POLCCONV="COSMO")
-    table.header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=npix - 1)
-    table.header["BAD_DATA"] = UNSEEN
+    table.header.update(**extent, BAD_DATA=UNSEEN)
     return [fits.PrimaryHDU(), table]

@@ -2,93 +2,71 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
-import contextlib
 import os
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlens import grids
 from jaxlens._base import checks
+from jaxlens._data.observation import MAP_FIELDS
 from jaxlens._operations import fields as _fields
 from jaxlens._operations.fields import UNSEEN
+from jaxlens._spectra.instrument import checked_fields
 from jaxlens.grids import RingGrid
-from jaxlens.io import _car, _fits, _healpix
+from jaxlens.io import _choices, _fits, _frames, _healpix, _images, _units
+from jaxlens.io._stored_map import opened_map
 
-Column = int | str
-
-
-def _find_map(hdus: Any, hdu: Column | None) -> tuple[Any, Any]:
-    """The module for its kind, and its HDU."""
-    try:
-        candidates = hdus if hdu is None else [hdus[hdu]]
-    except (IndexError, KeyError):
-        raise ValueError(f"hdu is {hdu!r}; expected one of its {len(hdus)} HDUs.") from None
-    for candidate in candidates:
-        for kind in (_healpix, _car):
-            if kind.holds_map(candidate):
-                return kind, candidate
-    raise ValueError("it holds no HEALPix table and no CAR image. For coefficients use read_alm.")
-
-
-def _indices(columns: Any, names: list[str]) -> list[int]:
-    if columns is None:
-        return list(range(len(names)))
-    known = {name.upper(): i for i, name in enumerate(names)} | {
-        str(i): i for i in range(len(names))
-    }
-    asked = [str(column).upper() for column in np.atleast_1d(np.array(columns, object))]
-    if not asked or not set(asked) <= set(known):
-        raise ValueError(f"columns is {columns!r}; expected some of {names}, or their indices.")
-    return [known[column] for column in asked]
-
-
-class StoredMap:
-    def __init__(self, hdus: Any, hdu: Column | None):
-        self._hdus, (self._kind, self._hdu) = hdus, _find_map(hdus, hdu)
-        self.names: list[str] = self._kind.column_names(self._hdu)
-        self.units: list[Any] = self._kind.column_units(self._hdu)
-
-    def geometry(self) -> Any:
-        """A CAR file's shape and wcs, for `like`. None for HEALPix."""
-        return _car.geometry(self._hdu) if self._kind is _car else None
-
-    def read(self, columns: Any, unit: str | None, fill: float) -> tuple[np.ndarray, RingGrid]:
-        return self._kind.read(self._hdus, self._hdu, _indices(columns, self.names), unit, fill)
-
-
-@contextlib.contextmanager
-def opened_map(path: str | os.PathLike[str], hdu: Column | None = None) -> Iterator[StoredMap]:
-    """A ValueError in the block gets the file's name in front."""
-    with _fits.opened(path) as hdus:
-        yield StoredMap(hdus, hdu)
+Columns = int | str | Sequence[int | str]
 
 
 def read_map(
     path: str | os.PathLike[str],
     *,
-    columns: Column | Sequence[Column] | None = None,
-    hdu: Column | None = None,
+    fields: str | None = None,
+    columns: Columns | None = None,
+    hdu: int | str | None = None,
     unit: str | None = "uK",
     fill: float = UNSEEN,
 ) -> tuple[np.ndarray, RingGrid]:
     """The maps in a HEALPix or CAR FITS file, and their grid.
 
     They come in RING order, with HEALPix's sign of U, and in JAX's default precision: `(npix,)`
-    for one column, and `(columns, npix)` for several.
+    for one column, and `(columns, npix)` for several. By default they are all the columns of the
+    first HDU that holds a map, or the T, Q and U of HEALPix's cut-sky layout.
 
     Args:
-        path: The file, which may be gzipped.
-        columns: Names, or indices from 0, of the columns or image planes. By default all.
-        hdu: The name or index of the HDU. By default the first that holds a map.
+        path: The file, which may be compressed.
+        fields: "T", "QU" or "TQU", to find just those by their names, in any HDU.
+        columns: Names, or indices from 0, of the columns or image planes. Indices run on through
+            the HDUs. With `fields`, one for each.
+        hdu: The name or index of the only HDU to look in.
         unit: "uK", "mK" or "K", to which temperatures and their powers are converted from the
             header's unit. Columns with no unit, and all if this is None, keep their numbers.
         fill: The value of pixels that are missing, UNSEEN or NaN.
     """
+    if fields is not None:
+        checked_fields(fields, MAP_FIELDS)
     with opened_map(path, hdu) as stored:
-        maps, grid = stored.read(columns, unit, fill)
+        odd: list[bool | None]
+        if fields is not None:
+            chosen = _choices.signals(stored, fields, columns)
+            odd = [_choices.is_u(c, letter) for c, letter in zip(chosen, fields, strict=True)]
+        elif found := (stored.default_columns() if columns is None else stored.named(columns)):
+            chosen, odd = found, [column.is_odd for column in found]
+        else:
+            raise ValueError(
+                f"columns is {columns!r}; expected some of {stored.labels}, or their indices."
+            )
+        if any(map(_choices.is_weighted, chosen)):
+            warnings.warn(f"{path} holds maps times their weights, as WEIGHTED says.", stacklevel=2)
+        factors = [
+            stored.sign(column, is_odd) * _units.factor(column.unit, unit)
+            for column, is_odd in zip(chosen, odd, strict=True)
+        ]
+        maps, grid = stored.read(chosen, factors, fill)
     return maps[0] if len(maps) == 1 else maps, grid
 
 
@@ -98,6 +76,7 @@ def write_map(
     grid: RingGrid,
     *,
     unit: str | None = "uK",
+    frame: str | None = None,
     like: Any = None,
     overwrite: bool = False,
 ) -> None:
@@ -106,20 +85,23 @@ def write_map(
     Args:
         path: The file, which is gzipped if it ends in .gz.
         maps: `(npix,)` or `(rows, npix)`. Two rows are labelled Q and U, and three T, Q and U.
-        grid: A HEALPix grid, or one for `to_enmap`.
+        grid: A HEALPix grid, a band of one for a partial-sky file, or a grid for `to_enmap`.
         unit: That of the values, for the header. Nothing is converted.
+        frame: "equatorial", "galactic" or "ecliptic", for the header. Nothing is rotated.
         like: For CAR, as for `to_enmap`.
         overwrite: Whether to replace a file that exists.
     """
     rows = np.atleast_2d(checks.on_host(_fields.filled(maps, UNSEEN)))
-    npix, unit = _fields.checked_grid(grid).npix, _fits.checked_unit(unit)
+    npix, unit, cards = _fields.checked_grid(grid).npix, _units.checked(unit), _frames.cards(frame)
     if rows.dtype.kind not in "biuf" or rows.shape[1:] != (npix,) or not len(rows):
         raise ValueError(
             f"maps is {rows.dtype} of shape {np.shape(maps)}; expected real numbers as ({npix},) "
             f"or (rows, {npix})."
         )
     rows = rows.astype("f4" if rows.dtype.name == "float32" else "f8", copy=False)
-    if like is None and (nside := grids._nside_of(grid)):
-        _fits.write(path, _healpix.hdus_of(rows, nside, unit), overwrite)
+    if like is None and (part := _healpix.rings_of(grid)):
+        hdus = _healpix.hdus_of(rows, *part, unit)
     else:
-        _fits.write(path, _car.hdus_of(rows, grid, like, unit), overwrite)
+        hdus = _images.hdus_of(rows, grid, like, unit, frame)
+    hdus[-1].header.update(cards)
+    _fits.write(path, hdus, overwrite)

@@ -13,14 +13,17 @@ import numpy as np
 from jaxlens._base import checks
 from jaxlens._base.atomic import checked_path
 from jaxlens._base.plausibility import has_lensed_b_modes
-from jaxlens._spectra.spectra import Spectra
-from jaxlens.io._text_table import Table, cells, from_zero, read_table
+from jaxlens._spectra.spectra import Spectra, is_faded, is_rounding_noise
+from jaxlens.io._multipole_columns import MULTIPOLE_NAMES, labels
+from jaxlens.io._terms import argument, in_python
+from jaxlens.io._text_table import Table, check_finite, from_zero, read_table
 
 _T_CMB = 2.7255e6  # uK
 _LAST_DENSE_MULTIPOLE = 10000  # CAMB writes every hundredth beyond it
 _RECOGNIZED = ("camb", "scalcls", "class")
 SCALINGS = (*_RECOGNIZED, "plain")
-_MULTIPOLE_NAMES = (["l"], ["ell"], ["multipole"])
+_MULTIPOLE_NAMES = [[name] for name in MULTIPOLE_NAMES]
+_LAST_TELLING = 1500  # multipole. Those beyond are checked by the calls that use them.
 _NAMES = {name: name for name in ("tt", "ee", "bb", "te", "pp", "tp", "ep")}
 _NAMES |= {"phiphi": "pp", "tphi": "tp", "ephi": "ep", "dd": "pp", "dt": "tp", "de": "ep"}
 _NAMES |= {"et": "te", "pt": "tp", "pe": "ep"}
@@ -71,9 +74,11 @@ def read_spectra(
     file = checked_path(path)
     table = _dense_part(read_table(file))
     values, first = from_zero(table, file, 2**20), int(table.values[0, 0])
+    values[:, :2] = np.nan_to_num(values[:, :2], posinf=0, neginf=0)  # where D_l / l^2 leaves them
     readings: list[Rows] = []
     faults: dict[str, str] = {}
     for names in _candidate_names(table, columns, file):
+        check_finite(table, file, [i for i, name in enumerate(names) if name], 2, np.inf)
         for candidate in _RECOGNIZED if scaling is None else (scaling,):
             rows = _converted(names, values, candidate)
             if fault := (scaling is None and _implausible(rows, first)) or _impossible(rows):
@@ -81,23 +86,31 @@ def read_spectra(
             elif not any(_same(rows, other) for other in readings):
                 readings.append(rows)
     if len(readings) != 1:
-        cause = "can be read in more than one way"
-        if not readings:
-            cause = f"fits no format of CAMB or CLASS ({'; '.join(faults.values())})"
-        raise ValueError(
-            f"{file} {cause}. Restore its header, or pass columns= and scaling=. For plain C_l, "
-            "that is scaling='plain'. Arrays from CAMB's Python need CMB_unit='muK'."
-        )
+        raise ValueError(f"{file} {_why_unread(len(readings), faults, scaling)}")
     if not allow_lensed and (sign := _sign_of_lensing(readings[0], table, file)):
         raise ValueError(
             f"{file} holds lensed spectra ({sign}); expected unlensed ones, as in CAMB's "
             "lenspotentialCls or CLASS's cl.dat. CAMB's save_cmb_power_spectra writes lensed ones: "
-            "use spectra_from_camb, or see docs/files.md. To read it anyway, pass "
-            "allow_lensed=True."
+            "see docs/files.md"
+            + in_python(", or use spectra_from_camb. To read it anyway, pass allow_lensed=True")
+            + "."
         )
     if first > 2:
         warnings.warn(f"{file} starts at l = {first}, so lower multipoles are 0.", stacklevel=2)
     return _as_spectra(readings[0])
+
+
+def _why_unread(readings: int, faults: dict[str, str], scaling: str | None) -> str:
+    names = f"Restore its header, or name each column after l with {argument('columns')}"
+    if scaling is not None and not readings:
+        return f"holds no possible spectra ({faults[scaling]}). {names}, or mend that value."
+    cause = "can be read in more than one way"
+    if not readings:
+        cause = f"fits no format of CAMB or CLASS ({'; '.join(faults.values())})"
+    return (
+        f"{cause}. {names} and give {argument('scaling')}. For plain C_l, that is "
+        f"{argument('scaling', 'plain')}. Arrays from CAMB's Python need CMB_unit='muK'."
+    )
 
 
 def spectra_from_camb(results: Any, *, lmax: int | None = None) -> Spectra:
@@ -117,32 +130,43 @@ def spectra_from_camb(results: Any, *, lmax: int | None = None) -> Spectra:
     return _as_spectra(rows)
 
 
+def _without_noise(rows: Rows) -> Rows:
+    """Far down the damping tail, rounding leaves negative power and correlations above 1."""
+    letters = [letter for letter in "tebp" if 2 * letter in rows]
+    faded = {letter: is_faded(rows[2 * letter], 2 * letter) for letter in letters}
+    rows = rows | {
+        2 * x: np.where(is_rounding_noise(rows[2 * x], 2 * x), 0, rows[2 * x]) for x in letters
+    }
+    crosses = [name for name in ("te", "tp", "ep") if name in rows and set(name) <= set(letters)]
+    with np.errstate(all="ignore"):
+        r = {x: rows[x] / np.sqrt(rows[2 * x[0]] * rows[2 * x[1]]) for x in crosses}
+        te, tp, ep = (np.nan_to_num(r.get(x, 0), posinf=2, neginf=2) for x in ("te", "tp", "ep"))
+    determinant = 1 + 2 * te * tp * ep - te**2 - tp**2 - ep**2
+    impossible = (determinant < 0) | (te**2 > 1) | (tp**2 > 1)
+    noisy = {name: impossible & (faded[name[0]] | faded[name[1]]) for name in crosses}
+    return rows | {name: np.where(noisy[name], 0, rows[name]) for name in crosses}
+
+
 def _as_spectra(rows: Rows) -> Spectra:
-    return Spectra(**{name: jnp.asarray(cl, float) for name, cl in rows.items()})
+    return Spectra(**{name: jnp.asarray(cl, float) for name, cl in _without_noise(rows).items()})
 
 
 def _dense_part(table: Table) -> Table:
     ell = table.values[:, 0]
     ends = np.flatnonzero((ell[:-1] == _LAST_DENSE_MULTIPOLE) & (np.diff(ell) == 100))
-    return Table(table.heading, table.values[: ends[0] + 1], table.lines) if ends.size else table
-
-
-def _labels(line: str) -> list[str]:
-    """Without CLASS's column numbers, and without units in brackets."""
-    bare = re.sub(r"\b\d+:|\s*(\[[^]]*\]|\([^)]*\))", "", line.lower())
-    return cells(bare) if bare.strip() else []
+    return table._replace(values=table.values[: ends[0] + 1]) if ends.size else table
 
 
 def _candidate_names(table: Table, given: Any, path: Path) -> list[list[str | None]]:
     count = table.values.shape[1] - 1
     if given is None:
-        headers = [found for line in table.heading if (found := _header(_labels(line), count))]
+        headers = [found for line in table.heading if (found := _header(labels(line), count))]
         if not headers:
             usual = [names.split() for names in _USUAL_COLUMNS if len(names.split()) == count]
             if not usual:
                 raise ValueError(
                     f"{path} has {count} unknown columns after l, and no header. Name them with "
-                    "columns=."
+                    f"{argument('columns')}."
                 )
             return [list(names) for names in usual]
         given = headers[-1]
@@ -151,13 +175,14 @@ def _candidate_names(table: Table, given: Any, path: Path) -> list[list[str | No
     if "" in names:
         raise ValueError(
             f"{path} has the unknown column {given[names.index('')]!r}; expected TT, EE, BB, TE, "
-            "PP, TP or EP. Name each column after l with columns=, and skip one with None."
+            f"PP, TP or EP. Name each column after l with {argument('columns')}, and skip one "
+            f"with {in_python('None', '-')}."
         )
     kept = [name for name in names if name]
     if len(names) != count or len(set(kept)) != len(kept) or not kept:
         raise ValueError(
             f"{path} has {count} columns after l, which are named {given}; expected one different "
-            "name for each. Pass columns=."
+            f"name for each. Name them with {argument('columns')}."
         )
     return [names]
 
@@ -203,10 +228,12 @@ def _same(first: Rows, second: Rows) -> bool:
 def _impossible(rows: Rows) -> str | None:
     for name, cl in rows.items():
         autos = [rows.get(2 * letter) for letter in name]
-        if name[0] == name[1] and (cl[2:] < 0).any():
-            return f"{name.upper()} is negative at l = {2 + np.argmax(cl[2:] < 0)}"
+        if name[0] == name[1]:
+            negative = ((cl < 0) & ~is_rounding_noise(cl, name))[2:_LAST_TELLING]
+            if negative.any():
+                return f"{name.upper()} is negative at l = {2 + negative.argmax()}"
         if autos[0] is not None and autos[1] is not None:
-            excess = (cl**2 > 1.01 * np.abs(autos[0] * autos[1]))[2:1500]
+            excess = (cl**2 > 1.01 * np.abs(autos[0] * autos[1]))[2:_LAST_TELLING]
             if excess.any():
                 return f"{name.upper()} is a correlation above 1 at l = {2 + excess.argmax()}"
     return None
@@ -217,7 +244,8 @@ def _implausible(rows: Rows, first: int) -> str | None:
         if name in rows:
             ell = np.arange(max(low, first), min(high + 1, rows[name].size))
             scaled = rows[name][ell] * (ell * (ell + 1.0)) ** power / (2 * np.pi)
-            if (wrong := (scaled < least) | (scaled > most)).any():
+            wrong = ((scaled < least) | (scaled > most)) & ~is_rounding_noise(rows[name], name)[ell]
+            if wrong.any():
                 size = "far too small" if scaled[wrong][0] < least else "far too large"
                 fault = "negative" if scaled[wrong][0] < 0 else size
                 return f"{name.upper()} is {fault} at l = {ell[wrong][0]}"

@@ -2,14 +2,15 @@
 
 import codecs
 import csv
-import dataclasses
-import gzip
 import re
 import unicodedata
-import zlib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxlens.io import _compression
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -19,28 +20,40 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # Fortran may write D for E, and drops the letter before an exponent of three digits.
-_NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?")
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?")
+_NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|-{1,2}|\*+", re.IGNORECASE)
 _COMMENT_MARKS = "#%!"
+_LARGEST_TEXT, _MOST_LINES, _LONGEST_LINE = 2**26, 2**21, 2**20
 
 
-@dataclasses.dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     heading: list[str]  # the lines above the numbers
-    values: np.ndarray  # (rows, columns)
+    values: np.ndarray  # (rows, columns), with NaN where a cell says that it has no value
     lines: list[int]  # the line of each row, from 1
+    place: str = "line"  # what a message calls it
 
 
 def _decoded(path: Path) -> str:
-    raw = path.read_bytes()
-    try:
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"{path} is a damaged gzip file. Copy it again.") from error
+    with path.open("rb") as stream:
+        try:
+            with _compression.inflating(stream) as inflated:
+                raw = inflated.read(_LARGEST_TEXT + 1)
+        except _compression.FAULTS as error:
+            raise ValueError(f"{path} is a damaged compressed file. Copy it again.") from error
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
+    if len(raw) > _LARGEST_TEXT or max(raw.count(b"\n"), raw.count(b"\r")) > _MOST_LINES:
+        raise ValueError(
+            f"{path} passes the limit for a table of text: {_LARGEST_TEXT >> 20} MiB and "
+            f"{_MOST_LINES} lines. Is it the right file?"
+        )
     if encoding == "utf-8-sig" and 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    # In a legacy code page the numbers are the same, and only a title can come out wrong.
-    text = raw.decode(encoding, "replace").replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # In a legacy code page the numbers are the same, and only a title can come out wrong.
+        text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, "replace")
+    text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").removeprefix("\xef\xbb\xbf")
     if "\0" in text or text.startswith("SIMPLE  ="):
         raise ValueError(f"{path} is a binary file; expected a table of numbers as text.")
     return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
@@ -53,7 +66,10 @@ def cells(line: str) -> list[str]:
     delimiter = next((mark for mark in ";|" if mark in line), "," if separates else None)
     if delimiter is None:
         return [word.strip("\"'") for word in words]
-    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    try:
+        row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # a cell of absurd length
+        return [line]
     found = [cell.strip() for cell in row]
     while found and not found[-1]:
         found.pop()
@@ -62,19 +78,29 @@ def cells(line: str) -> list[str]:
 
 def _number(cell: str) -> float | None:
     if (match := _NUMBER.fullmatch(cell)) is None:
-        return None
-    value = float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
-    return value if np.isfinite(value) else None
+        return np.nan if _NO_VALUE.fullmatch(cell) else None
+    return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
+
+
+def _starts_the_numbers(content: str) -> bool:
+    """Also if it is damaged, since a first row that passed for a title would be lost in silence."""
+    words = re.findall(r"[^\s,;|\"']+", content)
+    if not re.search(r"\w", content):
+        return False
+    if re.match(r"\d*\.\d|\d+$", words[0]) and all(re.match(r"[-+]?\.?\d", x) for x in words):
+        return True
+    return 2 * sum(_number(word) is not None for word in words) > len(words)
 
 
 def read_table(path: Path) -> Table:
     heading: list[str] = []
     rows: dict[int, list[str]] = {}
     for number, line in enumerate(_decoded(path).splitlines(), 1):
+        if len(line) > _LONGEST_LINE:
+            raise ValueError(f"{path}, line {number}, is over {_LONGEST_LINE} characters long.")
         content = re.split(f"[{_COMMENT_MARKS}]", line)[0].strip()
         found = cells(content) if content else []
-        words = re.findall(r"[^\s,;|\"']+", content)  # however a damaged first row is separated
-        if found and (rows or 2 * sum(_number(word) is not None for word in words) > len(words)):
+        if found and (rows or _starts_the_numbers(content)):
             rows[number] = found
         elif not rows and re.search(r"\w", line):
             heading.append(line.strip().strip('"').lstrip(_COMMENT_MARKS).strip())
@@ -88,8 +114,8 @@ def read_table(path: Path) -> Table:
         values.append([None if has_points and "," in cell else _number(cell) for cell in row])
         if None in values[-1]:
             raise ValueError(
-                f"{path}, line {number}, holds {row[values[-1].index(None)]!r}; expected a finite "
-                "number with no separator of thousands. Start a comment with #."
+                f"{path}, line {number}, holds {row[values[-1].index(None)][:40]!r}; expected a "
+                "finite number with no separator of thousands. Start a comment with #."
             )
         if len(row) != len(rows[first]):
             raise ValueError(
@@ -102,11 +128,22 @@ def read_table(path: Path) -> Table:
 def from_zero(table: Table, path: Path, lmax: int) -> np.ndarray:
     """The columns after the first, which is l, as rows from l = 0. Missing ones are 0."""
     ell = table.values[:, 0]
-    expected = np.clip(ell[0].round(), 0, lmax) + np.arange(ell.size)
+    expected = np.clip(np.nan_to_num(ell[0]).round(), 0, lmax) + np.arange(ell.size)
     if (wrong := np.flatnonzero(ell != expected)).size:
         raise ValueError(
-            f"{path}, line {table.lines[wrong[0]]}, starts with {ell[wrong[0]]:g}; expected the "
-            f"multipole {expected[wrong[0]]:g}. The first column must hold every l, in rising "
-            "order: add it if it is missing, and interpolate binned values."
+            f"{path}, {table.place} {table.lines[wrong[0]]}, starts with {ell[wrong[0]]:g}; "
+            f"expected the multipole {expected[wrong[0]]:g}. The first column must hold every l, "
+            "in rising order: add it if it is missing, and interpolate binned values."
         )
     return np.pad(table.values[:, 1:].T, [(0, 0), (int(ell[0]), 0)])
+
+
+def check_finite(table: Table, path: Path, used: Sequence[int], lmin: int, lmax: float) -> None:
+    """In these columns after l, at these multipoles."""
+    ell, values = table.values[:, :1], table.values[:, 1:][:, list(used)]
+    if (wrong := ~np.isfinite(values) & (lmin <= ell) & (ell <= lmax)).any():
+        row, column = np.argwhere(wrong)[0]
+        found = "NaN" if np.isnan(values[row, column]) else "infinity"
+        raise ValueError(
+            f"{path}, {table.place} {table.lines[row]}, holds {found!r}; expected a finite number."
+        )

@@ -186,7 +186,7 @@ def test_a_write_is_atomic_and_replaces_nothing_unasked(tmp_path, monkeypatch):
     [
         ("ORDERING", None, "ORDERING is MISSING"),
         ("NSIDE", 4, "48 pixels; expected 192"),
-        ("NSIDE", None, "NSIDE is None"),
+        ("NSIDE", "two", "NSIDE is TWO"),
         ("POLCCONV", "OTHER", "POLCCONV is 'OTHER'"),
         ("TUNIT1", "MJy/sr", "unit 'MJy/sr' is not a CMB temperature"),
         ("TUNIT1", "K_RJ", "unit 'K_RJ'"),

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
+from jaxlens._spectra.spectra import covariance
 
 LMAX, T_CMB = 300, 2.7255e6
 CLASS_HEADER = """dimensionless total {}[l(l+1)/2pi] C_l's
@@ -158,3 +159,57 @@ def test_bb_is_not_taken_for_te_and_plain_spectra_are_read_on_request(run, tmp_p
     spectra = jl.spectra_from_camb(run[1])
     np.savetxt(path, np.transpose([np.arange(spectra.tt.size), spectra.tt, spectra.pp]))
     assert_same(jl.read_spectra(path, columns=["tt", "pp"], scaling="plain"), spectra, "tt pp")
+
+
+def with_crosses():
+    planck = jl.default_spectra()
+    tp, ep = (0.01 * np.sqrt(cl * planck.pp) for cl in (planck.tt, planck.ee))
+    return jl.Spectra(**vars(planck) | {"tp": tp, "ep": ep})
+
+
+def camb_table(lmax):
+    """The rows of a lenspotentialCls file."""
+    ell, planck = np.arange(2, lmax + 1.0), with_crosses()
+    unit = ell * (ell + 1)
+    columns = [
+        np.asarray(getattr(planck, name))[2 : lmax + 1] * unit ** (1 + name.count("p") / 2)
+        for name in ("tt", "ee", "bb", "te", "pp", "tp", "ep")
+    ]
+    return np.c_[ell, np.transpose(columns) / (2 * np.pi)]
+
+
+@pytest.mark.parametrize("header", ["L TT EE BB TE PP TP EP", ""])
+def test_rounding_noise_in_a_tail_becomes_0_and_the_spectra_can_be_drawn_from(tmp_path, header):
+    table, path = camb_table(8000), tmp_path / "a.dat"
+    tail = table[:, 0] >= 6370
+    table[tail, 2], table[tail, 4] = 2e-5 * np.sin(table[tail, 0] / 300), 3e-4
+    np.savetxt(path, table, header=header)
+    spectra, planck = jl.read_spectra(path), with_crosses()
+    assert spectra.ee.min() == 0 and ((spectra.ee[2:] == 0) == (table[:, 2] < 0)).all()
+    for name in ("tt", "ee", "te", "pp", "tp", "ep"):
+        np.testing.assert_allclose(getattr(spectra, name)[2:6000], getattr(planck, name)[2:6000])
+    matrices = np.asarray(covariance(spectra, dict.fromkeys("TEP", 8000), float)).T[2:]
+    assert (matrices[:, 0, 1] ** 2 <= matrices[:, 0, 0] * matrices[:, 1, 1]).all()
+
+
+def test_a_fault_is_left_to_the_call_that_uses_it(tmp_path):
+    table, path = camb_table(2000), tmp_path / "a.dat"
+    table[1798, 2], table[:, 7] = -5, np.nan
+    np.savetxt(path, np.vstack([[0] + 7 * [np.nan], [1] + 7 * [np.inf], table]))
+    spectra = jl.read_spectra(path, columns=["tt", "ee", "bb", "te", "pp", "tp", None])
+    assert np.isfinite(covariance(spectra, {"E": 1799}, float)).all()
+    with pytest.raises(ValueError, match=r"spectra.ee is -.* at l = 1800"):
+        covariance(spectra, {"E": 1800}, float)
+
+
+def test_the_advice_for_plain_spectra_works_and_is_not_given_twice(tmp_path):
+    path, planck = tmp_path / "a.dat", jl.default_spectra()
+    table = np.c_[np.arange(10001), planck.ee, planck.tt][: LMAX + 1]
+    np.savetxt(path, table, header="l EE TT")
+    with pytest.raises(ValueError, match="that is scaling='plain'"):
+        jl.read_spectra(path)
+    assert_same(jl.read_spectra(path, scaling="plain"), planck, "tt ee")
+    table[9, 1] = -1
+    np.savetxt(path, table, header="l EE TT")
+    with pytest.raises(ValueError, match=r"EE is negative at l = 9\).* or mend that value.$"):
+        jl.read_spectra(path, scaling="plain")

@@ -99,3 +99,26 @@ def test_n0_matches_plancklens(lmax, top, noise, fwhm, plancklens):
     weight[:2] = 0
     n0 = 1 / fisher("EB", signal, np.stack([weight, weight]), top)[0]
     np.testing.assert_allclose(np.asarray(n0)[[20, 100, 400, 1000]], plancklens, rtol=2e-3)
+
+
+def test_multipoles_that_a_call_never_uses_are_not_checked():
+    planck, options = jl.default_spectra(), {"beam": np.ones(33), "noise": 1e-7}
+    ends = {name: getattr(planck, name).at[4001:].set(np.nan) for name in ("ee", "pp")}
+    spoiled, clean = (
+        jl.forecast(spectra, "EB", **options, lmax_potential=8, iterations=0)
+        for spectra in (dataclasses.replace(planck, **ends), planck)
+    )
+    np.testing.assert_array_equal(spoiled.n0, clean.n0)
+    with pytest.raises(ValueError, match="is nan at l = 4001"):
+        observed_spectra(dataclasses.replace(planck, **ends), "EB", 2501)
+
+
+def test_lensing_tolerates_rounding_noise_in_a_tail_but_no_negative_power():
+    planck = jax.tree.map(lambda cl: cl[:700], jl.default_spectra())
+
+    def lensed(last):
+        return jl.lensed_spectra(dataclasses.replace(planck, ee=planck.ee.at[-1].set(last))).bb
+
+    np.testing.assert_allclose(lensed(-1e-6 * planck.ee[-1]), lensed(0), rtol=1e-6)
+    with pytest.raises(ValueError, match=r"spectra.ee is -.* at l = 699"):
+        lensed(-0.01 * planck.ee[-1])

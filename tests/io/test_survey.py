@@ -1,0 +1,144 @@
+"""Masks, weights and frames that go with observed maps."""
+
+import numpy as np
+import pytest
+
+import jaxlens as jl
+from tests.io.writers import NPIX, cut_sky, image, save, spt3g, table
+
+pytestmark = pytest.mark.usefixtures("in_folder")
+
+
+def first(count):
+    return (np.arange(NPIX) < count) * 1.0
+
+
+def observe(fields, maps=None, **options):
+    options = {
+        name: save(f"{name}.fits", *x) if isinstance(x, tuple) else x for name, x in options.items()
+    }
+    if "inverse_variance" not in options:
+        options["noise_level"] = 1
+    path = save("maps.fits", *maps or [table("T Q U", "uK")])
+    return jl.io.read_observation(path, fields, beam=np.ones(4), **options)
+
+
+def observed(fields, *mask, **options):
+    return np.count_nonzero(observe(fields, mask=mask, **options).inverse_variance, -1).tolist()
+
+
+def test_a_cut_sky_is_masked_where_it_has_no_pixels():
+    obs = observe("TQU", cut_sky([100.0, 2.0, 3.0]))
+    assert obs.maps[:, 29].tolist() == [100, 2, 3]
+    weight = 4 * np.pi / NPIX / np.radians(1 / 60) ** 2
+    np.testing.assert_allclose(obs.inverse_variance, 3 * [weight * first(30)])
+
+
+@pytest.mark.parametrize(
+    ("names", "fields", "expected"),
+    [
+        ("TEMPERATURE Q_POLARISATION U_POLARISATION", "QU", [20, 30]),
+        ("U_STOKES Q_STOKES I_STOKES", "TQU", [30, 20, 10]),
+        ("I_STOKES PMASK TMASK PMASKINP", "TQU", [30, 20, 20]),
+        ("MASK_INT MASK_POL", "QU", [20, 20]),
+        ("TEMPERATURE N_OBS", "QU", [10, 10]),
+        ("TEMPERATURE MASK", "TQU", [20, 20, 20]),
+        ("GAL060", "QU", [10, 10]),
+        ("HITS", "T", [10]),
+    ],
+)
+def test_each_field_gets_its_own_mask(names, fields, expected):
+    masks = {name: first(10 + 10 * i) for i, name in enumerate(names.split())}
+    assert observed(fields, table(masks, POLCCONV="IAU")) == expected
+
+
+@pytest.mark.parametrize(
+    "names", ["GAL020 GAL040 GAL060 GAL070", "GAL020 GAL040 GAL060", "F100 F143", "TMASK"]
+)
+def test_a_choice_of_masks_is_listed_and_can_be_made(names):
+    masks = table({name: first(10 + 10 * i) for i, name in enumerate(names.split())})
+    with pytest.raises(ValueError, match=rf"'{names.split()[-1]}'\]; .* with mask_columns="):
+        observed("QU", masks)
+    assert observed("QU", masks, mask_columns=names.split()[-1]) == 2 * [10 * len(names.split())]
+
+
+def test_masks_in_several_extensions_and_rounded_or_empty_ones():
+    masks = table({"MASK": first(9)}, EXTNAME="DUST"), table({"MASK": first(5)}, EXTNAME="SOURCES")
+    with pytest.raises(ValueError, match=r"\['DUST.MASK', 'SOURCES.MASK'\]"):
+        observed("T", *masks)
+    assert observed("T", *masks, mask_columns="SOURCES.MASK") == [5]
+    assert observed("T", table({"MASK": first(9) * (1 - 2e-7) + 1e-8})) == [9]
+    with pytest.raises(ValueError, match=r"masks all of Q.* mask_columns="):
+        observed("TQU", table({"T": first(9), "Q": 0.0, "U": 0.0}))
+
+
+@pytest.mark.parametrize(
+    ("names", "unit", "expected"),
+    [
+        ("IVAR", "1/uK^2", [1, 1]),
+        ("IVAR", "1 / mK2", [1e-6, 1e-6]),
+        ("II IQ IU QQ QU UU", "uK^-2", [4, 6]),
+        ("T Q U", None, [2e-6, 3e-6]),
+        ("Q U Q_WEIGHT U_WEIGHT", None, [3e-6, 4e-6]),
+        ("HITS INVERSE_VARIANCE", "Tcmb", [2e-6, 2e-6]),
+    ],
+)
+def test_weights_are_found_by_name_and_unit(names, unit, expected):
+    weights = (table(names, unit, POLCCONV="IAU"),)
+    obs = observe("QU", inverse_variance=weights, default_unit="mK")
+    np.testing.assert_allclose(obs.inverse_variance[:, 0], expected)
+
+
+@pytest.mark.parametrize("names", ["II_COV QQ_COV QU_COV UU_COV", "HITS", "RMS", "W090 W150"])
+def test_what_is_named_as_no_weight_is_not_taken_for_one(names):
+    options = {"inverse_variance": (table(names),), "default_unit": "uK"}
+    with pytest.raises(ValueError, match=r"one inverse variance.* inverse_variance_columns="):
+        observe("QU", **options)
+    assert (observe("QU", **options, inverse_variance_columns=0).inverse_variance == 1).all()
+
+
+def test_one_file_of_spt3g_holds_the_maps_and_their_weight_matrix():
+    files = {"inverse_variance": "maps.fits", "inverse_covariance_qu": "maps.fits"}
+    hdus = spt3g()
+    hdus[7].data[:] = 5
+    with pytest.raises(ValueError, match=r"states no unit. Give it with default_unit="):
+        observe("TQU", hdus, **files)
+    obs = observe("TQU", hdus, **files, default_unit="mK")
+    assert obs.maps[:, 0].tolist() == [1e3, 2e3, -3e3]
+    np.testing.assert_allclose(obs.inverse_variance[:, 0], [11e-6, 14e-6, 16e-6])
+    np.testing.assert_allclose(obs.inverse_covariance_qu, -5e-6)
+
+
+def test_acts_maps_and_weights():
+    act = {"TELESCOP": "act", "POLCCONV": "IAU", "CRVAL1": 15.0001}
+    maps = [image([1.0, 2.0, 3.0], CTYPE3="STOKES", BUNIT="uK", **act)]
+    obs = observe(
+        "QU",
+        maps,
+        inverse_variance=(image([4.0, 2, 2], CTYPE3="STOKES", BUNIT="uK^-2", POLCCONV="IAU"),),
+    )
+    assert obs.maps[:, 0].tolist() == [2, -3] and (obs.inverse_variance == 2).all()
+    with pytest.warns(UserWarning, match="about half"):
+        observe("QU", maps, inverse_variance=(image(4.0, BUNIT="uK^-2", **act),))
+
+
+@pytest.mark.parametrize("role", ["mask", "inverse_variance", "templates"])
+def test_files_in_different_frames_are_refused(role):
+    maps = [table("T", "uK", COORDSYS="GALACTIC")]
+    with pytest.raises(ValueError, match=f"maps.fits is galactic and {role}.fits is equatorial"):
+        observe("T", maps, **{role: (table("T", "uK^-2", COORDSYS="C"),)})
+    for frame in ("G", None):
+        obs = observe("T", maps, **{role: (table("T", "uK^-2", COORDSYS=frame),)})
+        assert obs.inverse_variance.all()
+
+
+def test_wrong_arguments_are_named():
+    path = save("maps.fits", table("T", "uK"))
+    for message, options in {
+        "one of noise_level and inverse_variance": {},
+        "noise_level is .*one for each of T": {"noise_level": [1, 2]},
+        "The noise is -1": {"noise_level": -1},
+        "mask_columns= needs mask=": {"noise_level": 1, "mask_columns": 0},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            jl.io.read_observation(path, "T", beam=np.ones(4), **options)
