@@ -16,6 +16,7 @@ from jaxlens.io._fits_sizes import checked_source
 from jaxlens.io._limits import TooLargeError
 
 _VERSION_KEY, _VERSION = "JLFORMAT", 1
+_BLOCK_VALUES = 2**16
 _FAULTS = (*_compression.FAULTS, TypeError, ValueError, LookupError, AttributeError, Warning)
 
 
@@ -85,6 +86,12 @@ def is_true(text: str) -> bool:
 
 def precision() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def blocks(stored: np.ndarray) -> Iterator[slice]:
+    """Of the first axis, so that converting needs no second copy of a whole map."""
+    step = max(_BLOCK_VALUES * len(stored) // max(stored.size, 1), 1)
+    return (slice(start, start + step) for start in range(0, len(stored), step))
 
 
 def converted(stored: np.ndarray, factor: float, fill: float, blank: Any = None) -> np.ndarray:

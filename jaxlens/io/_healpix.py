@@ -105,7 +105,13 @@ def reader(hdus: Any, hdu: Any) -> Callable[[Column, float, float, np.ndarray], 
         stored = np.asarray(hdu.data.field(column.index + _is_partial(hdu))).ravel()
         if stored.dtype.kind not in "biuf" or stored.size != _stored_pixels(hdu):
             raise ValueError(f"{column.name} is not a number for each pixel. Pick other columns.")
-        row[places] = _fits.converted(stored, factor, fill, hdu.header.get("BAD_DATA"))
+        blank = hdu.header.get("BAD_DATA")
+        for part in _fits.blocks(stored):
+            values = _fits.converted(stored[part], factor, fill, blank)
+            if isinstance(places, slice):
+                row[places][part] = values
+            else:
+                row[places[part]] = values
 
     return read
 

@@ -65,8 +65,9 @@ def reader(hdus: Any, hdu: Any) -> Callable[[Column, float, float, np.ndarray], 
     planes = hdu.data.reshape(-1, *hdu.shape[-2:])
 
     def read(column: Column, factor: float, fill: float, row: np.ndarray) -> None:
-        whole = row.reshape(rings.size, -1)
-        whole[rings[:, None], places] = _fits.converted(planes[column.index], factor, fill)
+        whole, stored = row.reshape(rings.size, -1), planes[column.index]
+        for part in _fits.blocks(stored):
+            whole[rings[part, None], places] = _fits.converted(stored[part], factor, fill)
 
     return read
 

@@ -22,6 +22,7 @@ _MARKS = {
 # Fortran may write D for E, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?")
 _NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|-{1,2}|\*+", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)")  # not a comment
 _COMMENT_MARKS = "#%!"
 _LARGEST_TEXT, _MOST_LINES, _LONGEST_LINE = 2**26, 2**21, 2**20
 
@@ -98,12 +99,13 @@ def read_table(path: Path) -> Table:
     for number, line in enumerate(_decoded(path).splitlines(), 1):
         if len(line) > _LONGEST_LINE:
             raise ValueError(f"{path}, line {number}, is over {_LONGEST_LINE} characters long.")
-        content = re.split(f"[{_COMMENT_MARKS}]", line)[0].strip()
+        content = re.split(f"[{_COMMENT_MARKS}]", _SPREADSHEET_ERROR.sub("nan", line))[0].strip()
         found = cells(content) if content else []
         if found and (rows or _starts_the_numbers(content)):
             rows[number] = found
         elif not rows and re.search(r"\w", line):
-            heading.append(line.strip().strip('"').lstrip(_COMMENT_MARKS).strip())
+            unquoted = re.sub(r'^"([^"]*)"$', r"\1", line.strip())
+            heading.append(re.sub(f'^("?)[{_COMMENT_MARKS}]+', r"\1", unquoted).strip())
     if not rows:
         raise ValueError(f"{path} holds no rows of numbers.")
 

@@ -36,6 +36,9 @@ def text(columns, header="", **options):
         ([ELL, T, P], "Beam from Saturn", [T, P, P]),
         ([ELL, P, T], "l b_P b_T", [T, P, P]),
         ([ELL, T, P], "l bT bP", [T, P, P]),
+        ([ELL, P, T], '"ell","b_P","b_T"', [T, P, P]),
+        ([ELL, P, T], "ell,B P,B T", [T, P, P]),
+        ([ELL, P, T], "l b_P b_T at 150 GHz", [T, P, P]),
         ([ELL, T, SMALL, P, SMALL], "l B_T err_T B_P err_P", [T, P, P]),
         ([ELL, T, P, P**2], "l T E B", [T, P, P**2]),
         ([P, T], "pol temperature", [T, P, P]),
@@ -102,7 +105,7 @@ def test_a_late_start_and_a_solid_angle_are_warned_of():
         jl.io.read_beam(text([ELL, 100 * T]))
 
 
-@pytest.mark.parametrize("row", ["0 nan", "0 NaN", "0 inf", "0 -", "0 1.0x", "nan", "1.0x"])
+@pytest.mark.parametrize("row", ["0 nan", "0 NaN", "0 inf", "0 -", "0 1.0x", "nan", "1.0x", "#N/A"])
 def test_a_damaged_first_row_is_named(row):
     rest = [f"{ell} {T[ell]}" if " " in row else f"{T[ell]}" for ell in ELL[1:]]
     Path("beam.txt").write_text("\n".join(["A beam", row, *rest]))

@@ -212,3 +212,13 @@ def test_frames_as_they_are_spelled_and_written():
     assert jl.io.from_enmap(opened)[0].tolist() == list(range(grid.npix))
     with pytest.raises(ValueError, match="frame is 'G'; expected 'equatorial'"):
         jl.io.write_alm("b.fits", np.ones(3, complex), frame="G")
+
+
+def test_maps_of_many_blocks(rng):
+    sky = rng.normal(size=hp.nside2npix(128))
+    for nest in (False, True):
+        hp.write_map("a.fits", sky, nest=nest, overwrite=True)
+        np.testing.assert_array_equal(jl.io.read_map("a.fits")[0], hp.read_map("a.fits"))
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(0.5))
+    enmap.write_map("b.fits", sky := enmap.ndmap(rng.normal(size=shape), wcs))
+    np.testing.assert_array_equal(jl.io.to_enmap(*jl.io.read_map("b.fits"), like=sky), sky)
