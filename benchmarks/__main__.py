@@ -17,6 +17,7 @@ STUDIES = {
     "scaling": ["gradient", "hessian", "batch", "compilation", "threads", "figure2"],
     "footprint": ["figure3", "figure4", "table1", "largest", "growth"],
     "differentiable": ["s2fft"],
+    "files": ["reading"],
     "reconstruction": ["quick", "s4", "deep", "template", "temperature"],
     "delivered": [
         *("ground_qu", "ground_tqu", "ground_tight", "patch", "planck_t", "planck_tqu"),
