@@ -28,7 +28,7 @@ def test_the_commands_are_valid():
     text = (ROOT / "docs" / "files.md").read_text().replace("\\\n", "")
     lines = re.findall(r"^jaxlens (.*)", text, re.MULTILINE)
     commands = {parser().parse_args(shlex.split(line, True)).run.__name__ for line in lines}
-    assert commands == {"info", "simulate", "lens", "reconstruct"}
+    assert commands == {"info", "simulate", "lens", "reconstruct", "spectrum"}
 
 
 @pytest.mark.parametrize("module", [jl, jl.alm, jl.grids, jl.io, jl.plot, lenspyx])

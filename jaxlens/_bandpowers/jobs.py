@@ -15,6 +15,10 @@ from jaxlens._base.progress import tqdm
 FORMAT, VERSION = "jaxlens spectrum", 1
 
 
+class NotConvergedError(RuntimeError):
+    pass
+
+
 class Team:
     """Devices, which may belong to several processes. Each of those makes the same calls."""
 
@@ -103,7 +107,7 @@ def run(
             if archive is not None and team.leads:
                 archive.save({}, {"results": table})
             if failed := [names[index] for index in batch if np.isnan(table[index]).any()]:
-                raise RuntimeError(
+                raise NotConvergedError(
                     f"The Wiener filter or the search did not converge for {failed[0]}. Raise "
                     "max_iterations, and check the noise and the band limits."
                 )

@@ -1,6 +1,7 @@
 """Splits of one survey, which one filter serves: that of their mean."""
 
 import copy
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,6 +37,7 @@ def as_coadded(splits: Sequence[Any]) -> list[Observation]:
                 f"obs[{index}] has another beam, lmin or lmax than the first; expected the same in "
                 "all splits. Smooth them to a common beam."
             )
+    _check_distinct(splits)
     coadd, count = copy.copy(first), len(splits)
     if isinstance(coadd, MapObservation):
         weights = jnp.stack([split.inverse_variance for split in splits])
@@ -52,3 +54,13 @@ def as_coadded(splits: Sequence[Any]) -> list[Observation]:
     for own, split in zip(coadded, splits, strict=True):
         setattr(own, name, getattr(split, name))
     return coadded
+
+
+def _check_distinct(splits: Sequence[Observation]) -> None:
+    data = [x.maps if isinstance(x, MapObservation) else x.alm for x in splits]
+    for first, second in itertools.combinations(range(len(splits)), 2):
+        if np.array_equal(data[first], data[second], equal_nan=True):
+            raise ValueError(
+                f"obs[{first}] and obs[{second}] hold the same data; expected splits with "
+                "independent noise."
+            )

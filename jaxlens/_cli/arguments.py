@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxlens import __version__
+from jaxlens._bandpowers.analysis import ESTIMATORS
 from jaxlens._cli import commands
 from jaxlens._data.observation import MAP_FIELDS
 from jaxlens.io._spectra_files import SCALINGS
@@ -62,6 +63,10 @@ def _per_field(number: Callable[[str], Any]) -> dict[str, Any]:
     return {"type": parse, "metavar": "N|T,E,B"}
 
 
+def _listed(entry: Callable[[str], Any]) -> dict[str, Any]:
+    return {"type": lambda text: [entry(word) for word in text.split(",")], "metavar": "A,B,..."}
+
+
 def _add_pixels(command: argparse.ArgumentParser) -> None:
     pixels = command.add_mutually_exclusive_group(required=True)
     pixels.add_argument("--nside", type=int, help="of the HEALPix map to write")
@@ -115,6 +120,15 @@ def _add_bands(command: argparse.ArgumentParser) -> None:
     add("--lmax-maps", type=int, help="the last that the maps hold; by default the largest --lmax")
 
 
+def _add_data(command: argparse.ArgumentParser) -> None:
+    _add_bands(command)
+    _add_survey(command)
+    add = command.add_argument
+    add("--template", type=Path, action="append", default=[], help="to marginalize; repeatable")
+    add("--columns", **_COLUMNS, help="of the fields: names, or indices from 0")
+    add("--max-iterations", type=int, default=1000, help="of each Wiener filter (default 1000)")
+
+
 def parser() -> argparse.ArgumentParser:
     main = _Parser(prog="jaxlens", description="Curved-sky CMB lensing, with FITS in and out.")
     main.add_argument("--version", action="version", version=f"jaxlens {__version__}")
@@ -146,14 +160,22 @@ def parser() -> argparse.ArgumentParser:
     reconstruct = command(commands.reconstruct, "the most probable phi_LM, as a FITS table")
     add = reconstruct.add_argument
     add("maps", type=Path, help="the observed maps: T; Q and U; or T, Q and U")
-    _add_bands(reconstruct)
-    _add_survey(reconstruct)
-    add("--template", type=Path, action="append", default=[], help="to marginalize; repeatable")
-    add("--columns", **_COLUMNS, help="of the fields: names, or indices from 0")
+    _add_data(reconstruct)
     add("--checkpoint", type=Path, help="written after each step, and resumed from")
     add("--max-steps", type=int, default=100, help="default 100")
     add("--tolerance", type=float, default=0.1, help="default 0.1")
     add("--mean-field", type=int, help="simulations; by default 2 with a mask or uneven noise")
     add("--output-unlensed", type=Path, help="the delensed, filtered coefficients")
     add("--output-template", type=Path, help="the coefficients of the lensing B modes")
+
+    spectrum = command(commands.spectrum, "the bandpowers and their likelihood, as a FITS file")
+    add = spectrum.add_argument
+    add("maps", type=Path, nargs="+", help="the observed maps, or 4 or more splits of equal noise")
+    _add_data(spectrum)
+    add("--edges", **_listed(_multipole), required=True, help="of the bins, as 10,40,100,200")
+    add("--estimator", choices=list(ESTIMATORS), default="quadratic", help="default quadratic")
+    add("--pairs", **_listed(str), help="such as EE,EB; by default all")
+    add("--harden", choices=["sources"], help="to have no response to point sources in T")
+    add("--simulations", type=int, help="by default 16, or 8 for the MAP")
+    add("--checkpoint", type=Path, help="written after each simulation, and resumed from")
     return main

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 import jaxlens as jl
+from jaxlens._bandpowers.jobs import NotConvergedError
 from jaxlens._base.extras import require
 from jaxlens._cli import inputs
+from jaxlens._cli.mistakes import say
 from jaxlens.io import _frames
 from jaxlens.io._alm import read_sky, stored_alm
 
@@ -102,6 +104,7 @@ def reconstruct(options: Namespace) -> int:
         mean_field=options.mean_field,
         key=inputs.key(options),
         checkpoint=options.checkpoint,
+        max_iterations=options.max_iterations,
         progress=sys.stderr.isatty(),
         epsilon=options.epsilon,
         **inputs.band_limits(options),
@@ -113,3 +116,33 @@ def reconstruct(options: Namespace) -> int:
     outcome = "Converged" if result.converged else "Did not converge"
     print(f"{outcome} in {len(result.history)} steps. Wrote {options.output}.")
     return 0 if result.converged else _NOT_CONVERGED
+
+
+def spectrum(options: Namespace) -> int:
+    """Measure debiased bandpowers of the lensing spectrum."""
+    _prepare(options)
+    _frames.common({path: jl.io.read_frame(path) for path in options.maps})
+    splits = [inputs.observation(options, path) for path in options.maps]
+    try:
+        bands = jl.lensing_spectrum(
+            splits if len(splits) > 1 else splits[0],
+            inputs.spectra(options),
+            edges=options.edges,
+            estimator=options.estimator,
+            pairs=options.pairs,
+            harden=options.harden,
+            simulations=options.simulations,
+            key=inputs.key(options),
+            checkpoint=options.checkpoint,
+            max_iterations=options.max_iterations,
+            progress=sys.stderr.isatty(),
+            epsilon=options.epsilon,
+            **inputs.band_limits(options),
+        )
+    except NotConvergedError as error:
+        say("error", error, options)
+        return _NOT_CONVERGED
+    jl.io.write_bandpowers(options.output, bands, overwrite=options.overwrite)
+    amplitude, deviation = bands.amplitude
+    print(f"The amplitude is {amplitude:.4f} +- {deviation:.4f}. Wrote {options.output}.")
+    return 0

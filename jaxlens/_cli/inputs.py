@@ -23,7 +23,11 @@ from jaxlens.io._terms import as_flags
 def check_outputs(options: Namespace) -> None:
     """Before any work, which would otherwise be lost."""
     files = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
-    every = [*files.values(), *getattr(options, "template", ())]
+    lists = [value for value in vars(options).values() if isinstance(value, list)]
+    every = [
+        *files.values(),
+        *(path for paths in lists for path in paths if isinstance(path, Path)),
+    ]
     for name, path in files.items():
         if name.startswith("output") or name == "checkpoint":
             target = atomic.checked_output(path, True, flag(name))
@@ -95,9 +99,9 @@ def survey(options: Namespace, output: Pixels) -> tuple[dict[str, Any], str | No
     return arguments, _frames.common(files.frames)
 
 
-def observation(options: Namespace) -> MapObservation:
+def observation(options: Namespace, path: Path | None = None) -> MapObservation:
     return io.read_observation(
-        options.maps,
+        options.maps if path is None else path,
         options.fields,
         columns=options.columns,
         default_unit=options.unit,

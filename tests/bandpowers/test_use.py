@@ -127,6 +127,21 @@ def test_a_file_holds_everything_and_astropy_opens_it(tmp_path):
             jl.io.read_bandpowers(other)
 
 
+def test_released_files_open_and_resume(tmp_path):
+    with np.load(FIXTURES / "spectrum-inputs.npz") as stored:
+        obs = jl.HarmonicObservation(
+            stored["alm"], "EB", beam=stored["beam"], noise=stored["noise"]
+        )
+        spectra = jl.Spectra(ee=stored["ee"], pp=stored["pp"])
+    released = jl.io.read_bandpowers(FIXTURES / "bandpowers-v1.fits.gz")
+    assert released.amplitude == pytest.approx((-0.0403881705762002, 0.7714860991923703), rel=1e-9)
+    changed = jl.Spectra(ee=1.1 * spectra.ee, pp=spectra.pp)
+    assert float(released.log_likelihood(changed)) == pytest.approx(25.994135208595452, rel=1e-9)
+    path = shutil.copy(FIXTURES / "spectrum-checkpoint-v1.npz", tmp_path)
+    resumed = jl.lensing_spectrum(obs, spectra, **tiny.SETTINGS, simulations=5, checkpoint=path)
+    tiny.assert_same(resumed, released, 1e-5)
+
+
 def test_the_picture_shows_the_values_and_their_errors():
     bands = measured()
     for curl, values in [(False, bands.values), (True, bands.curl)]:
@@ -157,6 +172,7 @@ def test_bad_input_is_named():
         ({"devices": 2}, "expected CPU devices"),
         ({"obs": [obs, obs]}, "2 splits; expected at least 4"),
         ({"obs": [obs, obs, obs, other_beam]}, r"obs\[3\] has another beam"),
+        ({"obs": 4 * [obs]}, r"obs\[0\] and obs\[1\] hold the same data"),
         ({"obs": maps}, r"obs\[3\] has the grid"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

@@ -43,7 +43,7 @@ def test_its_gradient_matches_finite_differences():
 
 
 def test_hardening_changes_it_as_a_direct_sum_says():
-    lmax, multipole, spectra, noise = 28, 40, survey.spectra(), 300 * survey.NOISE
+    lmax, multipole, spectra, noise = 48, 32, survey.spectra(), 300 * survey.NOISE
     lensed, response = jl.lensed_spectra(spectra).tt, gradient_lensed_spectra(spectra, lmax).tt
     side = np.arange(-lmax, lmax + 1)
     l1 = (side[:, None] + 1j * side).ravel()
