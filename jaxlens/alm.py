@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from jaxlens._base import checks as _checks
 from jaxlens._base.layout import Layout as _Layout
+from jaxlens._base.promotion import standard_promotion as _standard_promotion
 
 __all__ = [
     "dot",
@@ -71,6 +72,20 @@ def _scale(alm: Array, factors: Array, layout: _Layout) -> Array:
     return alm * jnp.take(factors.astype(dtype), layout.multipoles()[0], axis=-1, mode="clip")
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _scale_by_constants(alm: Array, factors: Array, mmax: int | None = None) -> Array:
+    """Not even NaN comes through a factor of 0, or from the imaginary part at m = 0.
+
+    The derivative in a factor would be wrong at 0, so the factors must be real constants.
+    """
+    ell, m = _Layout.of_size(alm.shape[-1], mmax).multipoles()
+    factors = jnp.take(factors.astype(alm.real.dtype), ell, axis=-1, mode="clip")
+    real = jnp.where(factors != 0, alm.real, 0)
+    imaginary = jnp.where((factors != 0) & (m > 0), alm.imag, 0)
+    return jax.lax.complex(real * factors, imaginary * factors)
+
+
+@_standard_promotion
 def scale(alm: ArrayLike, factors: ArrayLike, *, mmax: int | None = None) -> Array:
     """Multiplies each a_lm by factors[..., l], as `healpy.almxfl`. Precision follows `alm`."""
     alm, layout = _coefficients(alm, mmax)
@@ -86,6 +101,7 @@ def _resize(alm: Array, old: _Layout, new: _Layout) -> Array:
     return jnp.take(alm, index, axis=-1, mode="fill", fill_value=0)
 
 
+@_standard_promotion
 def resize(
     alm: ArrayLike, lmax: int, *, mmax: int | None = None, new_mmax: int | None = None
 ) -> Array:
@@ -105,15 +121,18 @@ def _products(first: ArrayLike, second: ArrayLike, mmax: int | None) -> tuple[Ar
             "Use alm.resize."
         )
     _checks.batch_shape(first=first.shape[:-1], second=second.shape[:-1])
-    real, imaginary = first.real * second.real, first.imag * second.imag
-    return jnp.where(jnp.arange(layout.size) > layout.lmax, 2 * (real + imaginary), real), layout
+    paired, real = jnp.arange(layout.size) > layout.lmax, first.real * second.real
+    imaginary = jnp.where(paired, first.imag, 0) * jnp.where(paired, second.imag, 0)
+    return jnp.where(paired, 2 * (real + imaginary), real), layout
 
 
+@_standard_promotion
 def dot(first: ArrayLike, second: ArrayLike, *, mmax: int | None = None) -> Array:
     """The integral of the product of two fields over the sphere. Sums the last axis only."""
     return _products(first, second, mmax)[0].sum(axis=-1)
 
 
+@_standard_promotion
 def spectrum(alm: ArrayLike, other: ArrayLike | None = None, *, mmax: int | None = None) -> Array:
     """The power spectrum from l = 0, or the cross spectrum with `other`, as `healpy.alm2cl`."""
     products, layout = _products(alm, alm if other is None else other, mmax)
@@ -122,6 +141,7 @@ def spectrum(alm: ArrayLike, other: ArrayLike | None = None, *, mmax: int | None
     return sums / (2 * jnp.arange(layout.lmax + 1, dtype=sums.dtype) + 1)
 
 
+@_standard_promotion
 def to_real(alm: ArrayLike, *, mmax: int | None = None) -> Array:
     """Real parameters whose plain inner product is `dot`, for optimizers and samplers.
 
@@ -133,6 +153,7 @@ def to_real(alm: ArrayLike, *, mmax: int | None = None) -> Array:
     return jnp.concatenate([alm[..., : layout.lmax + 1].real, rest.real, rest.imag], axis=-1)
 
 
+@_standard_promotion
 def from_real(parameters: ArrayLike, *, mmax: int | None = None) -> Array:
     """The inverse of `to_real`."""
     parameters = _checks.real_array(parameters, "parameters")
@@ -155,6 +176,7 @@ def from_real(parameters: ArrayLike, *, mmax: int | None = None) -> Array:
     return jax.lax.complex(factor * parameters[..., :nalm], factor * imaginary)
 
 
+@_standard_promotion
 def random(key: Array, cl: ArrayLike, lmax: int | None = None, *, mmax: int | None = None) -> Array:
     """A Gaussian field with spectrum `cl` (from l = 0), as `healpy.synalm`.
 

@@ -2,13 +2,14 @@
 
 import numbers
 import operator
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxlens._base.callers import warn_caller
 
 MAX_LMAX = 32768
 
@@ -17,13 +18,20 @@ _EPSILON = {64: (1e-7, 1e-13), 32: (1e-5, 1e-6)}
 _LARGEST_EPSILON = 1e-2
 
 
+def _is_whole_float(value: Any) -> bool:
+    is_scalar = isinstance(value, np.generic | np.ndarray | Array) and value.shape == ()
+    is_float = isinstance(value, float) or (is_scalar and np.asarray(value).dtype.kind == "f")
+    return is_float and float(value).is_integer()
+
+
 def integer(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
+    """It may be given as a whole float, as `np.loadtxt` and `3 * nside / 2` leave it."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} is traced; expected a Python integer. Mark it static under jit.")
     try:
         if isinstance(value, bool):
             raise TypeError
-        number = operator.index(value)
+        number = int(value) if _is_whole_float(value) else operator.index(value)
     except TypeError:
         raise TypeError(f"{name} is {value!r}; expected an integer.") from None
     if number < least or (most is not None and number > most):
@@ -86,10 +94,10 @@ def array(value: Any, name: str) -> Array:
     host = host.astype(host.dtype.newbyteorder("="), copy=False)
     rounded = host.dtype.kind in "fc" and jax.dtypes.canonicalize_dtype(host.dtype) != host.dtype
     if rounded and not isinstance(value, float | complex):
-        warnings.warn(
+        warn_caller(
             f"{name} is {host.dtype}, and is rounded to single precision because jax_enable_x64 "
             "is off. Call jax.config.update('jax_enable_x64', True) to keep it.",
-            stacklevel=4,
+            UserWarning,
         )
     return jnp.asarray(host)
 
@@ -114,7 +122,7 @@ def real_array(value: Any, name: str) -> Array:
 
 def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         given = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(

@@ -17,3 +17,13 @@ def mesh_of(devices: Any) -> Mesh:
     if len(set(devices)) < len(devices):
         raise ValueError(f"devices is {devices!r}; expected each device once.")
     return Mesh(np.array(devices), AXIS)
+
+
+def devices_with_ids(ids: Sequence[int]) -> list[Any]:
+    present = {device.id: device for device in jax.devices("cpu")}
+    if not set(ids) <= set(present):
+        raise ValueError(
+            f"This was made for the CPU devices {list(ids)}, and this program has {list(present)}. "
+            "Start it with the same devices, or make it again from its grid."
+        )
+    return [present[number] for number in ids]

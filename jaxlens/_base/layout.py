@@ -1,6 +1,7 @@
 """Where each (l, m) lies in healpy's order."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +40,11 @@ class Layout(NamedTuple):
 
     def index(self, ell: Any, m: Any) -> Any:  # type: ignore[override]
         return m * (2 * self.lmax + 1 - m) // 2 + ell
+
+    def columns(self) -> Iterator[tuple[int, slice]]:
+        """Each m, and where its entries for l = m to lmax lie."""
+        for m in range(self.mmax + 1):
+            yield m, slice(self.index(m, m), self.index(self.lmax, m) + 1)
 
     def multipoles(self, xp: Any = jnp) -> tuple[Array, Array]:
         """l and m of each entry. Computed, because a table would be a huge constant under jit."""

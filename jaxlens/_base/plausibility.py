@@ -1,13 +1,12 @@
 """Warnings about input that is valid, but so unlike a real sky that it is likely a mistake."""
 
-import inspect
-import warnings
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxlens._base import checks
+from jaxlens._base.callers import warn_caller
 
 _LARGEST_DEFLECTION = 0.05  # rad, rms: 70 times the real one
 _SAMPLED_PIXELS = 4096
@@ -19,11 +18,7 @@ class PlausibilityWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """At the user's line, so that Python shows it once however many functions meet the input."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxlens":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, PlausibilityWarning, stacklevel=level)
+    warn_caller(message, PlausibilityWarning)
 
 
 def check_deflection(alpha: Array, expected: str) -> None:

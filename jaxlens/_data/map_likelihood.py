@@ -17,7 +17,8 @@ from jaxlens._data.noise import PixelNoise
 from jaxlens._data.observation import HarmonicObservation, MapObservation
 from jaxlens._data.spins import by_spin
 from jaxlens._data.templates import Templates
-from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.instrument import within
 from jaxlens._spectra.lensed import lensed_for_weights

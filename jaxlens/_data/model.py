@@ -96,7 +96,7 @@ class SkyModel:
     def allowed_part(self, sky: Array) -> Array:
         """From every row to a sky without the modes that the prior rules out."""
         allowed = matrices.diagonal(self.root) != 0
-        return alms.scale(sky[: len(self.letters)], allowed)
+        return alms._scale_by_constants(sky[: len(self.letters)], allowed)
 
     def lensing(self, potentials: Array) -> Lensing:
         """From the rows of the gradient potential and, if there is one, the curl."""

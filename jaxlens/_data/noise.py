@@ -20,7 +20,8 @@ from jaxlens._base.pytree import pytree
 from jaxlens._data.observation import MapObservation
 from jaxlens._data.spins import by_spin
 from jaxlens._operations.fields import per_pixel
-from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.transforms import synthesis
 
 
 @pytree(leaves=("root", "root_qu", "excess"), static=("grid", "letters"))

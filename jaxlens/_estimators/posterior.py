@@ -75,7 +75,8 @@ def set_up(
 
 def potential_rows(potential: Any, prior: Array, lmax_unlensed: int) -> Array:
     shape = (2,) * (len(prior) - 1) + (alms.size(prior.shape[-1] - 1),)
-    return jnp.atleast_2d(_checked(potential, "potential", shape, prior, lmax_unlensed))
+    rows = jnp.atleast_2d(_checked(potential, "potential", shape, prior, lmax_unlensed))
+    return alms._scale_by_constants(rows, jnp.arange(prior.shape[-1]) > 0)  # L = 0 may be NaN
 
 
 def _checked(alm: Any, name: str, shape: tuple[int, ...], prior: Array, lmax: int) -> Array:

@@ -15,8 +15,9 @@ from jaxlens._base.powers import power
 from jaxlens._data.model import Lensing, SkyModel
 from jaxlens._data.spins import by_spin
 from jaxlens._filters.conjugate_gradients import Operator
-from jaxlens._operations.lensing import lens, lens_adjoint
-from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._operations.lensing import lens
+from jaxlens._operations.own_maps import adjoint_synthesis, lens_adjoint
+from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 
 _EPSILON = 1e-4  # its errors only slow the iteration

@@ -15,7 +15,8 @@ from jaxlens._base.pytree import pytree
 from jaxlens._data.noise import PixelNoise
 from jaxlens._filters.conjugate_gradients import varying_like
 from jaxlens._operations.fields import per_pixel
-from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.transforms import synthesis
 
 _LANCZOS_STEPS = 12
 _LARGE_SCALES = 15  # reionization, and the steep end of 1/f noise

@@ -17,7 +17,8 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import inverse_covariance, whitening_factor
 from jaxlens._spectra import per_multipole as matrices
 

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxlens import grids
 from jaxlens._base import checks, plausibility
+from jaxlens._base.promotion import standard_promotion
 from jaxlens._operations import fields as _fields
 from jaxlens._primitives import ON_RINGS, Transform
 from jaxlens.grids import RingGrid
@@ -67,15 +68,15 @@ def _double_the_rings(maps: Array, grid: RingGrid, steps: int, spin: int) -> Arr
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _jacobi(transform: Transform, maps: Array, iterations: int) -> Array:
-    integrate = functools.partial(
-        _fields.apply, ON_RINGS.adjoint, replace(transform, weighted=True)
-    )
-    alm = integrate(maps)
+    alm = _fields.apply(ON_RINGS.adjoint, replace(transform, weighted=True), maps)
+    plain = replace(transform, finds_unseen=False)
     for _ in range(iterations):
-        alm += integrate(maps - _fields.apply(ON_RINGS.forward, transform, alm))
+        residual = maps - _fields.apply(ON_RINGS.forward, plain, alm)
+        alm += _fields.apply(ON_RINGS.adjoint, replace(plain, weighted=True), residual)
     return alm
 
 
+@standard_promotion
 def analysis(
     maps: ArrayLike,
     grid: RingGrid,
@@ -102,6 +103,7 @@ def analysis(
     """
     transform = _fields.to_coefficients(lmax, spin, mmax)
     maps = _fields.seen_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
+    transform = _fields.watching(transform, maps)
     nside, steps = grids._nside_of(grid), _steps_between_poles(grid)
     if nside and transform.layout.lmax > 4 * nside:
         plausibility.warn(
@@ -119,7 +121,8 @@ def analysis(
             rule = grids.fejer1 if grid.theta.size == steps else grids.clenshaw_curtis
             exact = rule(grid.theta.size, grid.nphi[0])
         else:
-            maps = _double_the_rings(maps, grid, steps, transform.spin)
+            maps = _double_the_rings(_fields.marked(maps), grid, steps, transform.spin)
+            transform = replace(transform, finds_unseen=False)
             exact = grids.clenshaw_curtis(2 * steps + 1, grid.nphi[0])
         grid = RingGrid(exact.theta, grid.phi0[0], exact.nphi, exact.weights)
     return _jacobi(replace(transform, grid=grid), maps, iterations)

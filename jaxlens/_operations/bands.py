@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxlens._base import checks
-from jaxlens._base.devices import AXIS, mesh_of
+from jaxlens._base.devices import AXIS, devices_with_ids, mesh_of
 from jaxlens._operations import fields as _fields
 from jaxlens.grids import RingGrid
 
@@ -50,7 +50,8 @@ class Bands:
 
     def __init__(self, grid: RingGrid, devices: Sequence[Any] | None = None):
         self._mesh = mesh_of(jax.devices("cpu") if devices is None else devices)
-        cuts = _ring_cuts(_fields.checked_grid(grid), self._mesh.size)
+        self._grid = _fields.checked_grid(grid)
+        cuts = _ring_cuts(grid, self._mesh.size)
         self.grids = tuple(
             RingGrid(grid.theta[a:b], grid.phi0[a:b], grid.nphi[a:b], grid.weights[a:b])
             for a, b in itertools.pairwise(cuts)
@@ -58,6 +59,13 @@ class Bands:
         ends = itertools.accumulate((band.npix for band in self.grids), initial=0)
         self.pixels = tuple(slice(a, b) for a, b in itertools.pairwise(ends))
         self._width = max(band.npix for band in self.grids)
+
+    def __getstate__(self) -> tuple[RingGrid, list[int]]:
+        # Devices cannot be pickled, but every process of a program numbers them alike.
+        return self._grid, [device.id for device in self._mesh.devices]
+
+    def __setstate__(self, state: tuple[RingGrid, list[int]]) -> None:
+        vars(self).update(vars(Bands(state[0], devices_with_ids(state[1]))))
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         """The banded map of `function(band_grid, *arguments)`, which gives `(..., npix)`.

@@ -14,6 +14,7 @@ from jaxlens import alm as alms
 from jaxlens._base import checks, plausibility
 from jaxlens._base.layout import Layout
 from jaxlens._base.powers import power
+from jaxlens._base.promotion import standard_promotion
 from jaxlens._base.pytree import pytree
 from jaxlens._operations import fields as _fields
 from jaxlens._operations.transforms import synthesis
@@ -38,6 +39,7 @@ class Deflection:
         self.grid = _fields.checked_grid(grid)
         self.alpha = _fields.checked_maps(alpha, 1, grid.npix, "alpha")
 
+    @standard_promotion
     def angles(self) -> tuple[Array, Array, Array]:
         """The deflected colatitude and longitude, and the angle chi of the spin phase.
 
@@ -68,8 +70,7 @@ def _pixel_angles(grid: RingGrid, dtype: Any) -> tuple[Array, Array]:
     theta, phi0, step = _fields.per_pixel(
         grid, [grid.theta, grid.phi0, 2 * np.pi / grid.nphi], dtype
     )
-    place = jnp.arange(grid.npix) - _fields.per_pixel(grid, np.cumsum(grid.nphi) - grid.nphi, int)
-    return theta, phi0 + place.astype(dtype) * step
+    return theta, phi0 + _fields.place_in_ring(grid, dtype) * step
 
 
 def _potentials(
@@ -94,9 +95,11 @@ def _potentials(
 def _derivative(rows: Array, factors: Array, spin: int, grid: RingGrid, mmax: int | None) -> Array:
     if factors.size <= spin:  # no multipole reaches this spin
         return jnp.zeros((*rows.shape[:-2], 2, _fields.checked_grid(grid).npix), factors.dtype)
-    return synthesis(alms.scale(rows, factors, mmax=mmax), grid, spin=spin, mmax=mmax)
+    scaled = alms._scale_by_constants(rows, factors, Layout.of_size(rows.shape[-1], mmax).mmax)
+    return synthesis(scaled, grid, spin=spin, mmax=mmax)
 
 
+@standard_promotion
 def deflection(
     potential: ArrayLike, grid: RingGrid, *, curl: ArrayLike | None = None, mmax: int | None = None
 ) -> Deflection:
@@ -132,6 +135,7 @@ def deflection_and_magnification(
     return deflected, path.sinc * flat + (path.sinc_defect_ratio - path.versine_ratio) * radial
 
 
+@standard_promotion
 def magnification(
     potential: ArrayLike, grid: RingGrid, *, curl: ArrayLike | None = None, mmax: int | None = None
 ) -> Array:

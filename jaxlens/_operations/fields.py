@@ -1,7 +1,8 @@
 """Between the public shapes of coefficients and maps, and those of the primitives."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,12 +12,13 @@ from jax import Array
 
 from jaxlens._base import checks
 from jaxlens._base.layout import Layout
-from jaxlens._primitives import Transform
+from jaxlens._primitives import UNSEEN as UNSEEN
+from jaxlens._primitives import Transform, is_unseen_in_any_unit, unseen_as_nan
+from jaxlens._primitives import is_unseen as is_unseen
 from jaxlens.grids import RingGrid
 
 MAX_PIXELS = 2**36
-UNSEEN = -1.6375e30  # HEALPix's mark of a missing pixel
-_CHANGES_OF_UNIT = np.array([1e-6, 1e-3, 1, 1e3, 1e6])
+_MOST_INDICES = 2**31 - 1  # with jax_enable_x64 off
 
 
 def checked_grid(grid: Any) -> RingGrid:
@@ -74,11 +76,6 @@ def checked_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array
     return maps
 
 
-def is_unseen(values: np.ndarray) -> np.ndarray:
-    """In either precision."""
-    return (values > np.float32(UNSEEN * 1.00001)) & (values < np.float32(UNSEEN * 0.99999))
-
-
 def filled(maps: Any, value: float) -> Any:
     """With this value under the mask of a masked array, which conversion would drop."""
     if isinstance(maps, np.ma.MaskedArray):
@@ -89,11 +86,11 @@ def filled(maps: Any, value: float) -> Any:
 
 
 def seen_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array:
-    """`checked_maps`, for a sum over every pixel."""
+    """`checked_maps`, for a sum over every pixel. Traced ones need one of the next two as well."""
     maps = checked_maps(filled(maps, 0), spin, points, name)
     for shard in maps.addressable_shards if checks.is_concrete(maps) else ():
         lowest = float(np.fmin.reduce(np.asarray(shard.data), None, initial=0))
-        if is_unseen(lowest / _CHANGES_OF_UNIT).any():
+        if is_unseen_in_any_unit(np.float64(lowest)):
             raise ValueError(
                 f"{name} holds UNSEEN ({UNSEEN}), which would swamp every coefficient; expected "
                 "data. Set those pixels to 0, as io.read_map(path, fill=0) does."
@@ -101,10 +98,44 @@ def seen_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array:
     return maps
 
 
+def watching(transform: Transform, maps: Array) -> Transform:
+    """For an adjoint that is given these maps as they are: it gives NaN if they hold UNSEEN."""
+    return dataclasses.replace(transform, finds_unseen=not checks.is_concrete(maps))
+
+
+def marked(maps: Array) -> Array:
+    """For maps that are changed before their adjoint: with NaN in place of UNSEEN."""
+    return maps if checks.is_concrete(maps) else unseen_as_nan(maps)
+
+
+def _countable_runs(grid: RingGrid) -> Iterator[slice]:
+    """Runs of rings whose pixels a 32-bit integer can count. To nside 8192 there is one."""
+    ends, first = np.cumsum(grid.nphi), 0
+    while first < ends.size:
+        last = int(np.searchsorted(ends, ends[first] - grid.nphi[first] + _MOST_INDICES, "right"))
+        yield slice(first, last)
+        first = last
+
+
+def _repeated(values: Array, nphi: np.ndarray) -> Array:
+    counts = jax.lax.optimization_barrier(jnp.array(nphi, int))  # against constant folding
+    return jnp.repeat(values, counts, axis=-1, total_repeat_length=int(nphi.sum()))
+
+
 def per_pixel(grid: RingGrid, per_ring: Any, dtype: Any) -> Array:
     """Repeats values along their rings as a computation, which under jit is no huge constant."""
-    nphi = jax.lax.optimization_barrier(jnp.array(grid.nphi, int))  # against constant folding
-    return jnp.repeat(jnp.asarray(per_ring, dtype), nphi, axis=-1, total_repeat_length=grid.npix)
+    values = jnp.asarray(per_ring, dtype)
+    runs = [_repeated(values[..., run], grid.nphi[run]) for run in _countable_runs(grid)]
+    return jnp.concatenate(runs, axis=-1)
+
+
+def place_in_ring(grid: RingGrid, dtype: Any) -> Array:
+    """For each pixel, how many come before it in its ring."""
+
+    def places(nphi: np.ndarray) -> Array:
+        return jnp.arange(nphi.sum()) - _repeated(jnp.array(np.cumsum(nphi) - nphi, int), nphi)
+
+    return jnp.concatenate([places(grid.nphi[run]).astype(dtype) for run in _countable_runs(grid)])
 
 
 def batch_of(field: Array, spin: int) -> tuple[int, ...]:

@@ -11,9 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens._base import checks
+from jaxlens._base.promotion import standard_promotion
 from jaxlens._operations import fields as _fields
 from jaxlens._operations.deflection import Deflection, deflection_and_magnification
-from jaxlens._primitives import LENS, ON_RINGS, Transform
+from jaxlens._operations.transforms import sum_over_rings, weighted_synthesis
+from jaxlens._primitives import LENS, Transform
 from jaxlens.grids import RingGrid
 
 
@@ -26,7 +28,7 @@ def _grid_of(d: Any) -> RingGrid:
     return d.grid
 
 
-def _remap(
+def remap(
     half: Callable[..., Array], transform: Transform, field: Array, d: Deflection, epsilon: Any
 ) -> Array:
     grid = _grid_of(d)
@@ -59,7 +61,7 @@ def lens(
         `(..., npix)` for spin 0, and otherwise `(..., 2, npix)`: Q and U for spin 2.
     """
     alm, transform = _fields.from_coefficients(alm, spin, mmax)
-    return _remap(LENS.forward, transform, alm, d, epsilon)
+    return remap(LENS.forward, transform, alm, d, epsilon)
 
 
 def lens_adjoint(
@@ -75,9 +77,10 @@ def lens_adjoint(
     """The adjoint of `lens`: a plain sum over pixels. `delens` is the inverse."""
     transform = _fields.to_coefficients(lmax, spin, mmax, gradient_only)
     maps = _fields.seen_maps(maps, transform.spin, _grid_of(d).npix)
-    return _remap(LENS.adjoint, transform, maps, d, epsilon)
+    return remap(LENS.adjoint, _fields.watching(transform, maps), maps, d, epsilon)
 
 
+@standard_promotion
 def lens_teb(
     teb: ArrayLike, d: Deflection, *, mmax: int | None = None, epsilon: float | None = None
 ) -> Array:
@@ -109,9 +112,9 @@ def lens_alm(
     limits. `mmax` is that of the unlensed coefficients, and `lensed_mmax` that of the result. The
     other arguments are those of `lens`.
     """
-    integral = replace(_fields.to_coefficients(lmax, spin, lensed_mmax), weighted=True)
+    integral = _fields.to_coefficients(lmax, spin, lensed_mmax)
     maps = lens(alm, d, spin=spin, mmax=mmax, epsilon=epsilon)
-    return _fields.apply(ON_RINGS.adjoint, replace(integral, grid=d.grid), maps)
+    return sum_over_rings(integral, maps, d.grid, weighted=True)
 
 
 def lens_alm_adjoint(
@@ -127,11 +130,11 @@ def lens_alm_adjoint(
 ) -> Array:
     """The adjoint of `lens_alm`, from lensed coefficients to unlensed ones up to `lmax`."""
     unlensed = _fields.to_coefficients(lmax, spin, mmax, gradient_only)
-    alm, lensed = _fields.from_coefficients(alm, spin, lensed_mmax)
-    maps = _fields.apply(ON_RINGS.forward, replace(lensed, grid=_grid_of(d), weighted=True), alm)
-    return _remap(LENS.adjoint, unlensed, maps, d, epsilon)
+    maps = weighted_synthesis(alm, _grid_of(d), spin, lensed_mmax)
+    return remap(LENS.adjoint, unlensed, maps, d, epsilon)
 
 
+@standard_promotion
 def delens(
     maps: ArrayLike,
     potential: ArrayLike,
@@ -156,5 +159,5 @@ def delens(
     d, jacobian = deflection_and_magnification(potential, grid, curl, potential_mmax)
     checks.batch_shape(maps=_fields.batch_of(maps, transform.spin), potential=jacobian.shape[:-1])
     jacobian = jacobian.astype(maps.dtype)
-    maps = maps * (jacobian if transform.spin == 0 else jacobian[..., None, :])
-    return _remap(LENS.adjoint, replace(transform, weighted=True), maps, d, epsilon)
+    maps = _fields.marked(maps) * (jacobian if transform.spin == 0 else jacobian[..., None, :])
+    return remap(LENS.adjoint, replace(transform, weighted=True), maps, d, epsilon)

@@ -10,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens._base import checks
+from jaxlens._base.promotion import standard_promotion
 from jaxlens._operations import fields as _fields
-from jaxlens._primitives import AT_POINTS, ON_RINGS
+from jaxlens._primitives import AT_POINTS, ON_RINGS, Transform
 from jaxlens.grids import RingGrid
 
 _MAX_POINTS = 2**32 - 1
@@ -49,11 +50,22 @@ def adjoint_synthesis(
     """The adjoint of `synthesis`: a plain sum over pixels. `analysis` is the inverse."""
     transform = _fields.to_coefficients(lmax, spin, mmax, gradient_only)
     maps = _fields.seen_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
-    return _fields.apply(ON_RINGS.adjoint, replace(transform, grid=grid), maps)
+    return sum_over_rings(_fields.watching(transform, maps), maps, grid, weighted=False)
+
+
+def sum_over_rings(transform: Transform, maps: Array, grid: RingGrid, weighted: bool) -> Array:
+    """The adjoint for maps that are checked, and if asked with the quadrature weights."""
+    return _fields.apply(ON_RINGS.adjoint, replace(transform, grid=grid, weighted=weighted), maps)
+
+
+def weighted_synthesis(alm: ArrayLike, grid: RingGrid, spin: int, mmax: int | None) -> Array:
+    """`synthesis`, times the quadrature weights."""
+    alm, transform = _fields.from_coefficients(alm, spin, mmax)
+    return _fields.apply(ON_RINGS.forward, replace(transform, grid=grid, weighted=True), alm)
 
 
 def _angle(value: ArrayLike, name: str) -> Array:
-    if getattr(value, "shape", ())[-1:] > (_MAX_POINTS,):
+    if any(isinstance(n, int) and n > _MAX_POINTS for n in getattr(value, "shape", ())[-1:]):
         raise ValueError(f"{name} has 2^32 points or more; expected fewer. Take them in parts.")
     angle = jnp.atleast_1d(checks.array(value, name))
     if jnp.issubdtype(angle.dtype, jnp.integer):
@@ -65,7 +77,7 @@ def _points(theta: ArrayLike, phi: ArrayLike) -> tuple[Array, Array]:
     """Both as `(..., 1, npoints)`."""
     theta, phi = _angle(theta, "theta"), _angle(phi, "phi")
     try:
-        count = np.broadcast_shapes(theta.shape, phi.shape)[-1]
+        count = jnp.broadcast_shapes(theta.shape, phi.shape)[-1]
     except ValueError:
         raise ValueError(
             f"theta has shape {theta.shape} and phi {phi.shape}; expected shapes that broadcast."
@@ -84,6 +96,7 @@ def _points(theta: ArrayLike, phi: ArrayLike) -> tuple[Array, Array]:
     return theta, phi
 
 
+@standard_promotion
 def synthesis_at(
     alm: ArrayLike,
     theta: ArrayLike,
@@ -111,6 +124,7 @@ def synthesis_at(
     return _fields.apply(AT_POINTS.forward, transform, alm, theta, phi)
 
 
+@standard_promotion
 def adjoint_synthesis_at(
     values: ArrayLike,
     theta: ArrayLike,
@@ -129,4 +143,4 @@ def adjoint_synthesis_at(
     batch = _fields.batch_of(values, transform.spin)
     checks.batch_shape(values=batch, theta=theta.shape[:-2], phi=phi.shape[:-2])
     transform = replace(transform, epsilon=checks.accuracy(epsilon, values.dtype))
-    return _fields.apply(AT_POINTS.adjoint, transform, values, theta, phi)
+    return _fields.apply(AT_POINTS.adjoint, _fields.watching(transform, values), values, theta, phi)

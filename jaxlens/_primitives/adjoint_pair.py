@@ -10,7 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxlens._primitives.private import give_devices_to_lowering
+from jaxlens._base.promotion import standard_promotion
+from jaxlens._primitives.private import context_for_partitioning
 from jaxlens._primitives.sharding import is_manual, partitioned, result_type, vary_alike
 
 
@@ -75,8 +76,7 @@ class AdjointPair:
         for adjoint, primitive in self._primitives.items():
             primitive.def_impl(_compiled(primitive))
             primitive.def_abstract_eval(functools.partial(self._abstract_eval, adjoint))
-            lower = functools.partial(self._lower, adjoint, give_devices_to_lowering(primitive))
-            mlir.register_lowering(primitive, lower, "cpu")
+            mlir.register_lowering(primitive, functools.partial(self._lower, adjoint), "cpu")
             mlir.register_lowering(primitive, _refuse_accelerators)
             batching.primitive_batchers[primitive] = functools.partial(self._batch, adjoint)
             ad.primitive_jvps[primitive] = functools.partial(self._jvp, adjoint)
@@ -97,18 +97,19 @@ class AdjointPair:
         result = self._kernel.result(*operands, transform=transform, adjoint=adjoint)
         return result_type(operands, result)
 
-    def _lower(
-        self, adjoint: bool, can_partition: bool, context: Any, *values: Any, transform: Transform
-    ) -> Any:
+    def _lower(self, adjoint: bool, context: Any, *values: Any, transform: Transform) -> Any:
+        shared = None if is_manual(context.avals_in) else context_for_partitioning(context)
+
+        @standard_promotion
         def call(operands: Sequence[Array], tables: Sequence[Any]) -> Array:
             return self._kernel.call(operands, tables, transform=transform, adjoint=adjoint)
 
         def run(*operands: Array) -> Array:
-            if can_partition and not is_manual(context.avals_in):
+            if shared is not None:
                 return partitioned(call, operands, self._kernel.tables(transform))
             return call(operands, self._kernel.tables(transform))
 
-        return mlir.lower_fun(run, multiple_results=False)(context, *values)
+        return mlir.lower_fun(run, multiple_results=False)(shared or context, *values)
 
     def _batch(
         self, adjoint: bool, operands: Sequence[Array], axes: Sequence[Any], *, transform: Transform
@@ -119,6 +120,7 @@ class AdjointPair:
         ]
         return self._bind(adjoint, transform, *moved), 0
 
+    @standard_promotion
     def _transpose(
         self, adjoint: bool, cotangent: Any, operand: Any, *geometry: Array, transform: Transform
     ) -> list[Any]:
@@ -134,6 +136,7 @@ class AdjointPair:
         broadcast = tuple(axis for axis, size in enumerate(shape) if size != result.shape[axis])
         return [result.sum(broadcast, keepdims=True), *[None] * len(geometry)]
 
+    @standard_promotion
     def _jvp(
         self, adjoint: bool, primals: Sequence[Array], given: Sequence[Any], *, transform: Transform
     ) -> tuple[Array, Array]:

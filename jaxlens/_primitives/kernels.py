@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jaxlens import _native
 from jaxlens._base.layout import Layout
+from jaxlens._primitives.unseen import spoiled_by_unseen
 from jaxlens.grids import RingGrid
 
 for _name, _handler in _native.kernels.handlers().items():
@@ -27,6 +28,7 @@ class Transform:
     grid: RingGrid | None = None
     weighted: bool = False  # whether maps are multiplied by the grid's quadrature weights
     epsilon: float | None = None
+    finds_unseen: bool = False  # whether the adjoint gives NaN for maps that hold UNSEEN
 
     @property
     def map_rows(self) -> int:
@@ -46,7 +48,7 @@ class Kernel:
     slopes: bool | None = None  # for lensing: whether two derivatives of each row follow the rows
 
     def result(self, *operands: Any, transform: Transform, adjoint: bool) -> jax.ShapeDtypeStruct:
-        batch = np.broadcast_shapes(*(operand.shape[:-2] for operand in operands))
+        batch = jnp.broadcast_shapes(*(operand.shape[:-2] for operand in operands))
         real = np.finfo(operands[0].dtype).dtype
         if adjoint:
             shape = (*batch, transform.coefficient_rows, transform.layout.size)
@@ -71,7 +73,12 @@ class Kernel:
             attributes["slopes"] = self.slopes
         result = self.result(*operands, transform=transform, adjoint=adjoint)
         if not self.slopes:
-            return jax.ffi.ffi_call(self.target, result)(*operands, *tables, **attributes)
+            values = jax.ffi.ffi_call(self.target, result)(*operands, *tables, **attributes)
+            if not (adjoint and transform.finds_unseen):
+                return values
+            # A pixel on a pole shows only at m = spin.
+            sample = (transform.spin + 2) * (transform.layout.lmax + 1)
+            return spoiled_by_unseen(values, operands[0], sample)
         # The kernel has a buffer for each part. XLA cancels these splits and joins against those
         # of the derivative rules, and so copies nothing.
         if adjoint:

@@ -30,12 +30,12 @@ def raised_and_lowered(
     evaluate: Callable[[Transform, Array], Array], transform: Transform, alm: Array
 ) -> tuple[Array, Array]:
     """The covariant derivatives (D_theta + i D_phi) f and (D_theta - i D_phi) f of f = Q + iU."""
-    spin, (lmax, mmax) = transform.spin, transform.layout
-    ell = jnp.arange(lmax + 1, dtype=alm.real.dtype)
+    spin, layout = transform.spin, transform.layout
+    ell = jnp.arange(layout.lmax + 1, dtype=alm.real.dtype)
 
     def stepped(step: int, sign: int) -> Array:
         squared = jnp.where(ell < spin, 0, (ell - step * spin) * (ell + step * spin + 1))
-        return alms.scale(alm, sign * jnp.sqrt(squared), mmax=mmax)
+        return alms._scale_by_constants(alm, sign * jnp.sqrt(squared), layout.mmax)
 
     def at_spin(new_spin: int, coefficients: Array) -> Array:
         one_row = new_spin > 0 and coefficients.shape[-2] == 1

@@ -28,7 +28,8 @@ def _vary_points(
         changes.append(as_rows(raised + lowered, transform) * (southwards.astype(value.dtype) / 2))
     if eastwards is not None:
         m = transform.layout.multipoles()[1].astype(value.dtype)
-        changes.append(evaluate(transform, alm * (1j * m)) * eastwards.astype(value.dtype))
+        turned = jnp.where(m > 0, alm, 0) * (1j * m)  # the imaginary part at m = 0 may be NaN
+        changes.append(evaluate(transform, turned) * eastwards.astype(value.dtype))
     return value, functools.reduce(jnp.add, changes)
 
 

@@ -1,12 +1,25 @@
-"""The one private interface of JAX that we use."""
+"""The one private interface of JAX that we use: what a lowering's context says of devices."""
 
-from jax._src import dispatch
-from jax.extend.core import Primitive
+import dataclasses
+from typing import Any
+
+import jax
 
 
-def give_devices_to_lowering(primitive: Primitive) -> bool:
-    """Lets the primitive's lowering use `custom_partitioning`. False if this JAX cannot."""
-    registry = getattr(dispatch, "prim_requires_devices_during_lowering", None)
-    if registry is not None:
-        registry.add(primitive)
-    return registry is not None
+def context_for_partitioning(context: Any) -> Any:
+    """One in which `custom_partitioning` can be lowered, or None if it cannot or need not be.
+
+    That wants a list of devices, of which it uses only the length. JAX would supply its own to a
+    registered primitive, but then refuses to lower the primitive on an `AbstractMesh`.
+    """
+    try:
+        module = context.module_context
+        axes, devices = module.axis_context, sorted(jax.devices("cpu"), key=lambda d: d.id)
+        # The partitioner calls back into this process, which an exported program cannot do.
+        if module.lowering_parameters.for_export or not 1 < axes.num_devices <= len(devices):
+            return None
+        listed = tuple(devices[: axes.num_devices])
+        axes = dataclasses.replace(axes, device_assignment=listed, abstract_mesh=None)
+        return context.replace(module_context=module.replace(axis_context=axes))
+    except (AttributeError, TypeError):  # manual axes, or a JAX that keeps these elsewhere
+        return None

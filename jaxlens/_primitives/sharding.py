@@ -1,13 +1,17 @@
 """What a primitive must tell JAX about devices."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxlens._primitives.meshes import on_one_mesh
 
 
 def _varying_axes(x: Array) -> frozenset[str]:
@@ -65,13 +69,22 @@ def partitioned(call: Callable[..., Array], operands: Sequence[Array], tables: A
     XLA would otherwise gather the whole batch on every device. Rows, pixels and coefficients are
     never split: each result depends on all of them.
     """
-    batch = np.broadcast_shapes(*(x.shape[:-2] for x in operands))
+    batch = jnp.broadcast_shapes(*(x.shape[:-2] for x in operands))
+    # The compilation cache cannot see into `call`. This unused table keeps it from taking one spin
+    # or accuracy for another.
+    digest = hashlib.sha256(str(jax.make_jaxpr(call)(operands, tables)).encode()).digest()
+    tables = [*tables, np.frombuffer(digest, np.uint8)]
+
+    def run(operands: Sequence[Array], tables: Sequence[Array]) -> Array:
+        return call(operands, tables[:-1])
 
     def shardings(mesh: Mesh, arguments: Any, result: Any) -> tuple[Mesh, Any, Any]:
-        spec = _batch_spec([*arguments[0], result], batch)
-        if mesh.empty:
-            devices = sorted(arguments[0][0].sharding.device_set, key=lambda device: device.id)
-            mesh = Mesh(np.array(devices), "devices")
+        # While shardings spread through a program, the result and some operands have none yet.
+        arrays = [x for x in (*arguments[0], result) if isinstance(x, jax.ShapeDtypeStruct)]
+        arrays = [x for x in arrays if x.sharding is not None]
+        if mesh.empty and arrays:
+            mesh, arrays = on_one_mesh(arrays)
+        spec = _batch_spec(arrays, batch)
 
         def split(x: Any) -> NamedSharding:
             entries = (e if n > 1 else None for e, n in zip(spec, x.shape, strict=False))
@@ -82,7 +95,7 @@ def partitioned(call: Callable[..., Array], operands: Sequence[Array], tables: A
 
     def partition(*layout: Any) -> tuple[Any, ...]:
         mesh, *result_and_arguments = shardings(*layout)
-        return mesh, call, *result_and_arguments
+        return mesh, run, *result_and_arguments
 
     def factors(name: str, shape: tuple[int, ...]) -> str:
         shared = [axis < len(batch) and size == batch[axis] for axis, size in enumerate(shape)]
@@ -90,7 +103,7 @@ def partitioned(call: Callable[..., Array], operands: Sequence[Array], tables: A
 
     inputs = [factors(f"operand{i}", x.shape) for i, x in enumerate(operands)]
     inputs += [f"table{i}" for i in range(len(tables))]
-    wrapped = custom_partitioning(call)
+    wrapped = custom_partitioning(run)
     wrapped.def_partition(
         partition,
         infer_sharding_from_operands=lambda *layout: shardings(*layout)[1],

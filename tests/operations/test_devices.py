@@ -14,6 +14,10 @@ def test_values_and_gradients_with_sharded_inputs():
     assert_all_pass(start("sharded", JAX_NUM_CPU_DEVICES="4"))
 
 
+def test_meshes_of_any_shape_with_either_partitioner():
+    assert_all_pass(start("meshes", JAX_NUM_CPU_DEVICES="12"))
+
+
 @pytest.mark.large
 def test_two_processes_share_a_sky_and_a_mean_field():
     with socket.socket() as probe:

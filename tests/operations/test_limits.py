@@ -1,5 +1,6 @@
 """Requests that are too large, memory that runs out, UNSEEN, and missing extras."""
 
+import re
 import sys
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
+from tests.operations.test_single_precision import without_x64
 from tests.test_native import run_python
 
 GRID, ALM = jl.grids.healpix(2), np.zeros(15, complex)
@@ -74,8 +76,21 @@ def test_eager_sums_over_pixels_refuse_unseen(dtype):
     ):
         with pytest.raises(ValueError, match="holds UNSEEN"):
             call(maps)
-    traced = jax.jit(lambda m: jl.adjoint_synthesis(m, GRID, lmax=4))(np.nan_to_num(maps))
-    assert abs(traced[0]) > 1e29
+
+
+def test_pixels_beyond_a_32_bit_index_are_counted_in_runs(monkeypatch, rng):
+    grid = jl.grids.healpix(16384)
+    with without_x64():
+        program = jax.jit(lambda alpha: jl.Deflection(alpha, grid).angles()).trace(
+            jax.ShapeDtypeStruct((2, grid.npix), "f4")
+        )
+    lengths = [int(n) for n in re.findall(r"i32\[(\d+)", str(program.jaxpr))]
+    assert 2**30 < max(lengths) < 2**31 < grid.npix
+
+    d = jl.Deflection(0.1 * rng.normal(size=(2, 48)), GRID)
+    expected = d.angles()
+    monkeypatch.setattr("jaxlens._operations.fields._MOST_INDICES", 12)
+    np.testing.assert_array_equal(d.angles(), expected)
 
 
 def test_the_core_needs_no_extra_and_a_missing_one_is_named():

@@ -2,15 +2,21 @@
 
 import functools
 import itertools
+import pickle
+import re
+import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.experimental.compilation_cache import compilation_cache
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxlens as jl
 import tests.conftest  # noqa: F401
+from tests.operations.test_jax_features import KERNELS
 from tests.oracles import relative_error, smooth_potential, white_alm
 
 GRID, rng = jl.grids.healpix(4), np.random.default_rng(0)
@@ -79,6 +85,102 @@ def check_shard_map():
         check(mapped, "shared", mesh, specs)
 
 
+def abstract_inputs(mesh, specs):
+    return [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=NamedSharding(mesh, spec))
+        for x, spec in zip(CASES["shared"], specs, strict=True)
+    ]
+
+
+def check_abstract_meshes():
+    for size, is_here in ((2, True), (4, False)):  # of 4 devices, and of 16
+        mesh = AbstractMesh((size, size), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
+        traced = with_gradients(losses).trace(*abstract_inputs(mesh, (P("x"), P())))
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+        assert ("CustomSPMDPartitioning" if is_here else "jaxlens_lens") in text
+
+
+def check_export():
+    mesh, specs = square(AxisType.Auto), (P("x"), P())
+    placed = jax.device_put(CASES["shared"], tuple(NamedSharding(mesh, spec) for spec in specs))
+    mapped = jax.shard_map(losses, mesh=mesh.abstract_mesh, in_specs=specs, out_specs=P("x"))
+    for function, where in (
+        (losses, mesh),
+        (losses, mesh.abstract_mesh),
+        (mapped, mesh.abstract_mesh),
+    ):
+        export = jax.export.export(
+            with_gradients(function), platforms=["cpu"], disabled_checks=KERNELS
+        )
+        exported = export(*abstract_inputs(where, specs))
+        assert exported.nr_devices == 4 and "CustomSPMDPartitioning" not in exported.mlir_module()
+        compiled = jax.jit(exported.call).lower(*placed).compile()
+        errors = jax.tree.map(relative_error, compiled(*placed), on_one_device("shared"))
+        assert max(jax.tree.leaves(errors)) < 1e-12
+        assert function is losses or "all-gather" not in compiled.as_text()
+
+
+def check_devices_in_another_order():
+    for devices in (jax.devices()[::-1], jax.devices()[2:]):
+        check(losses, "shared", Mesh(np.array(devices), "x"), (P("x"), P()))
+
+
+def check_a_batch_that_is_made_inside():
+    def maps(key):
+        return jl.synthesis(jl.alm.random(key, np.ones((4, 9))), GRID)
+
+    split = NamedSharding(square(AxisType.Auto), P(("y", "x")))
+    compiled = jax.jit(maps, out_shardings=split).lower(jax.random.key(0)).compile()
+    assert re.search(r"= f64\[1,1,192\]\S* custom-call", compiled.as_text())
+    assert relative_error(compiled(jax.random.key(0)), maps(jax.random.key(0))) < 1e-14
+
+
+def check_unseen():
+    maps = np.ones((4, GRID.npix))
+    maps[2, 5] = jl.io.UNSEEN
+
+    def spoiled(maps):
+        sums = (
+            jl.adjoint_synthesis(maps, GRID, lmax=4),
+            jl.delens(maps, 0 * SKIES[0, 0], GRID, lmax=4),
+        )
+        return [jnp.isnan(alm).all(-1) for alm in sums]
+
+    mapped = jax.shard_map(spoiled, mesh=square(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
+    for function, kind in (
+        (spoiled, AxisType.Auto),
+        (spoiled, AxisType.Explicit),
+        (mapped, AxisType.Auto),
+    ):
+        found = jax.jit(function)(jax.device_put(maps, NamedSharding(square(kind), P("x"))))
+        np.testing.assert_array_equal(found, [[False, False, True, False]] * 2)
+
+
+def check_the_compilation_cache():
+    """Last, because JAX keeps the cache for the rest of the process."""
+    skies = jax.device_put(SKIES, NamedSharding(square(AxisType.Auto), P("x")))
+    expected = {spin: jl.synthesis(SKIES, GRID, spin=spin) for spin in (1, 2)}
+    with tempfile.TemporaryDirectory() as folder:
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_remove_custom_partitioning_ptr_from_cache_key", True)
+        compilation_cache.reset_cache()
+        for spin, entries in ((1, 1), (1, 1), (2, 2)):  # the spin changes no shape
+            program = jax.jit(lambda alm, spin=spin: jl.synthesis(alm, GRID, spin=spin))
+            assert relative_error(program(skies), expected[spin]) < 1e-14
+            assert len(list(Path(folder).glob("jit__lambda*-cache"))) == entries
+
+
+def check_pickled_bands():
+    bands = jl.Bands(GRID, jax.devices()[:0:-1])
+    loaded = pickle.loads(pickle.dumps(bands))
+    assert (loaded.grids, loaded.pixels) == (bands.grids, bands.pixels)
+    first, second = (
+        b.map(lambda band, alm: jl.synthesis(alm, band), SKIES) for b in (bands, loaded)
+    )
+    assert first.sharding == second.sharding and (first == second).all()
+
+
 def check_masked_filters():
     def filtered(weights):
         maps = jl.synthesis(SKIES[0], GRID, spin=2)
@@ -126,8 +228,15 @@ def check_that_bands_divide_the_memory():
 if __name__ == "__main__":
     check_jit()
     check_shard_map()
+    check_abstract_meshes()
+    check_export()
+    check_devices_in_another_order()
+    check_a_batch_that_is_made_inside()
+    check_unseen()
+    check_pickled_bands()
     check_masked_filters()
     check_eager_calls()
     check_uneven_bands()
     check_that_bands_divide_the_memory()
+    check_the_compilation_cache()
     print("passed")
