@@ -51,7 +51,7 @@ class HarmonicObservation:
         beam: b_l from l = 0, not a width: a scalar, one row, or a row for each field. A multipole
             where it is 0 is left out, whatever the data and the noise hold there.
         noise: N_l of the data as given (not divided by the beam), in the same shapes. For
-            white noise it is `np.radians(uk_arcmin / 60) ** 2`.
+            white noise it is `np.radians(uk_arcmin / 60) ** 2`. Infinity leaves a multipole out.
     """
 
     def __init__(self, alm: ArrayLike, fields: str, *, beam: ArrayLike, noise: ArrayLike):

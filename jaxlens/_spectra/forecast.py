@@ -52,15 +52,16 @@ def forecast(
         spectra: Unlensed spectra, as for `quadratic_estimate`. A curl is not reconstructed.
         fields: "T", "EB" or "TEB".
         beam: As for `HarmonicObservation`. Its length sets the data's lmax.
-        noise: As for `HarmonicObservation`.
+        noise: As for `HarmonicObservation`. It may also be 0, which leaves cosmic variance.
         lmax_potential: The band limit of the reconstruction.
         iterations: Rounds of delensing. With 0 the forecast is that of the quadratic estimator.
     """
     letters = instrument.checked_fields(fields, instrument.HARMONIC_FIELDS)
     lmax, dtype = instrument.lmax_of_beam(beam), jnp.result_type(float)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
-    beam, noise = instrument.checked_beam_and_noise(beam, noise, len(letters), lmax, dtype)
-    weight = (beam**2 * power(jnp.where(beam == 0, 0, noise), -1)).at[:, :2].set(0)
+    beam, noise = instrument.checked_beam_and_noise(
+        beam, noise, len(letters), lmax, dtype, may_be_noiseless=True
+    )
     checked_spectrum(spectra, "pp", lmax_potential)
     unlensed = observed_spectra(spectra, letters, lmax)
     pp, current = unlensed.pp, lensed_for_weights(unlensed, lmax)
@@ -69,17 +70,35 @@ def forecast(
         signal = covariance(current, dict.fromkeys(letters, lmax), dtype)
         gradients = _with_missed(gradient_lensed_spectra, delensed, missed, lmax)
         response = response_matrix(gradients, letters, lmax, dtype)
-        information = fisher(letters, signal, weight, lmax_potential, response)[0]
+        covered, weight = _with_finite_weight(signal, beam, noise)
+        information = fisher(letters, covered, weight, lmax_potential, response)[0]
         remaining = pp / (1 + pp * matrices.fit(information, pp.size - 1))
         delensed = dataclasses.replace(unlensed, pp=remaining)
         if "B" in letters:
             # The template also misses the lensing of the E modes that the data do not measure.
             row = letters.index("E")
-            measured = matrices.product(signal, inverse_total(signal, weight), signal)[row, row]
+            measured = matrices.product(signal, inverse_total(covered, weight), signal)[row, row]
             share = matrices.fit(measured * power(signal[row, row], -1), unlensed.ee.size - 1)
-            missed = Spectra(ee=unlensed.ee * jnp.where(share > 1, 0, 1 - share), pp=pp - remaining)
+            # Only rounding takes the share above 1, so its derivative holds there too.
+            unmeasured = 1 - share + jax.lax.stop_gradient(jnp.maximum(share - 1, 0))
+            missed = Spectra(ee=unlensed.ee * unmeasured, pp=pp - remaining)
         current = _with_missed(lensed_spectra, delensed, missed, lmax)
     return Forecast(1 / information, current)
+
+
+def _with_finite_weight(signal: Array, beam: Array, noise: Array) -> tuple[Array, Array]:
+    """C and 1 / N for the filters, which take the inverse of C + N.
+
+    Where there is no noise, half of C is counted as noise. The sum stays the same, and so does its
+    derivative in the noise.
+    """
+    observed = (beam != 0) & (jnp.arange(beam.shape[-1]) >= 2)
+    noiseless = observed & (noise == 0)
+    weight = beam**2 * power(jnp.where(observed, noise, 0), -1)
+    lent = jnp.where(noiseless, jax.lax.stop_gradient(matrices.diagonal(signal)) / 2, 0)
+    divisor = jnp.where(noiseless, beam, 1)
+    zero = jnp.where(noiseless, noise, 0) / divisor / divisor  # its square can underflow
+    return signal + matrices.diagonal_matrix(zero - lent), weight + power(lent, -1)
 
 
 def _with_missed(

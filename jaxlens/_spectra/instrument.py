@@ -24,8 +24,27 @@ def real_numbers(values: Any, name: str, dtype: Any) -> Array:
     return array.astype(dtype)
 
 
+def _refuse_other_layouts(shape: tuple[int, ...], name: str) -> None:
+    """Tables, healpy's beams among them, have a column for each field, and healpy's has four."""
+    if len(shape) != 2 or shape[0] <= 3 or min(shape) > 4:
+        return
+    is_transposed = shape[0] > shape[1]
+    rows = f"{name}.T" if is_transposed else name
+    advice = f" Pass {rows}." if is_transposed else ""
+    if min(shape) >= 3:
+        advice = (
+            f" If it starts with T, E and B, as healpy's gauss_beam(..., pol=True) does, pass "
+            f"{rows}[0] for temperature, {rows}[1:3] for polarization, or {rows}[:3] for both."
+        )
+    raise ValueError(
+        f"{name} has shape {shape}{', which is transposed' * is_transposed}; expected l on the "
+        f"last axis, and one row or one for each field.{advice}"
+    )
+
+
 def by_multipole(values: Any, name: str, rows: int, lmax: int, dtype: Any) -> Array:
     array = real_numbers(values, name, dtype)
+    _refuse_other_layouts(array.shape, name)
     if array.ndim > 0:
         if array.shape[:-1] not in ((), (1,), (rows,)) or array.shape[-1] <= lmax:
             raise ValueError(
@@ -38,6 +57,7 @@ def by_multipole(values: Any, name: str, rows: int, lmax: int, dtype: Any) -> Ar
 
 def lmax_of_beam(beam: Any) -> int:
     shape = checks.array(beam, "beam").shape
+    _refuse_other_layouts(shape, "beam")
     if not shape or shape[-1] < 3:
         raise ValueError(
             f"beam has shape {shape}; expected b_l from l = 0 to the data's lmax, which its length "
@@ -56,15 +76,22 @@ def observed_multipoles(beam: Array) -> np.ndarray:
 
 
 def checked_beam_and_noise(
-    beam: Any, noise: Any, rows: int, lmax: int, dtype: Any
+    beam: Any, noise: Any, rows: int, lmax: int, dtype: Any, *, may_be_noiseless: bool = False
 ) -> tuple[Array, Array]:
+    """Infinite noise leaves a multipole out, and so the beam is 0 there."""
     beam = by_multipole(beam, "beam", rows, lmax, dtype)
     noise = by_multipole(noise, "noise", rows, lmax, dtype)
     if checks.is_concrete(beam, noise):
-        values = np.asarray(noise)
-        valid = ~observed_multipoles(beam) | (np.isfinite(values) & (values > 0))
-        checks.each_multipole(valid, values, "noise", "> 0 wherever the beam is not 0")
-    return beam, noise
+        values, observed = np.asarray(noise), observed_multipoles(beam)
+        valid = ~observed | (values >= 0 if may_be_noiseless else values > 0)
+        bound = ">= 0" if may_be_noiseless else "> 0"
+        expected = f"{bound} wherever the beam is not 0, or infinity to leave a multipole out"
+        checks.each_multipole(valid, values, "noise", expected)
+        if not np.isfinite(values[observed]).any():
+            raise ValueError(
+                "noise is infinite at every l >= 2; expected some observed multipoles."
+            )
+    return jnp.where(noise == np.inf, 0, beam), noise
 
 
 def _observed_rows(values: Any, letters: str) -> Any:
