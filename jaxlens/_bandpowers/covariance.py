@@ -14,8 +14,7 @@ import numpy as np
 
 from jaxlens._bandpowers.theory import Theory
 
-# In simulations. That many would give a variance to 30%, which is what the theory may miss.
-_WORTH_OF_THEORY = 20
+_SCALE, _AMPLITUDE = 0.15, 0.3  # by how much the theory may miss each variance
 
 
 class CovarianceModel(NamedTuple):
@@ -40,19 +39,28 @@ class CovarianceModel(NamedTuple):
         plain: np.ndarray,
         controlled: np.ndarray,
     ) -> np.ndarray:
-        """The scatter of their `plain` results corrects the amplitude's variance, and that of their
-        `controlled` ones gives the error of their mean.
+        """The scatter of their `plain` results corrects the scale and then the amplitude's variance.
+        That of their `controlled` ones gives the error of their mean.
         """
-        covariances, count = self.analytic(power, amplitude), len(plain)
-        trust = (count - 1) / (count - 1 + _WORTH_OF_THEORY)
+        covariances, (count, _, bins) = self.analytic(power, amplitude), plain.shape
         for row, theirs in enumerate(self.analytic(their_power)):
-            covariance, direction = covariances[row], self.of_lensing[row]
+            # The curl has no signal. What moves it is its noise.
+            covariance, direction = covariances[row], (self.of_lensing[0], their_power[1])[row]
             fit, expected = amplitude_fit(theirs, direction)
-            missing = np.var(plain[:, row] @ fit, ddof=1) - expected
-            missing *= min(amplitude_fit(covariance, direction)[1] / expected, 1)  # stays positive
-            covariance += trust * missing * np.outer(direction, direction)
+            found = np.var(plain[:, row] @ fit, ddof=1)
+            across = bins * _scatter(plain[:, row], theirs) - found / expected
+            scale = 1 + (across / max(bins - 1, 1) - 1) * _weight((count - 1) * (bins - 1), _SCALE)
+            covariance *= scale
+            share = min(amplitude_fit(covariance, direction)[1] / (scale * expected), 1)
+            missing = share * (found - scale * expected)  # which leaves it positive
+            covariance += _weight(count - 1, _AMPLITUDE) * missing * np.outer(direction, direction)
             covariance *= 1 + _scatter(controlled[:, row], covariance) / count
         return covariances
+
+
+def _weight(samples: int, error_of_theory: float) -> float:
+    """That of a variance from so many samples, against the theory's."""
+    return samples / (samples + 2 / error_of_theory**2)
 
 
 def amplitude_fit(covariance: np.ndarray, template: np.ndarray) -> tuple[np.ndarray, float]:

@@ -17,7 +17,7 @@ from jaxlens import alm as alms
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.normalization import local_depth
-from jaxlens._operations.transforms import adjoint_synthesis
+from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._spectra.wigner import Correlations
 
 

@@ -78,7 +78,7 @@ def theory_of(statistic: Statistic, binning: np.ndarray, spectra: Spectra, used:
 
 
 def _n1_matrix(statistic: Statistic, weights: np.ndarray, length: int) -> np.ndarray:
-    kernel = n1_kernel(statistic.recipe, statistic.weight, statistic.normalization.mix, 2)
+    kernel = n1_kernel(statistic.recipe, statistic.weight, weights.shape[-1] - 1, 2)
     dtype = kernel.values.dtype
 
     def binned(convergence: Array) -> Array:

@@ -17,7 +17,8 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
-from jaxlens._operations.transforms import adjoint_synthesis, synthesis
+from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra.recipe import Normalization, Recipe
 
 # The lattice: the noise variance over its mean, and with T, Q and U that of T over polarization's.

@@ -75,7 +75,7 @@ def n1_bias(
 @functools.partial(jax.jit, static_argnums=3)
 def _n1(recipe: Recipe, weight: Array, pp: Array, lmax_potential: int) -> Array:
     found = recipe.normalization([weight], lmax_potential)
-    kernel = n1_kernel(recipe, weight, found.mix, potentials=1)
+    kernel = n1_kernel(recipe, weight, lmax_potential, potentials=1)
     ell = jnp.arange(pp.size, dtype=pp.dtype)
     return kernel.over_response((ell * (ell + 1) / 2) ** 2 * pp)[0] * power(found.response[0], -1)
 
@@ -105,11 +105,11 @@ def _into_rings(values: Array, radius: Array, rings: int) -> Array:
     return total.at[inner + 1].add(values * outer_share, mode="drop")
 
 
-@functools.partial(jax.jit, static_argnames="potentials")
-def n1_kernel(recipe: Recipe, weight: Array, mix: Array, potentials: int) -> N1Kernel:
-    """For the gradient, and with 2 `potentials` the curl too. `mix` is the recipe's."""
+@functools.partial(jax.jit, static_argnames=("lmax_potential", "potentials"))
+def n1_kernel(recipe: Recipe, weight: Array, lmax_potential: int, potentials: int) -> N1Kernel:
+    """For the gradient, and with 2 `potentials` the curl too."""
     lmax, dtype = weight.shape[-1] - 1, weight.dtype
-    cells, multipole = min(_CELLS, lmax), np.arange(mix.shape[-1])
+    cells, multipole = min(_CELLS, lmax), np.arange(lmax_potential + 1)
     last = np.clip(multipole[-1], 3, 1.95 * lmax)  # the response ends at 2 lmax
     nodes = 2 + (last - 2) * np.linspace(0, 1, _NODES) ** 2
     interpolation = np.array([np.interp(multipole, nodes, unit) for unit in np.eye(_NODES)], dtype)
@@ -121,12 +121,11 @@ def n1_kernel(recipe: Recipe, weight: Array, mix: Array, potentials: int) -> N1K
     forms = [Form(filtered(f.plain), filtered(f.moved), f.letters) for f in recipe.forms()]
 
     @jax.checkpoint
-    def at_node(node: tuple[Array, Array]) -> Array:
-        return _ratios(recipe, forms, *node, cells, potentials)
+    def at_node(size: Array) -> Array:
+        return _ratios(recipe, forms, size, cells, potentials)
 
     # Multipoles are in units of lmax, so that nothing overflows in single precision.
-    mixes = jnp.interp(nodes.astype(dtype), multipole.astype(dtype), mix[0]) / lmax**2
-    values = jax.lax.map(at_node, (jnp.asarray(nodes / lmax, dtype), mixes)) * lmax**2
+    values = jax.lax.map(at_node, jnp.asarray(nodes / lmax, dtype)) * lmax**2
     return N1Kernel(values.swapaxes(0, 1), jnp.asarray(interpolation), lmax / cells)
 
 
@@ -146,9 +145,7 @@ def _in_stokes(matrix: Array, rows: str, columns: str, wave: Array) -> Array:
     return values
 
 
-def _ratios(
-    recipe: Recipe, forms: list[Form], size: Array, mix: Array, cells: int, potentials: int
-) -> Array:
+def _ratios(recipe: Recipe, forms: list[Form], size: Array, cells: int, potentials: int) -> Array:
     """`(potentials, rings)`: N1 over the response, for a C_K^kappakappa of 1 in one cell.
 
     L has this size and lies along x. The lattice is centred on L / 2.
@@ -189,8 +186,10 @@ def _ratios(
     def ratios(axis: int) -> Array:
         """The gradient has L . l, which is along x, and the curl L x l, along y."""
         w = weights(forms[0], size * l2[axis])
-        if len(forms) > 1 and axis == 0:
-            w -= mix * weights(forms[1], 1.0)
+        if recipe.profile is not None and axis == 0:  # hardened on this lattice, to be consistent
+            profile = _in_stokes(recipe.profile[None, None], "T", "T", l1)[0, 0]
+            sources, shape = weights(forms[1], 1.0), profile * at_l2(profile)
+            w -= jnp.sum(w[0, 0] * shape) * power(jnp.sum(sources[0, 0] * shape), -1) * sources
         response = area * jnp.sum(w * size * (l1[axis] * r1 + l2[axis] * r2)) / 2
         left, right = product(r1, w), product(w, r2)
         moments = jnp.stack([l1[0] * l2[0], l1[0] * l2[1] + l1[1] * l2[0], l1[1] * l2[1]])

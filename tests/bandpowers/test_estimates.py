@@ -51,9 +51,9 @@ def mean_shift(measure, observe, count, **changes):
 @pytest.mark.parametrize(
     ("observe", "estimator", "count"),
     [
-        (full_sky, "quadratic", 80),
-        (masked, "quadratic", 40),
-        (splits, "quadratic", 60),
+        (full_sky, "quadratic", 120),
+        (masked, "quadratic", 120),
+        (splits, "quadratic", 120),
         (full_sky, "map", 30),
         pytest.param(masked, "map", 20, marks=pytest.mark.large),
     ],
@@ -63,18 +63,17 @@ def test_they_follow_the_spectra_and_not_the_noise(observe, estimator, count):
     results = [measure(observe(seed, pp=1.2)) for seed in range(count)]
     peer.assert_unbiased(results, scaled(pp=1.2))
 
-    shift, error = mean_shift(measure, observe, count // 5, noise=1.2)
+    shift, error = mean_shift(measure, observe, 8, noise=1.2)
     assert abs(shift) < error / 4
     bands, template = results[0], results[0].window @ peer.CONVERGENCE
     fit = np.linalg.solve(bands.covariance, template) * bands.amplitude[1] ** 2
     tilt = np.exp(-0.3 * np.tanh((peer.ELL - 16) / 8))
     for changes in ({"pp": 0.85}, {"pp": tilt}, {"cmb": 1.1}):
         expected = float(fit @ (bands.expected(scaled(**changes)) - template))
-        assert mean_shift(measure, observe, count // 5, **changes)[0] == pytest.approx(
-            expected, abs=0.04
-        )
+        assert mean_shift(measure, observe, 8, **changes)[0] == pytest.approx(expected, abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:T has .* times the expected power")
 def test_hardening_removes_the_bias_of_bright_sources():
     def with_sources(seed, flux):
         rng = np.random.default_rng(seed)

@@ -134,9 +134,11 @@ def test_released_files_open_and_resume(tmp_path):
         )
         spectra = jl.Spectra(ee=stored["ee"], pp=stored["pp"])
     released = jl.io.read_bandpowers(FIXTURES / "bandpowers-v1.fits.gz")
-    assert released.amplitude == pytest.approx((-0.0403881705762002, 0.7714860991923703), rel=1e-9)
+    assert released.amplitude == pytest.approx(
+        (-0.040388170576200366, 0.7722474761223893), rel=1e-9
+    )
     changed = jl.Spectra(ee=1.1 * spectra.ee, pp=spectra.pp)
-    assert float(released.log_likelihood(changed)) == pytest.approx(25.994135208595452, rel=1e-9)
+    assert float(released.log_likelihood(changed)) == pytest.approx(25.998083383655008, rel=1e-9)
     path = shutil.copy(FIXTURES / "spectrum-checkpoint-v1.npz", tmp_path)
     resumed = jl.lensing_spectrum(obs, spectra, **tiny.SETTINGS, simulations=5, checkpoint=path)
     tiny.assert_same(resumed, released, 1e-5)

@@ -9,6 +9,7 @@ import pytest
 import jaxlens as jl
 from jaxlens._spectra.lensed import gradient_lensed_spectra
 from tests import small_survey as survey
+from tests.oracles import relative_error
 
 ARCMIN = np.radians(1 / 60)
 
@@ -42,10 +43,10 @@ def test_its_gradient_matches_finite_differences():
     np.testing.assert_allclose(jax.grad(total)(np.zeros(2)), differences, rtol=1e-5)
 
 
-def test_hardening_changes_it_as_a_direct_sum_says():
-    lmax, multipole, spectra, noise = 48, 32, survey.spectra(), 300 * survey.NOISE
+def direct_ratios(spectra, lmax, noise, multipole):
+    """N1 / N0 of TT on a flat sky, plain and hardened, by a sum over all pairs of wave vectors."""
     lensed, response = jl.lensed_spectra(spectra).tt, gradient_lensed_spectra(spectra, lmax).tt
-    side = np.arange(-lmax, lmax + 1)
+    side, ell = np.arange(-lmax, lmax + 1), np.arange(spectra.pp.size)
     l1 = (side[:, None] + 1j * side).ravel()
     l1 = l1[[2 <= abs(x) <= lmax and 2 <= abs(multipole - x) <= lmax for x in l1]]
     l2 = multipole - l1
@@ -56,21 +57,25 @@ def test_hardening_changes_it_as_a_direct_sum_says():
     def f(a, b):
         return ((a + b).conj() * (a * at(response, a) + b * at(response, b))).real
 
-    filters = 1 / (at(lensed, l1) + noise) / (at(lensed, l2) + noise)
     k = np.abs(l1[:, None] - l1)
-    pp = at(spectra.pp * (np.arange(spectra.pp.size) * (np.arange(spectra.pp.size) + 1.0)) ** 2, k)
-    kernel = pp / np.maximum(k, 1) ** 4 * f(l1[:, None], -l1) * f(l2[:, None], -l2)
-
-    def over_n0(weights):
-        return weights @ kernel @ weights / (weights @ f(l1, l2)) / (2 * np.pi) ** 2
-
+    pp = at(spectra.pp * (ell * (ell + 1.0)) ** 2, k) / np.maximum(k, 1) ** 4
+    kernel = pp * f(l1[:, None], -l1) * f(l2[:, None], -l2) / (2 * np.pi) ** 2
+    filters = 1 / (at(lensed, l1) + noise) / (at(lensed, l2) + noise)
     plain = filters * f(l1, l2)
     hardened = plain - filters * plain.sum() / filters.sum()
-    assert abs(over_n0(hardened) / over_n0(plain) - 1) > 0.3
-    instrument = {"beam": np.ones(lmax + 1), "noise": noise}
+    return [w @ kernel @ w / (w @ f(l1, l2)) for w in (plain, hardened)]
+
+
+def test_hardening_changes_it_as_a_direct_sum_says():
+    lmax, multipoles, spectra = 28, np.arange(22, 40, 4), survey.spectra()
+    instrument = {"beam": np.ones(lmax + 1), "noise": 300 * survey.NOISE}
+    plain, hardened = np.transpose(
+        [direct_ratios(spectra, lmax, instrument["noise"], big_l) for big_l in multipoles]
+    )
+    assert relative_error(hardened, plain) > 0.3
     obs = jl.HarmonicObservation(np.zeros(jl.alm.size(lmax), complex), "T", **instrument)
-    for harden, weights in [(None, plain), ("sources", hardened)]:
-        options = {"lmax_potential": multipole, "harden": harden}
+    for harden, expected in [(None, plain), ("sources", hardened)]:
+        options = {"lmax_potential": 40, "harden": harden}
         n1 = jl.n1_bias(spectra, "T", **instrument, **options)
         n0 = jl.quadratic_estimate(obs, spectra, **options).n0
-        assert n1[-1] / n0[-1] == pytest.approx(over_n0(weights), rel=0.1)
+        assert relative_error((n1 / n0)[multipoles], expected) < 0.1
