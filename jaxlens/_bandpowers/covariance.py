@@ -39,7 +39,7 @@ class CovarianceModel(NamedTuple):
         plain: np.ndarray,
         controlled: np.ndarray,
     ) -> np.ndarray:
-        """The scatter of their `plain` results corrects the scale and then the amplitude's variance.
+        """The scatter of their `plain` results corrects the scale, then the amplitude's variance.
         That of their `controlled` ones gives the error of their mean.
         """
         covariances, (count, _, bins) = self.analytic(power, amplitude), plain.shape

@@ -60,15 +60,15 @@ def mean_shift(measure, observe, count, **changes):
 )
 def test_they_follow_the_spectra_and_not_the_noise(observe, estimator, count):
     measure = peer.calibrated(observe(0), count, estimator)
-    results = [measure(observe(seed, pp=1.2)) for seed in range(count)]
-    peer.assert_unbiased(results, scaled(pp=1.2))
+    results = [measure(observe(seed)) for seed in range(count)]
+    peer.assert_unbiased(results, scaled())
 
     shift, error = mean_shift(measure, observe, 8, noise=1.2)
     assert abs(shift) < error / 4
     bands, template = results[0], results[0].window @ peer.CONVERGENCE
     fit = np.linalg.solve(bands.covariance, template) * bands.amplitude[1] ** 2
     tilt = np.exp(-0.3 * np.tanh((peer.ELL - 16) / 8))
-    for changes in ({"pp": 0.85}, {"pp": tilt}, {"cmb": 1.1}):
+    for changes in ({"pp": 0.85}, {"pp": 1.2}, {"pp": tilt}, {"cmb": 1.1}):
         expected = float(fit @ (bands.expected(scaled(**changes)) - template))
         assert mean_shift(measure, observe, 8, **changes)[0] == pytest.approx(expected, abs=0.04)
 
