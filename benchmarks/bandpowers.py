@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxlens as jl
-from benchmarks import surveys
+from benchmarks import inputs, surveys
 from benchmarks.delivered import arguments_of
 from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
 from benchmarks.reconstruction import pair_seconds
@@ -67,14 +67,26 @@ def n1(settings: Settings) -> Iterator[Row]:
         yield {"survey": survey.name, "ratios": ratios.round(3).tolist(), "seconds": seconds}
 
 
-def _quick(settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0) -> Any:
+def _shrunk(cls: dict[str, np.ndarray], shrink: int) -> dict[str, np.ndarray]:
+    """With every angle enlarged, which keeps the physics and has fewer modes."""
+    return {name: cl[::shrink] * shrink ** (6 if name == "pp" else 2) for name, cl in cls.items()}
+
+
+def _quick(
+    settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0, shrink: int = 1
+) -> Any:
     """`noise` is the true power over the stated one."""
-    skies, survey = _module(settings, "skies"), surveys.QUICK
-    cls, true = skies.unlensed_spectra(), skies.SURVEYS[survey.name]
-    true = dataclasses.replace(true, noise_uk_arcmin=true.noise_uk_arcmin * noise**0.5)
+    skies, full = _module(settings, "skies"), surveys.QUICK
+    limits = full.lmax // shrink, full.lmax_unlensed // shrink
+    level, fwhm = full.noise_uk_arcmin * shrink, full.fwhm_arcmin * shrink
+    stated, true = (
+        surveys.Survey("", *limits, level, fwhm),
+        skies.Survey(*limits, level * noise**0.5, fwhm),
+    )
+    cls = _shrunk(skies.unlensed_spectra(), shrink)
     with mock.patch.object(skies, "unlensed_spectra", lambda: cls | {"pp": amplitude * cls["pp"]}):
         alm = skies.observe(true, seed)[0]
-    return jl.HarmonicObservation(alm, "EB", beam=survey.beam, noise=survey.noise)
+    return jl.HarmonicObservation(alm, "EB", beam=stated.beam, noise=stated.noise)
 
 
 def _ground(settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0) -> Any:
@@ -127,11 +139,20 @@ def _chi_squared(values: np.ndarray, covariance: np.ndarray) -> float:
 
 
 def _study(
-    observe: Callable[..., Any], estimator: str, simulations: int, skies: int, paired: int
+    observe: Callable[..., Any],
+    estimator: str,
+    simulations: int,
+    skies: int,
+    paired: int,
+    shrink: int = 1,
 ) -> Iterator[Row]:
     """One calibration serves many skies, and the first `paired` of them are also varied."""
-    options = {"edges": EDGES, "estimator": estimator, "key": jax.random.key(0)}
-    analysis = Analysis(observe(1), surveys.spectra(), **options, **surveys.QUICK.limits)
+    spectra, top = (
+        jl.Spectra(**_shrunk(inputs.ffp10(), shrink)),
+        surveys.QUICK.lmax_unlensed // shrink,
+    )
+    options = {"edges": -(-EDGES // shrink), "estimator": estimator, "key": jax.random.key(0)}
+    analysis = Analysis(observe(1), spectra, **options, lmax_unlensed=top, lmax_potential=top)
     analysis.prepare()
     simulated = np.array([analysis.simulate(sky) for sky in simulated_skies(simulations)])
     changes = [{"amplitude": a} for a in AMPLITUDES if a != 1] + [{"noise": 1.2}]
@@ -141,15 +162,13 @@ def _study(
         for change in changes
     ]
     # MUSE's statistic is the MAP's whole power, with no realization-dependent N0.
-    only_power, length = np.ones(analysis.width), 2 * (surveys.QUICK.lmax_unlensed + 1)
+    only_power, length = np.ones(analysis.width), 2 * (top + 1)
     only_power[length : 2 * length] = 0
-    for method, kept in {
-        estimator: 1,
-        **({"muse": only_power} if estimator == "map" else {}),
-    }.items():
+    methods = {estimator: 1} | ({"muse": only_power} if estimator == "map" else {})
+    for method, kept in methods.items():
         results = [analysis.bandpowers(row * kept, simulated * kept) for row in plain]
         amplitudes, errors = np.array([bands.amplitude for bands in results]).T
-        truth = [np.asarray(bands.expected(surveys.spectra())) for bands in results]
+        truth = [np.asarray(bands.expected(spectra)) for bands in results]
         row = {"method": method, "skies": skies, "simulations": simulations, "paired": paired}
         row |= {"error": float(errors.mean()), "scatter": float(amplitudes.std(ddof=1))}
         test_error = row["scatter"] * (1 / skies + 1 / simulations) ** 0.5
@@ -179,11 +198,16 @@ def spectrum_quick_map(settings: Settings) -> Iterator[Row]:
     yield from _study(partial(_quick, settings), "map", 8, 8, 2)
 
 
+def spectrum_small_map(settings: Settings) -> Iterator[Row]:
+    """The same for many more skies, with every angle enlarged 8 times."""
+    yield from _study(partial(_quick, settings, shrink=8), "map", 48, 48, 8, shrink=8)
+
+
 def spectrum_ground(settings: Settings) -> Iterator[Row]:
     """ground-1024, from Q and U: the quadratic spectrum."""
     yield from _study(partial(_ground, settings), "quadratic", 8, 6, 2)
 
 
 def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
-    """The same for the MAP."""
+    """ground-1024, from Q and U: the MAP's spectrum."""
     yield from _study(partial(_ground, settings), "map", 8, 4, 2)
