@@ -161,12 +161,17 @@ def _study(
         np.array([analysis.measure(observe(seed + 1, **change)) for seed in range(paired)])
         for change in changes
     ]
-    # MUSE's statistic is the MAP's whole power, with no realization-dependent N0.
-    only_power, length = np.ones(analysis.width), 2 * (top + 1)
-    only_power[length : 2 * length] = 0
-    methods = {estimator: 1} | ({"muse": only_power} if estimator == "map" else {})
-    for method, kept in methods.items():
-        results = [analysis.bandpowers(row * kept, simulated * kept) for row in plain]
+    n0 = slice(2 * (top + 1), 4 * (top + 1))
+
+    def as_muse(rows: np.ndarray) -> np.ndarray:
+        """Its statistic is the MAP's whole power, with an N0 that does not follow the data."""
+        rows = rows.copy()
+        rows[..., n0] = simulated[:, n0].mean(0)
+        return rows
+
+    methods = {estimator: np.asarray} | ({"muse": as_muse} if estimator == "map" else {})
+    for method, used in methods.items():
+        results = [analysis.bandpowers(used(row), used(simulated)) for row in plain]
         amplitudes, errors = np.array([bands.amplitude for bands in results]).T
         truth = [np.asarray(bands.expected(spectra)) for bands in results]
         row = {"method": method, "skies": skies, "simulations": simulations, "paired": paired}
@@ -182,7 +187,7 @@ def _study(
             (curls / (1 / skies + 1 / simulations) ** 0.5).round(1).tolist()
         )
         for change, rows in zip(changes, varied, strict=True):
-            moved = [analysis.bandpowers(r * kept, simulated * kept).amplitude[0] for r in rows]
+            moved = [analysis.bandpowers(used(r), used(simulated)).amplitude[0] for r in rows]
             ((name, value),) = change.items()
             row[f"shift_for_{name}_{value}"] = _mean(moved - amplitudes[:paired])
         yield row

@@ -64,6 +64,10 @@ class Analysis:
         unlensed = observed_spectra(without_curl, seen.letters, lmax_unlensed)
         if unlensed.pp.size <= lmax_potential:
             unlensed = dataclasses.replace(unlensed, pp=checked_spectrum(spectra, "pp", reach))
+        # Spectra that are missing are 0, and the likelihood follows those too.
+        for name in ("te", "bb"):
+            if set(name.upper()) <= set(seen.letters) and getattr(unlensed, name) is None:
+                unlensed = dataclasses.replace(unlensed, **{name: 0 * unlensed.ee})
         self._spectra = jax.tree.map(lambda cl: cl.astype(seen.beam.dtype), unlensed)
         pp = self._spectra.pp[: reach + 1]
         cut = jax.tree.map(lambda cl: cl[: lmax_unlensed + 1], self._spectra)

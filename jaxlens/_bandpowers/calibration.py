@@ -51,7 +51,7 @@ def bandpowers(
     modes = 2 / np.diagonal(theory.relative_covariance, axis1=1, axis2=2)
     mean_power = power[plain].mean(0)
     by_noise, bias_by_noise = change(power, skies.MORE_NOISE), change(bias, skies.MORE_NOISE)
-    bias_scale = _ratio(by_noise, bias_by_noise, mean_power, modes)
+    bias_scale, bias_scale_variance = _ratio(by_noise, bias_by_noise, mean_power, modes)
     debiased = power - bias_scale * bias
 
     # The potential's spectrum also changes the response, through the gradient-lensed spectra.
@@ -61,7 +61,9 @@ def bandpowers(
     slope = theory.signal[0] + theory.n1_slope[0]
     slope += 2 * (slope @ fiducial)[:, None] * response_slope
     predicted = slope @ by_amplitude(drawn)
-    scale = _ratio(by_amplitude(debiased)[0], predicted, mean_power[0], 2 * modes[0])
+    scale, scale_variance = _ratio(
+        by_amplitude(debiased)[0], predicted, mean_power[0], 2 * modes[0]
+    )
     slopes = scale[:, None] * np.array([slope, theory.n1_slope[1]])
     controlled = debiased[plain] - np.einsum("pbl,sl->spb", slopes, drawn[plain] - fiducial)
     excess = measured.power - bias_scale * measured.bias - controlled.mean(0)
@@ -75,6 +77,10 @@ def bandpowers(
     fit, variance = amplitude_fit(model.analytic(total)[0], of_lensing[0])
     likely = max(1 + float(fit @ excess[0]) / (1 + variance / _TRUST**2), 0)
     covariance = model.with_simulations(total, likely, mean_power, debiased[plain], controlled)
+    # The scales' own errors multiply what the data differ from the simulations by.
+    from_scales = bias_scale_variance * (measured.bias - bias[plain].mean(0)) ** 2
+    from_scales[0] += scale_variance * ((likely - 1) * of_lensing[0] / scale) ** 2
+    covariance += from_scales[:, None] * np.eye(scale.size)
 
     # From here on, a flat spectrum of the convergence gives its own value.
     norm = scale * theory.signal.sum(-1)
@@ -111,8 +117,8 @@ def bandpowers(
 
 def _ratio(
     measured: np.ndarray, predicted: np.ndarray, power: np.ndarray, modes: np.ndarray
-) -> np.ndarray:
-    """Of a pair's change of the power to the theory's, by bin.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of a pair's change of the power to the theory's, by bin, and the variance of that.
 
     The change is that of a part of the field, times the whole. So it has the variance
     part (power + part) / modes, and a noisy bin leans on the others, as all of them do on 1.
@@ -121,7 +127,8 @@ def _ratio(
     weights, prior = modes / (power + part), _TRUST**-2
     evidence, information = weights * measured * np.sign(predicted), weights * part
     overall = (evidence.sum(-1) + prior) / (information.sum(-1) + prior)
-    return (evidence + prior * np.expand_dims(overall, -1)) / (information + prior)
+    variance = 1 / (information + prior)
+    return (evidence + prior * np.expand_dims(overall, -1)) * variance, variance
 
 
 def _centres(theory: Theory) -> np.ndarray:

@@ -27,7 +27,9 @@ class CovarianceModel(NamedTuple):
         theory, signal = self.theory, amplitude * self.of_lensing[0]
         power = power + (amplitude - 1) * self.of_lensing
         covariance = theory.relative_covariance * power[:, :, None] * power[:, None]
-        coherent = theory.response_covariance + max(self.lensed_share, 0) / theory.signal_to_noise
+        coherent = (
+            theory.response_covariance + np.clip(self.lensed_share, 0, 1) / theory.signal_to_noise
+        )
         covariance[0] += 4 * coherent * np.outer(signal, signal)
         return covariance
 

@@ -34,7 +34,7 @@ from jaxlens._spectra.fisher import response_matrix
 from jaxlens._spectra.forecast import forecast
 from jaxlens._spectra.lensed import lensed_spectra
 from jaxlens._spectra.recipe import Recipe
-from jaxlens._spectra.spectra import Spectra, covariance, observed_spectra
+from jaxlens._spectra.spectra import Spectra, checked_spectrum, covariance, observed_spectra
 
 _FILTER_TOLERANCE = 0.005  # of the last gradient
 # Where the noise is above this share of the power, a change of that power is taken for the noise's,
@@ -64,7 +64,8 @@ class MapStatistic(Statistic):
             observed_spectra(spectra, seen.letters, lmax_unlensed),
             seen.mean_weight(),
         )
-        modelled = _band_limited(unlensed, seen.lmax, lmax_unlensed)
+        pp = checked_spectrum(spectra, "pp")
+        modelled = _band_limited(dataclasses.replace(unlensed, pp=pp), seen.lmax, lmax_unlensed)
         survey: dict[str, Any] = {"beam": jnp.sqrt(weight), "noise": 1.0}
         delensed = forecast(
             modelled, seen.letters, lmax_potential=lmax_potential, **survey
@@ -72,7 +73,8 @@ class MapStatistic(Statistic):
         signal = covariance(delensed, dict.fromkeys(seen.letters, seen.lmax), prior.dtype)
         recipe = Recipe(signal, model.covariance(), None, seen.letters, None)
         super().__init__(model, recipe, prior[0], bands)
-        self._remaining = dataclasses.replace(modelled, pp=delensed.pp)
+        remaining = jnp.concatenate([delensed.pp, pp[delensed.pp.size : lmax_potential + 1]])
+        self._remaining = dataclasses.replace(modelled, pp=remaining)
         noise_share = 1 / (1 + matrices.diagonal(signal) * weight)
         root = noise_share / jnp.hypot(noise_share, _NOISE_MATTERS)
         self._due_to_noise = root * root[:, None]

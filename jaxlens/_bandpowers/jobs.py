@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxlens._base.devices import AXIS, mesh_of
 from jaxlens._base.progress import tqdm
 
 FORMAT, VERSION = "jaxlens spectrum", 1
+Result = TypeVar("Result")
 
 
 class NotConvergedError(RuntimeError):
@@ -47,11 +48,26 @@ class Team:
             with jax.default_device(self._devices[place]):
                 return work(place).astype(dtype)
 
-        if len(self._own) == 1:
-            results = [on_device(self._own[0])]
-        else:
+        def on_own_devices() -> list[np.ndarray]:
+            if len(self._own) == 1:
+                return [on_device(self._own[0])]
             with ThreadPoolExecutor(len(self._own)) as pool:
-                results = list(pool.map(on_device, self._own))
+                return list(pool.map(on_device, self._own))
+
+        return self._gather(self.together(on_own_devices))
+
+    def together(self, action: Callable[[], Result]) -> Result:
+        """If it fails in one process it raises in all, or the others would wait for that one."""
+        try:
+            result = action()
+        except Exception:
+            self._gather([np.ones(1, np.int32)] * len(self._own))
+            raise
+        if self._gather([np.zeros(1, np.int32)] * len(self._own)).any():
+            raise RuntimeError("Another process failed. Its own error names the cause.")
+        return result
+
+    def _gather(self, results: list[np.ndarray]) -> np.ndarray:
         if len(results) == self.size:
             return np.stack(results)
         assert self._mesh is not None
@@ -90,10 +106,15 @@ def run(
     """A row for each of the named jobs. A job returns None if it did not converge."""
     missing = np.full(stored.shape[-1], np.nan)
     table = np.vstack([stored, np.tile(missing, (max(len(names) - len(stored), 0), 1))])
-    # The leader's file counts, in case that the others cannot see it.
+    # Only the leader has the archive.
     known = team.map(lambda _: table[: len(names)])[0]
     table = np.vstack([known, table[len(names) :]])
     waiting = [index for index in range(len(names)) if np.isnan(table[index]).any()]
+
+    def save() -> None:
+        if archive is not None:
+            archive.save({}, {"results": table})
+
     done, hidden = len(names) - len(waiting), not (progress and team.leads)
     with tqdm(desc="Skies", total=len(names), initial=done, unit="sky", disable=hidden) as bar:
         for start in range(0, len(waiting), team.size):
@@ -104,12 +125,12 @@ def run(
                 return missing if row is None or not np.isfinite(row).all() else row
 
             table[batch] = team.map(work)[: len(batch)]
-            if archive is not None and team.leads:
-                archive.save({}, {"results": table})
+            team.together(save)
             if failed := [names[index] for index in batch if np.isnan(table[index]).any()]:
                 raise NotConvergedError(
                     f"The Wiener filter or the search did not converge for {failed[0]}. Raise "
-                    "max_iterations, and check the noise and the band limits."
+                    "max_iterations. If that does not help, check the noise and the band limits: "
+                    "quadratic_estimate and reconstruct say which is wrong."
                 )
             bar.update(len(batch))
     return table[: len(names)].astype(float)

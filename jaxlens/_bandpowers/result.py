@@ -65,11 +65,11 @@ class Bandpowers:
         """
         lmax = self.window.shape[-1] - 1
         pp = checked_spectrum(checked_spectra(spectra), "pp", lmax)
-        response = jnp.ones(len(self.window), pp.dtype)
+        response: Array = jnp.ones(len(self.window), pp.dtype)
         for name, slopes in self._slopes.items():
             if getattr(spectra, name) is not None:
                 cl = checked_spectrum(spectra, name, slopes.shape[-1] - 1)
-                response += slopes @ (cl - getattr(self.fiducial, name))
+                response += jnp.matmul(slopes, cl - getattr(self.fiducial, name))
         return jnp.matmul(self.window, pp * convergence_factor(lmax)) * response**2
 
     def log_likelihood(self, spectra: Spectra) -> Array:

@@ -56,7 +56,7 @@ def lensing_spectrum(
         estimator: "quadratic" or "map".
         pairs: For the quadratic estimator, as for `quadratic_estimate`.
         harden: Likewise.
-        simulations: At least 4; by default 16, or 8 for the MAP. They add at most 1 / simulations
+        simulations: At least 4; by default 16, or 8 for the MAP. They add about 1 / simulations
             to the variance. Three more measure the normalization.
         key: Seeds them; by default `jax.random.key(0)`.
         devices: CPU devices that each take a simulation at a time, such as `jax.devices()`. Under
@@ -90,11 +90,15 @@ def lensing_spectrum(
         epsilon=epsilon,
         limit=checks.integer(max_iterations, "max_iterations", 1),
     )
-    archive = None
-    if checkpoint is not None:
-        archive = Archive(checkpoint, jobs.FORMAT, jobs.VERSION, analysis.settings())
-    stored, wanted = jobs.stored_rows(archive, analysis.width), skies(count)
-    analysis.prepare()
+
+    def resume() -> tuple[Archive | None, np.ndarray]:
+        archive = None
+        if checkpoint is not None and team.leads:
+            archive = Archive(checkpoint, jobs.FORMAT, jobs.VERSION, analysis.settings())
+        return archive, jobs.stored_rows(archive, analysis.width)
+
+    (archive, stored), wanted = team.together(resume), skies(count)
+    team.together(analysis.prepare)
 
     def job(index: int) -> np.ndarray | None:
         return analysis.simulate(wanted[index - 1]) if index else analysis.measure(obs)

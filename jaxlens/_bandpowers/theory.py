@@ -36,12 +36,11 @@ def binning_of(statistic: Statistic, edges: np.ndarray) -> np.ndarray:
     ell = np.arange(statistic.gain.shape[-1])
     fiducial = convergence_factor(ell[-1]) * np.asarray(statistic.prior[0], float)
     inside = (edges[:-1, None] <= ell) & (ell < edges[1:, None]) & (statistic.gain[0] > 0)
-    inside &= ell <= 2 * (statistic.weight.shape[-1] - 1)  # beyond, the gain is only rounding
     if (empty := ~inside.any(1)).any():
         first, end = edges[empty.argmax() :][:2]
         raise ValueError(
             f"The data or spectra.pp hold nothing on L = {first} to {end - 1}; expected edges "
-            "within twice the data's lmax, where pp is above 0."
+            "within twice the last observed l, where pp is above 0."
         )
     return inside * (2 * ell + 1) / np.where(fiducial > 0, fiducial, 1)
 

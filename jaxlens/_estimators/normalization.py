@@ -37,10 +37,10 @@ class Normalized(NamedTuple):
 
 def factors_of(normalization: Normalization, prior: Array) -> Array:
     """From the score to the estimate and to its Wiener filter, as `(2, potentials, L)`."""
-    inverse = power(normalization.response[: len(prior)], -1)
-    return jnp.stack(
-        [inverse, inverse * (prior * power(prior + normalization.n0[: len(prior)], -1))]
-    )
+    response, excess = normalization.response[: len(prior)], normalization.excess[: len(prior)]
+    # Not by way of pp + N0, whose derivative overflows in single precision.
+    wiener = jnp.where(response == 0, 0, prior / (excess + prior * response))
+    return jnp.stack([power(response, -1), wiener])
 
 
 def normalize(

@@ -35,7 +35,7 @@ from jaxlens._spectra.contraction import Form
 from jaxlens._spectra.recipe import Recipe, recipe_of
 from jaxlens._spectra.spectra import Spectra, checked_spectrum
 
-_CELLS = 95  # of the lattice from 0 to lmax, which makes FFTs of 384
+_CELLS = 95  # of the lattice from its centre to its edge, which makes FFTs of 384
 _NODES = 32  # in L
 
 
@@ -77,7 +77,10 @@ def _n1(recipe: Recipe, weight: Array, pp: Array, lmax_potential: int) -> Array:
     found = recipe.normalization([weight], lmax_potential)
     kernel = n1_kernel(recipe, weight, lmax_potential, potentials=1)
     ell = jnp.arange(pp.size, dtype=pp.dtype)
-    return kernel.over_response((ell * (ell + 1) / 2) ** 2 * pp)[0] * power(found.response[0], -1)
+    ratio, response = kernel.over_response((ell * (ell + 1) / 2) ** 2 * pp)[0], found.response[0]
+    # A quotient's derivative has the response's square, which overflows in single precision.
+    inverse = jnp.exp(-jnp.log(jnp.where(response == 0, 1, response)))
+    return jnp.where(response == 0, 0, ratio * inverse)
 
 
 class N1Kernel(NamedTuple):
@@ -108,11 +111,14 @@ def _into_rings(values: Array, radius: Array, rings: int) -> Array:
 @functools.partial(jax.jit, static_argnames=("lmax_potential", "potentials"))
 def n1_kernel(recipe: Recipe, weight: Array, lmax_potential: int, potentials: int) -> N1Kernel:
     """For the gradient, and with 2 `potentials` the curl too."""
-    lmax, dtype = weight.shape[-1] - 1, weight.dtype
-    cells, multipole = min(_CELLS, lmax), np.arange(lmax_potential + 1)
-    last = np.clip(multipole[-1], 3, 1.95 * lmax)  # the response ends at 2 lmax
-    nodes = 2 + (last - 2) * np.linspace(0, 1, _NODES) ** 2
-    interpolation = np.array([np.interp(multipole, nodes, unit) for unit in np.eye(_NODES)], dtype)
+    dtype, cells = weight.dtype, min(_CELLS, weight.shape[-1] - 1)
+    extent = jnp.maximum(recipe.reach([weight]), 4).astype(dtype) / 2  # lmax, if all fields have it
+    last = jnp.clip(lmax_potential, 3, 1.95 * extent)
+    nodes = 2 + (last - 2) * jnp.linspace(0, 1, _NODES, dtype=dtype) ** 2
+    multipole = jnp.arange(lmax_potential + 1, dtype=dtype)
+    interpolation = jax.vmap(jnp.interp, (None, None, 0))(
+        multipole, nodes, jnp.eye(_NODES, dtype=dtype)
+    )
     filters = recipe.filters([weight])
 
     def filtered(matrix: Array) -> Array:
@@ -122,18 +128,18 @@ def n1_kernel(recipe: Recipe, weight: Array, lmax_potential: int, potentials: in
 
     @jax.checkpoint
     def at_node(size: Array) -> Array:
-        return _ratios(recipe, forms, size, cells, potentials)
+        return _ratios(recipe, forms, size, extent, cells, potentials)
 
-    # Multipoles are in units of lmax, so that nothing overflows in single precision.
-    values = jax.lax.map(at_node, jnp.asarray(nodes / lmax, dtype)) * lmax**2
-    return N1Kernel(values.swapaxes(0, 1), jnp.asarray(interpolation), lmax / cells)
+    # Multipoles are in units of the extent, so that nothing overflows in single precision.
+    values = jax.lax.map(at_node, nodes / extent) * extent**2
+    return N1Kernel(values.swapaxes(0, 1), interpolation, extent / cells)
 
 
 def _in_stokes(matrix: Array, rows: str, columns: str, wave: Array) -> Array:
     """From `(..., rows, columns, l)` for T, E and B to those for T, Q and U at each wave vector."""
-    lmax, (x, y) = matrix.shape[-1] - 1, wave
+    x, y = wave
     squared = x**2 + y**2
-    place = lmax * power(squared, 0.5)
+    place = power(squared, 0.5)
     inner = jnp.floor(place).astype(int)
     below, above = (jnp.take(matrix, i, -1, mode="fill", fill_value=0) for i in (inner, inner + 1))
     values = below + (above - below) * (place - jnp.floor(place))
@@ -145,7 +151,9 @@ def _in_stokes(matrix: Array, rows: str, columns: str, wave: Array) -> Array:
     return values
 
 
-def _ratios(recipe: Recipe, forms: list[Form], size: Array, cells: int, potentials: int) -> Array:
+def _ratios(
+    recipe: Recipe, forms: list[Form], size: Array, extent: Array, cells: int, potentials: int
+) -> Array:
     """`(potentials, rings)`: N1 over the response, for a C_K^kappakappa of 1 in one cell.
 
     L has this size and lies along x. The lattice is centred on L / 2.
@@ -164,11 +172,13 @@ def _ratios(recipe: Recipe, forms: list[Form], size: Array, cells: int, potentia
 
     def weights(form: Form, factor: Array | float) -> Array:
         """`factor` is what the derivative gives at l2."""
-        plain, moved = (_in_stokes(m, form.letters, letters, l1) for m in (form.plain, form.moved))
+        plain, moved = (
+            _in_stokes(m, form.letters, letters, extent * l1) for m in (form.plain, form.moved)
+        )
         half = (plain[:, :, :, None] * at_l2(moved)[:, :, None]).sum((0, 1)) * factor
         return half + at_l2(half).swapaxes(0, 1)
 
-    r1 = _in_stokes(recipe.response, letters, letters, l1)
+    r1 = _in_stokes(recipe.response, letters, letters, extent * l1)
     r2, length, area = at_l2(r1), 4 * (cells + 1), (1 / (2 * np.pi * cells)) ** 2
     k = np.array(np.meshgrid(*2 * [np.fft.fftfreq(length, 1 / length)], indexing="ij"), dtype)
     radius = jnp.asarray(np.hypot(*k).ravel())
@@ -187,7 +197,7 @@ def _ratios(recipe: Recipe, forms: list[Form], size: Array, cells: int, potentia
         """The gradient has L . l, which is along x, and the curl L x l, along y."""
         w = weights(forms[0], size * l2[axis])
         if recipe.profile is not None and axis == 0:  # hardened on this lattice, to be consistent
-            profile = _in_stokes(recipe.profile[None, None], "T", "T", l1)[0, 0]
+            profile = _in_stokes(recipe.profile[None, None], "T", "T", extent * l1)[0, 0]
             sources, shape = weights(forms[1], 1.0), profile * at_l2(profile)
             w -= jnp.sum(w[0, 0] * shape) * power(jnp.sum(sources[0, 0] * shape), -1) * sources
         response = area * jnp.sum(w * size * (l1[axis] * r1 + l2[axis] * r2)) / 2

@@ -26,7 +26,12 @@ class Normalization(NamedTuple):
 
     response: Array
     mix: Array
-    n0: Array  # and 0 where there is no information
+    excess: Array  # the score's variance over its response, which is 1 for the best weights
+
+    @property
+    def n0(self) -> Array:
+        """And 0 where there is no information."""
+        return self.excess * power(self.response, -1)
 
 
 @jax.tree_util.register_dataclass
@@ -58,13 +63,19 @@ class Recipe:
             forms.append(Form(leg[None, None] / 2, leg[None, None], "T", has_gradient=False))
         return forms if legs == 1 else [form.between_two() for form in forms]
 
+    def _chosen(self) -> np.ndarray:
+        """`(rows, rows)`: whether each pair is used."""
+        letters, pairs = self.letters, self.pairs
+        return np.array(
+            [[not pairs or x + y in pairs or y + x in pairs for y in letters] for x in letters]
+        )
+
     def _lensing_form(self) -> Form:
         if self.pairs is None:
             return lensing_form(self.letters, self.response)
         # The pair XY has X plain, and moves what Y predicts of the fields that have X's spin. E and
         # B have the same spin but other partners, so B is a term of its own.
-        letters, pairs = self.letters, self.pairs
-        chosen = np.array([[x + y in pairs or y + x in pairs for y in letters] for x in letters])
+        letters, chosen = self.letters, self._chosen()
         is_t = np.array([letter == "T" for letter in letters])
         same_spin = is_t == is_t[:, None]
         groups = [
@@ -106,14 +117,21 @@ class Recipe:
             )
             mix = lensing * power(own, -1)
         response = self.response_to(self.response, filters, mix)
-        response = jnp.where(response < 0, 0, response)  # only rounding makes it so
-        inverse = power(response, -1)
+        # Only rounding makes it negative, or anything beyond the reach.
+        is_rounding = (response < 0) | (jnp.arange(lmax_potential + 1) > self.reach(weights))
+        response = jnp.where(is_rounding, 0, response)
         if self.pairs is None and len(weights) == 1:
-            return Normalization(response, mix, inverse)
+            return Normalization(response, mix, jnp.ones_like(response))
         variance = self.variance(self.filtered_spectra(weights), mix)
-        return Normalization(
-            response, mix, jnp.where(variance < 0, 0, variance * inverse * inverse)
-        )
+        is_known = (variance > 0) & (response > 0)
+        excess = jnp.where(is_known, variance, 1) / jnp.where(is_known, response, 1)
+        return Normalization(response, mix, excess)
+
+    def reach(self, weights: Sequence[Array]) -> Array:
+        """The largest sum of two observed multipoles that are paired."""
+        ell = jnp.arange(weights[0].shape[-1])
+        first, second = (jnp.where(weights[leg] != 0, ell, -ell.size).max(-1) for leg in (0, -1))
+        return jnp.where(self._chosen(), first[:, None] + second, 0).max()
 
     def response_to(self, sky: Array, filters: Array, mix: Array) -> Array:
         """That of the hardened score to lensing, if the sky has these gradient-lensed spectra."""

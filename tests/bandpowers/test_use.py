@@ -134,11 +134,9 @@ def test_released_files_open_and_resume(tmp_path):
         )
         spectra = jl.Spectra(ee=stored["ee"], pp=stored["pp"])
     released = jl.io.read_bandpowers(FIXTURES / "bandpowers-v1.fits.gz")
-    assert released.amplitude == pytest.approx(
-        (-0.040388170576200366, 0.7722474761223893), rel=1e-9
-    )
+    assert released.amplitude == pytest.approx((-0.11973581441774385, 0.8903732849066605), rel=1e-9)
     changed = jl.Spectra(ee=1.1 * spectra.ee, pp=spectra.pp)
-    assert float(released.log_likelihood(changed)) == pytest.approx(25.998083383655008, rel=1e-9)
+    assert float(released.log_likelihood(changed)) == pytest.approx(24.61150706574137, rel=1e-9)
     path = shutil.copy(FIXTURES / "spectrum-checkpoint-v1.npz", tmp_path)
     resumed = jl.lensing_spectrum(obs, spectra, **tiny.SETTINGS, simulations=5, checkpoint=path)
     tiny.assert_same(resumed, released, 1e-5)
@@ -156,6 +154,7 @@ def test_the_picture_shows_the_values_and_their_errors():
 def test_bad_input_is_named():
     obs = tiny.observation()
     other_beam = jl.HarmonicObservation(obs.alm, "EB", beam=0.9 * obs.beam, noise=obs.noise)
+    cut = jl.HarmonicObservation(obs.alm, "EB", beam=obs.beam * (ELL <= 5), noise=obs.noise)
     maps = [
         jl.MapObservation(np.zeros((2, g.npix)), g, "QU", beam=obs.beam, inverse_variance=1.0)
         for g in 3 * [jl.grids.healpix(8)] + [jl.grids.healpix(9)]
@@ -167,6 +166,7 @@ def test_bad_input_is_named():
         ({"edges": [2.5, 9]}, "whole multipoles"),
         ({"edges": 8}, "two or more"),
         ({"edges": [2, 34, 40], "lmax_potential": 40}, "nothing on L = 34 to 39"),
+        ({"obs": cut}, "nothing on L = 12 to 16"),
         ({"simulations": 3}, "their own scatter enters the covariance"),
         ({"estimator": "muse"}, "expected 'quadratic' or 'map'"),
         ({"estimator": "map", "pairs": ["EB"]}, "for estimator='quadratic'"),

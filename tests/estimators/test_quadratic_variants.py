@@ -9,7 +9,9 @@ from scipy.linalg import block_diag
 
 import jaxlens as jl
 from jaxlens._estimators import quadratic, quadratic_mean_field
+from jaxlens._estimators.normalization import factors_of
 from jaxlens._spectra.lensed import gradient_lensed_spectra
+from jaxlens._spectra.recipe import Normalization
 from tests import dense
 from tests.oracles import multipoles, relative_error
 
@@ -164,3 +166,10 @@ def test_bad_choices_are_named():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             jl.quadratic_estimate(obs, SPECTRA, lmax_potential=TOP, **options)
+
+
+def test_the_wiener_filter_has_its_gradient_in_single_precision():
+    response, pp = np.full((2, 2), 5e19, np.float32), np.full((1, 2), 2e-21, np.float32)
+    found = Normalization(response, 0 * response, np.ones_like(response))
+    gradient = jax.grad(lambda prior: factors_of(found, prior)[1, 0, 0])(pp)
+    assert gradient.dtype == np.float32 and float(gradient[0, 0]) == pytest.approx(1 / 1.1**2, 1e-5)

@@ -3,6 +3,7 @@
 import sys
 
 import jax
+import pytest
 
 import tests.conftest  # noqa: F401
 from jaxlens._bandpowers.analysis import Analysis
@@ -19,6 +20,10 @@ if __name__ == "__main__":
     assert len(own) == 4, own
     resumed = tiny.measure(devices=jax.devices(), checkpoint=checkpoint, simulations=5)
     assert len(own) == 4, own
+    # Only the leader has the file, and the other must not wait for it.
+    message = ("different edges", "Another process failed")[int(rank)]
+    with pytest.raises((ValueError, RuntimeError), match=message):
+        tiny.measure(devices=jax.devices(), checkpoint=checkpoint, edges=[2, 17])
     tiny.assert_same(resumed, shared)
     tiny.assert_same(shared, tiny.measure(simulations=5), 1e-10)
     print("passed")

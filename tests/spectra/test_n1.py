@@ -79,3 +79,13 @@ def test_hardening_changes_it_as_a_direct_sum_says():
         n1 = jl.n1_bias(spectra, "T", **instrument, **options)
         n0 = jl.quadratic_estimate(obs, spectra, **options).n0
         assert relative_error((n1 / n0)[multipoles], expected) < 0.1
+
+
+def test_a_beam_of_0_is_the_same_as_a_shorter_one():
+    def n1(beam, **options):
+        instrument = {"beam": beam, "noise": survey.NOISE, "lmax_potential": 40}
+        return np.asarray(jl.n1_bias(survey.spectra(), "EB", **instrument, **options))
+
+    short, padded = n1(survey.BEAM[:17]), n1(survey.BEAM[:33] * (np.arange(33) <= 16))
+    assert not short[33:].any() and not padded[33:].any()
+    assert relative_error(padded[8:25] / short[8:25], np.ones(17)) < 0.2
