@@ -70,7 +70,7 @@ class Bandpowers:
             if getattr(spectra, name) is not None:
                 cl = checked_spectrum(spectra, name, slopes.shape[-1] - 1)
                 response += jnp.matmul(slopes, cl - getattr(self.fiducial, name))
-        return jnp.matmul(self.window, pp * convergence_factor(lmax)) * response**2
+        return jnp.dot(self.window, jnp.multiply(convergence_factor(lmax), pp)) * response**2
 
     def log_likelihood(self, spectra: Spectra) -> Array:
         """Of the bandpowers, which are taken as Gaussian about `expected(spectra)`."""
@@ -78,7 +78,7 @@ class Bandpowers:
         residuals = (self.values - self.expected(spectra)) / errors
         correlation = self.covariance / errors / errors[:, None]
         density = multivariate_normal.logpdf(residuals, jnp.zeros_like(errors), correlation)
-        return density - jnp.log(errors).sum()
+        return jnp.subtract(density, jnp.log(errors).sum())
 
     def __repr__(self) -> str:
         return (

@@ -103,7 +103,7 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
         else:
             error = system.error(residual)
             is_done = error <= stop.goal(first(error), now.iterations + 1)
-            descent = jax.lax.cond(is_done, jnp.zeros_like, system.preconditioner, residual)
+            descent = jax.lax.cond(is_done, lambda x: 0 * x, system.preconditioner, residual)
             product = jnp.vdot(residual, descent)
         return _Iterate(
             x=now.x + length * now.direction,

@@ -184,7 +184,7 @@ def test_the_mean_fields_expectation_is_the_slope_of_the_log_determinant(monkeyp
     probes = np.sqrt(count) * np.einsum("rs,ma->rmsa", np.eye(3), modes).reshape(count, 3, -1)
     keys = jax.random.split(key, count)
     monkeypatch.setattr(
-        "jaxlens._estimators.mean_field._white_probe",
+        "jaxlens._estimators.mean_field.white_probe",
         lambda _, key: jax.numpy.asarray(probes)[(keys == key).argmax()],
     )
     found = posterior(HERE).mean_field(key, POTENTIALS, simulations=count, tolerance=1e-8)
