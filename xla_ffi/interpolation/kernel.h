@@ -34,15 +34,40 @@ class Kernel {
   // The weights of the kWidth samples around a point that lies `offset` (within +-1/2) from the
   // middle of the two central ones. With kSlope, they give the derivative per sample instead.
   template <int kWidth, bool kSlope = false>
-  JAXLENS_INLINE void weights(Vec offset, Vec* weights) const {
+  JAXLENS_INLINE void weights(Vec offset, Vec* to) const {
+    weights<kWidth, kSlope, 1>({offset}, {to});
+  }
+
+  // The same for several offsets. Their polynomials advance together, two pairs of samples at a
+  // time, which shares the coefficients' loads and hides the latency of each step.
+  template <int kWidth, bool kSlope, int kCount>
+  JAXLENS_INLINE void weights(std::array<Vec, kCount> offset, std::array<Vec*, kCount> to) const {
+    constexpr int kHalf = kWidth / 2;
     const Polynomials& polynomials = kSlope ? slope_ : value_;
-    const Vec square = offset * offset;
     JAXLENS_UNROLL
-    for (int j = 0; j < kWidth / 2; ++j) {
-      const Vec even = horner<kWidth / 2 + 1>(polynomials.even[j], square);
-      const Vec odd = horner<kWidth / 2 + 1>(polynomials.odd[j], square);
-      weights[kWidth / 2 + j] = even + offset * odd;
-      weights[kWidth / 2 - 1 - j] = kSlope ? offset * odd - even : even - offset * odd;
+    for (int first = 0; first < kHalf; first += 2) {
+      Vec even[2 * kCount], odd[2 * kCount];
+      JAXLENS_UNROLL
+      for (int n = kHalf; n >= 0; --n) {
+        JAXLENS_UNROLL
+        for (int i = 0; i < 2 * kCount; ++i) {
+          const int j = first + i / kCount;
+          const Vec square = offset[i % kCount] * offset[i % kCount];
+          const auto advance = [&](Vec& sum, double coefficient) {
+            sum = n == kHalf ? splat(coefficient) : sum * square + coefficient;
+            keep_in_register(sum);
+          };
+          advance(even[i], polynomials.even[j][n]);
+          advance(odd[i], polynomials.odd[j][n]);
+        }
+      }
+      JAXLENS_UNROLL
+      for (int i = 0; i < 2 * kCount; ++i) {
+        const int j = first + i / kCount;
+        const Vec x = offset[i % kCount];
+        to[i % kCount][kHalf + j] = even[i] + x * odd[i];
+        to[i % kCount][kHalf - 1 - j] = kSlope ? x * odd[i] - even[i] : even[i] - x * odd[i];
+      }
     }
   }
 

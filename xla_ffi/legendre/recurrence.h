@@ -1,10 +1,7 @@
-// Three-term recurrences run across many rings at once: the O(lmax^3) part of every transform.
+// A three-term recurrence, in the form that takes the fewest operations.
 #pragma once
 
-#include <vector>
-
 #include "runtime/memory.h"
-#include "simd/vec.h"
 
 namespace jaxlens {
 
@@ -36,41 +33,6 @@ class Recurrence {
   enum { kCoupling, kDiagonal, kScale, kSlope, kOffsetAtZero, kOffsetAtOne, kRows };
   Rows rows_;
   int steps_ = 0;
-};
-
-// Runs a recurrence on a set of rings, a tile of neighbouring rings at a time.
-class Sweep {
- public:
-  static constexpr int kTileVectors = 4;
-  static constexpr int kTileRings = kTileVectors * kLanes;
-
-  Sweep(const double* variable, int rings, Recurrence::Origin origin);
-
-  // Starts from p[0] = 2^log2_start on the rings from `first_ring` on, and from 0 before it, and
-  // runs each tile up to the first step that matters. `recurrence` must outlive the sums.
-  void start(const Recurrence& recurrence, const double* log2_start, int first_ring);
-
-  // sums[c][ring] = sum over k of coefficients[c][k] p[k](ring). Writes whole tiles.
-  template <int kColumns>
-  void sum_over_steps(RowsView coefficients, RowsView sums);
-
-  // coefficients[c][k] += sum over rings of values[c][ring] p[k](ring).
-  template <int kColumns>
-  void sum_over_rings(RowsView values, RowsView coefficients);
-
-  // One vector of rings. Its true values are these times 2^(-kRescaleBits * pending).
-  struct State {
-    Vec variable, previous, current, pending;
-  };
-
- private:
-  int rings_;
-  Recurrence::Origin origin_;
-  const Recurrence* recurrence_ = nullptr;
-  AlignedVector<State> started_, running_;
-  std::vector<int> first_step_;  // of each tile
-  int earliest_step_ = 0;
-  AlignedVector<double> packed_;
 };
 
 }  // namespace jaxlens

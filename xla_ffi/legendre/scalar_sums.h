@@ -5,7 +5,7 @@
 // A spin-s field times sin^s(theta) is a pair of scalar fields, which share that recurrence too.
 #pragma once
 
-#include "legendre/recurrence.h"
+#include "legendre/sweep.h"
 #include "legendre/tables.h"
 
 namespace jaxlens {

@@ -6,7 +6,7 @@
 
 #include <array>
 
-#include "legendre/recurrence.h"
+#include "legendre/sweep.h"
 #include "legendre/tables.h"
 
 namespace jaxlens {

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "legendre/recurrence.h"
+#include "legendre/sweep.h"
 #include "simd/math.h"
 
 namespace jaxlens {

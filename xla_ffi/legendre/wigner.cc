@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "legendre/recurrence.h"
+#include "legendre/sweep.h"
 #include "runtime/threads.h"
 #include "simd/math.h"
 

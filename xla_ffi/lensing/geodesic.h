@@ -24,9 +24,6 @@ struct Geodesic {
 
 namespace detail {
 
-// The series below reach double precision when |alpha| is under this fraction of sin(theta).
-inline constexpr double kSmallDeflection = 1.0 / 32;
-
 JAXLENS_INLINE Vec small_asin(Vec x) {
   static constexpr double kSeries[] = {1, 1.0 / 6, 3.0 / 40, 5.0 / 112, 35.0 / 1152};
   return x * horner<5>(kSeries, x * x);
@@ -38,8 +35,13 @@ JAXLENS_INLINE Vec small_cosine_defect(Vec x) {
   return horner<5>(kSeries, x);
 }
 
+}  // namespace detail
+
 // Any deflection, from or to anywhere.
-[[gnu::noinline]] inline void follow_exactly(const Colatitude& from, Vec a_squared, Geodesic& g) {
+[[gnu::noinline]] inline Geodesic follow_exactly(const Colatitude& from, ComplexVec alpha) {
+  const Vec a_squared = alpha.re * alpha.re + alpha.im * alpha.im;
+  Geodesic g;
+  g.alpha = alpha;
   const Vec a = sqrt(a_squared);
   const ComplexVec turn = phasor(a * kTurnsPerRadian);
   const IntVec short_arc = a < 1;
@@ -55,19 +57,16 @@ JAXLENS_INLINE Vec small_cosine_defect(Vec x) {
   const IntVec on_pole = g.sin_theta < 1e-140;
   g.longitude_phasor = {on_pole ? splat(1) : x / g.sin_theta, on_pole ? Vec{} : y / g.sin_theta};
   g.longitude = atan2(g.longitude_phasor.im, g.longitude_phasor.re);
+  return g;
 }
 
-}  // namespace detail
+// The series of follow_nearby() reach double precision up to this |alpha|.
+inline double largest_small_deflection(const Colatitude& from) {
+  return from.sin < 1e-100 ? 0 : from.sin / 32;
+}
 
-JAXLENS_INLINE Geodesic follow_geodesic(const Colatitude& from, ComplexVec alpha) {
+JAXLENS_INLINE Geodesic follow_nearby(const Colatitude& from, ComplexVec alpha) {
   const Vec a_squared = alpha.re * alpha.re + alpha.im * alpha.im;
-  const double limit = detail::kSmallDeflection * from.sin;
-  if (limit < 1e-100 || any_greater(a_squared, splat(limit * limit))) [[unlikely]] {
-    Geodesic exact;
-    exact.alpha = alpha;
-    detail::follow_exactly(from, a_squared, exact);
-    return exact;
-  }
   Geodesic g;
   g.alpha = alpha;
   g.versine_ratio = trigonometric_series<2, 4>(a_squared);

@@ -23,7 +23,7 @@ class RunStage {
       : spin_(spin), parts_(spin == 0 ? 1 : 2), grid_(grid), band_(band) {}
 
   void forward(Run run, Run next, Skies skies) {
-    locate(run, Direction::kForward);
+    locate(run);
     for (int sky = 0; sky < std::ssize(skies); ++sky) {
       prefetch(next, skies, sky);
       gather(sky * parts_);
@@ -36,7 +36,7 @@ class RunStage {
   }
 
   void adjoint(Run run, Run next, Skies skies) {
-    locate(run, Direction::kAdjoint);
+    locate(run);
     for (int sky = 0; sky < std::ssize(skies); ++sky) {
       prefetch(next, skies, sky);
       for_each_row(run, skies[sky],
@@ -77,50 +77,52 @@ class RunStage {
     for_each_row(next, skies[sky], [&](BatchValues&, RealArray row) { row.prefetch(next.count); });
   }
 
-  void locate(Run run, Direction direction) {
+  void locate(Run run) {
     Positions positions;
     positions.vectors = ceil_div(run.count, kLanes);
     const Colatitude from = grid_.colatitude(run);
     const double weight = grid_.rings[run.ring].weight;
-    grid_.follow(run, [&](int v, const Geodesic& geodesic, Vec turns) {
-      positions.theta[v] = geodesic.theta;
-      positions.turns[v] = turns + geodesic.longitude * kTurnsPerRadian;
-      phase_[v] = {splat(weight), Vec{}};
-      if (spin_ == 0 && !kSlopes) return;
-      const ComplexVec rotation = basis_rotation(from, geodesic);
-      if (spin_ > 0) phase_[v] = power(rotation, spin_) * weight;
-      if (!kSlopes) return;
-      variation_[v] = vary(geodesic, rotation);
-      // Turn d/dphi into the covariant derivative, unless the band has that itself.
-      if (band_.has_ring_derivative) return;
-      for (const int k : {0, 1}) {
-        variation_[v].step[k].im /= max(geodesic.sin_theta, splat(1e-100));  // for unused lanes
-        variation_[v].holonomy[k] += variation_[v].step[k].im * geodesic.cos_theta;
-      }
-    });
-    band_.locate(positions, direction, kSlopes, stencils_);
+    grid_.follow(
+        run, [&](int v, const Geodesic& geodesic, Vec turns) __attribute__((always_inline)) {
+          positions.theta[v] = geodesic.theta;
+          positions.turns[v] = turns + geodesic.longitude * kTurnsPerRadian;
+          phase_[v] = {splat(weight), Vec{}};
+          if (spin_ == 0 && !kSlopes) return;
+          const ComplexVec rotation = basis_rotation(from, geodesic);
+          if (spin_ > 0) phase_[v] = power(rotation, spin_) * weight;
+          if (!kSlopes) return;
+          variation_[v] = vary(geodesic, rotation);
+          // Turn d/dphi into the covariant derivative, unless the band has that itself.
+          if (band_.has_ring_derivative) return;
+          for (const int k : {0, 1}) {
+            variation_[v].step[k].im /= max(geodesic.sin_theta, splat(1e-100));  // for unused lanes
+            variation_[v].holonomy[k] += variation_[v].step[k].im * geodesic.cos_theta;
+          }
+        });
+    band_.locate(positions, kSlopes, stencils_);
   }
 
   void gather(int first_plane) {
+    band_.gather(stencils_, first_plane, kSlopes, std::span(samples_, parts_));
+    if (!band_.has_ring_derivative) return;
+    Samples derivative[2];
+    band_.gather(stencils_, band_.components + first_plane, false, std::span(derivative, parts_));
     for (int part = 0; part < parts_; ++part) {
-      band_.gather(stencils_, first_plane + part, kSlopes, samples_[part]);
-      if (!band_.has_ring_derivative) continue;
-      Samples derivative;
-      band_.gather(stencils_, band_.components + first_plane + part, false, derivative);
-      std::copy_n(derivative.value, stencils_.vectors, samples_[part].by_phi);
+      std::copy_n(derivative[part].value, stencils_.vectors, samples_[part].by_phi);
     }
   }
 
   void scatter(int first_plane) {
-    for (int part = 0; part < parts_; ++part) {
-      if (band_.has_ring_derivative) {
-        Samples derivative;
-        std::copy_n(samples_[part].by_phi, stencils_.vectors, derivative.value);
+    if (band_.has_ring_derivative) {
+      Samples derivative[2];
+      for (int part = 0; part < parts_; ++part) {
+        std::copy_n(samples_[part].by_phi, stencils_.vectors, derivative[part].value);
         std::fill_n(samples_[part].by_phi, stencils_.vectors, Vec{});
-        band_.scatter(stencils_, band_.components + first_plane + part, false, derivative);
       }
-      band_.scatter(stencils_, first_plane + part, kSlopes, samples_[part]);
+      band_.scatter(stencils_, band_.components + first_plane, false,
+                    std::span(derivative, parts_));
     }
+    band_.scatter(stencils_, first_plane, kSlopes, std::span(samples_, parts_));
   }
 
   // Multiplies by the ring's weight and exp(i sign s chi).

@@ -30,6 +30,30 @@ DeflectedGrid::DeflectedGrid(Rings rings, RealArray alpha)
   }
 }
 
+std::optional<std::array<double, 2>> DeflectedGrid::bounds_if_nearby(Run run) const {
+  BatchValues south, east;
+  read_batch(alpha_ + first_pixel(run), run.count, south);
+  read_batch(alpha_ + (pixels() + first_pixel(run)), run.count, east);
+  Vec least = south[0], most = south[0], longest{}, total{};
+  for (int v = 0; v * kLanes < run.count; ++v) {
+    const Vec a_squared = south[v] * south[v] + east[v] * east[v];
+    least = min(south[v], least), most = max(south[v], most);
+    longest = max(a_squared, longest), total += a_squared;
+  }
+  double north_step = least[0], south_step = most[0], a_squared = 0;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    if (std::isnan(total[lane])) return std::nullopt;
+    north_step = std::min(north_step, +least[lane]), south_step = std::max(south_step, +most[lane]);
+    a_squared = std::max(a_squared, +longest[lane]);
+  }
+  const Colatitude& from = colatitude(run);
+  const double limit = largest_small_deflection(from);
+  if (!(a_squared < limit * limit)) return std::nullopt;
+  // theta' = theta + alpha_theta + alpha_phi^2 cot(theta) / 2 + ...
+  const double bend = a_squared / from.sin;
+  return std::array{from.theta + north_step - bend, from.theta + south_step + bend};
+}
+
 RunsByStrip::RunsByStrip(const OversampledSphere& sphere, const DeflectedGrid& grid)
     : rows(sphere.strips()),
       grid_(grid),
@@ -59,7 +83,14 @@ RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int f
   for (int ring = first_ring; ring < end_ring; ++ring) {
     const int nphi = grid_.rings[ring].nphi;
     for (int first = 0; first < nphi; first += kBatch) {
-      const Run whole{ring, first, std::min(kBatch, nphi - first)};
+      Run whole{ring, first, std::int16_t(std::min(kBatch, nphi - first)), false};
+      if (const auto bounds = grid_.bounds_if_nearby(whole)) {
+        whole.nearby = true;
+        if (const RowRange range = sphere.rows_between((*bounds)[0], (*bounds)[1]); fits(range)) {
+          add(whole, range);
+          continue;
+        }
+      }
       BatchValues theta;
       Vec north = splat(kPi), south{};
       grid_.follow(whole, [&](int v, const Geodesic& geodesic, Vec) {
@@ -83,7 +114,7 @@ RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int f
           lowest = lower, highest = higher;
         }
         const RowRange range = sphere.rows_between(lowest, highest);
-        add({ring, first + begin, end - begin}, range);
+        add({ring, first + begin, std::int16_t(end - begin), whole.nearby}, range);
       }
     }
   }

@@ -4,6 +4,8 @@
 // Large or rough deflections make the runs shorter, and nothing else changes.
 #pragma once
 
+#include <array>
+#include <optional>
 #include <vector>
 
 #include "lensing/geodesic.h"
@@ -12,7 +14,9 @@
 namespace jaxlens {
 
 struct Run {
-  std::int32_t ring, first, count;  // at most kBatch pixels from pixel `first` of the ring
+  std::int32_t ring, first;
+  std::int16_t count;  // at most kBatch pixels from pixel `first` of the ring
+  bool nearby;         // whether all their deflections are small
 };
 
 class DeflectedGrid {
@@ -37,11 +41,17 @@ class DeflectedGrid {
     const Colatitude from = colatitude(run);
     const Ring& ring = rings[run.ring];
     const double start = ring.phi0 * kTurnsPerRadian, spacing = 1.0 / ring.nphi;
-    for (int v = 0; v * kLanes < run.count; ++v) {
-      const Vec turns = (lane_numbers() + double(run.first + v * kLanes)) * spacing + start;
-      use(v, follow_geodesic(from, {south[v], east[v]}), turns);
-    }
+    const auto each = [&](auto geodesic) __attribute__((always_inline)) {
+      Vec pixel = lane_numbers() + double(run.first);
+      for (int v = 0; v * kLanes < run.count; ++v, pixel += kLanes) {
+        use(v, geodesic(from, {south[v], east[v]}), pixel * spacing + start);
+      }
+    };
+    run.nearby ? each(follow_nearby) : each(follow_exactly);
   }
+
+  // Bounds on the colatitudes where a run lands, unless some deflection is large or not finite.
+  std::optional<std::array<double, 2>> bounds_if_nearby(Run run) const;
 
   const Rings rings;
 

@@ -8,123 +8,189 @@ namespace {
 template <int kWidth>
 constexpr int kPadded = round_up(kWidth, kLanes);
 
+// The weights of a vector of points in theta and in phi.
 template <int kWidth, bool kSlope>
-JAXLENS_INLINE void weigh(const Kernel& kernel, Vec offset, double factor, bool transposed,
-                          Vec* to) {
+JAXLENS_INLINE void weigh(const Kernel& kernel, ComplexVec offset, Vec* __restrict down,
+                          Vec* __restrict across) {
   Vec weights[kPadded<kWidth>] = {};
-  kernel.weights<kWidth, kSlope>(offset, weights);
+  kernel.weights<kWidth, kSlope, 2>({offset.re, offset.im}, {down, weights});
   JAXLENS_UNROLL
   for (int j = 0; j < kPadded<kWidth>; j += kLanes) {
-    if (transposed) transpose(weights + j);
+    transpose(weights + j);
+    JAXLENS_UNROLL
+    for (int lane = 0; lane < kLanes; ++lane) across[j + lane] = weights[j + lane];
   }
-  JAXLENS_UNROLL
-  for (int j = 0; j < kPadded<kWidth>; ++j) to[j] = kSlope ? weights[j] * factor : weights[j];
+}
+
+template <int kWidth, bool kSlope>
+[[gnu::noinline]] void weigh_batch(const Kernel& kernel, std::span<const ComplexVec> offsets,
+                                   Vec* down, Vec* across) {
+  for (const ComplexVec& offset : offsets) {
+    const Kernel* unhoisted = &kernel;  // the coefficients would not fit in the registers
+    keep_in_register(unhoisted);
+    weigh<kWidth, kSlope>(*unhoisted, offset, down, across);
+    down += kPadded<kWidth>, across += kPadded<kWidth>;
+  }
 }
 
 template <int kWidth>
-void locate_batch(const Band& band, const Positions& positions, bool transposed, bool slopes,
-                  Stencils& to) {
+void locate_batch(const Band& band, const Positions& positions, bool slopes, Stencils& to) {
   constexpr double kBefore = kWidth / 2 - 1;
   const double nphi = band.nphi, stride = band.stride, first_row = band.first_row;
   const Vec last_top = splat(band.rows - kWidth);
-  const double rows_per_radian = band.resampling.fine_rings / kPi;
-  to.vectors = positions.vectors;
-  for (int v = 0; v < positions.vectors; ++v) {
+  ComplexVec offsets[kBatchVectors];
+  const int vectors = to.vectors = positions.vectors;
+  for (int v = 0; v < vectors; ++v) {
     const Vec row = band.resampling.fine_position(positions.theta[v]);
     const Vec turns = positions.turns[v] - round(positions.turns[v] - 0.5);
     const Vec column = turns * nphi - 0.5;
-    const Vec row_offset = row - round(row), column_offset = column - round(column);
+    offsets[v].re = row - round(row), offsets[v].im = column - round(column);
     const Vec top = min(max(round(row) - (kBefore + first_row), Vec{}), last_top);
     const Vec left = min(max(round(column), splat(-1)), splat(nphi)) - kBefore;
     to.corner[v] = round_to_int(top * stride + left);
-
-    const int first = v * kPadded<kWidth>;
-    weigh<kWidth, false>(*band.kernel, row_offset, 1, false, to.theta + first);
-    weigh<kWidth, false>(*band.kernel, column_offset, 1, transposed, to.phi + first);
-    if (!slopes) continue;
-    weigh<kWidth, true>(*band.kernel, row_offset, rows_per_radian, false, to.theta_slope + first);
-    weigh<kWidth, true>(*band.kernel, column_offset, nphi * kTurnsPerRadian, transposed,
-                        to.phi_slope + first);
   }
+  const std::span used(offsets, vectors);
+  weigh_batch<kWidth, false>(*band.kernel, used, to.theta, to.phi);
+  if (slopes) weigh_batch<kWidth, true>(*band.kernel, used, to.theta_slope, to.phi_slope);
 }
 
-// Each point sums its rows as vectors along phi. Transposing those of kLanes points then turns
-// the sums along phi into plain multiply-adds.
-template <int kWidth, bool kSlopes>
-void gather_batch(const double* plane, std::int64_t stride, const Stencils& at, Samples& samples) {
+// The weights and the rows of one point.
+template <int kWidth>
+struct Stencil {
+  // The vectors along a row that are taken together, so that their sums stay in registers.
+  static constexpr int kVectors = kPadded<kWidth> / kLanes;
+  static constexpr int kTogether = kVectors % 2 ? kVectors : 2;
+
+  JAXLENS_INLINE Vec down(int row) const { return splat(at.theta[first + row][lane]); }
+  JAXLENS_INLINE Vec down_slope(int row) const { return splat(at.theta_slope[first + row][lane]); }
+  JAXLENS_INLINE Vec across(int v) const { return at.phi[first + v * kLanes + lane]; }
+  JAXLENS_INLINE Vec across_slope(int v) const { return at.phi_slope[first + v * kLanes + lane]; }
+
+  const Stencils& at;
+  int first, lane;
+};
+
+JAXLENS_INLINE void accumulate(Vec& sum, Vec term, int index) {
+  sum = index == 0 ? term : sum + term;
+  keep_in_register(sum);
+}
+
+struct Planes {
+  double* data;
+  std::int64_t row_stride, plane_stride;
+  double rows_per_radian, columns_per_radian;
+};
+
+// Each point sums its rows as vectors along phi, and weighs those. That leaves the sums over
+// lanes, which kLanes points do together.
+template <int kWidth, int kPlanes, bool kSlopes>
+[[gnu::noinline]] void gather_batch(const Planes planes, const Stencils& at, Samples* samples) {
+  constexpr int kTogether = Stencil<kWidth>::kTogether;
   for (int v = 0; v < at.vectors; ++v) {
-    const int first = v * kPadded<kWidth>;
-    const double* down = reinterpret_cast<const double*>(at.theta + first);
-    const double* down_slope = reinterpret_cast<const double*>(at.theta_slope + first);
-    const std::int64_t* corner = reinterpret_cast<const std::int64_t*>(at.corner + v);
-    Vec value{}, by_theta{}, by_phi{};
-    for (int column = 0; column < kWidth; column += kLanes) {
-      Vec sum[kLanes], slope_sum[kLanes];
+    Vec value[kPlanes][kLanes], by_theta[kPlanes][kLanes], by_phi[kPlanes][kLanes];
+    JAXLENS_UNROLL
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const Stencil<kWidth> stencil{at, v * kPadded<kWidth>, lane};
       JAXLENS_UNROLL
-      for (int lane = 0; lane < kLanes; ++lane) {
-        const double* source = plane + corner[lane] + column;
+      for (int first = 0; first < stencil.kVectors; first += kTogether) {
+        const double* source = planes.data + at.corner[v][lane] + first * kLanes;
+        Vec sum[kPlanes][kTogether], slope_sum[kPlanes][kTogether];
         JAXLENS_UNROLL
-        for (int j = 0; j < kWidth; ++j, source += stride) {
-          const Vec row = load(source);
-          const int weight = j * kLanes + lane;
-          sum[lane] = j ? sum[lane] + row * down[weight] : row * down[weight];
+        for (int j = 0; j < kWidth; ++j, source += planes.row_stride) {
+          keep_in_register(source);
+          JAXLENS_UNROLL
+          for (int i = 0; i < kPlanes * kTogether; ++i) {
+            const int p = i / kTogether, c = i % kTogether;
+            const Vec row = load(source + p * planes.plane_stride + c * kLanes);
+            accumulate(sum[p][c], row * stencil.down(j), j);
+            if (kSlopes) accumulate(slope_sum[p][c], row * stencil.down_slope(j), j);
+          }
+        }
+        JAXLENS_UNROLL
+        for (int i = 0; i < kPlanes * kTogether; ++i) {
+          const int p = i / kTogether, c = i % kTogether, column = first + c;
+          accumulate(value[p][lane], sum[p][c] * stencil.across(column), column);
           if (!kSlopes) continue;
-          slope_sum[lane] =
-              j ? slope_sum[lane] + row * down_slope[weight] : row * down_slope[weight];
+          accumulate(by_theta[p][lane], slope_sum[p][c] * stencil.across(column), column);
+          accumulate(by_phi[p][lane], sum[p][c] * stencil.across_slope(column), column);
         }
       }
-      transpose(sum);
-      if (kSlopes) transpose(slope_sum);
-      JAXLENS_UNROLL
-      for (int j = 0; j < kLanes; ++j) {
-        if (column + j >= kWidth) break;
-        value += sum[j] * at.phi[first + column + j];
-        if (!kSlopes) continue;
-        by_theta += slope_sum[j] * at.phi[first + column + j];
-        by_phi += sum[j] * at.phi_slope[first + column + j];
-      }
     }
-    samples.value[v] = value;
-    if (kSlopes) samples.by_theta[v] = by_theta, samples.by_phi[v] = by_phi;
+    JAXLENS_UNROLL
+    for (int p = 0; p < kPlanes; ++p) {
+      samples[p].value[v] = sum_each(value[p]);
+      if (!kSlopes) continue;
+      samples[p].by_theta[v] = sum_each(by_theta[p]) * planes.rows_per_radian;
+      samples[p].by_phi[v] = sum_each(by_phi[p]) * planes.columns_per_radian;
+    }
   }
 }
 
 // Lanes are the outer loop. Neighbouring pixels overlap, and a load that straddles an earlier
 // store waits until that has reached the cache.
-template <int kWidth, bool kSlopes>
-void scatter_batch(double* plane, std::int64_t stride, const Stencils& at, const Samples& samples) {
+template <int kWidth, int kPlanes, bool kSlopes>
+[[gnu::noinline]] void scatter_batch(const Planes planes, const Stencils& at,
+                                     const Samples* samples) {
+  constexpr int kTogether = Stencil<kWidth>::kTogether;
+  const int vectors = at.vectors;
   for (int lane = 0; lane < kLanes; ++lane) {
-    for (int v = 0; v < at.vectors; ++v) {
-      const int first = v * kPadded<kWidth>, point = v * kLanes + lane;
-      const double* down = reinterpret_cast<const double*>(at.theta + first) + lane;
-      const double* down_slope = reinterpret_cast<const double*>(at.theta_slope + first) + lane;
+    for (int v = 0; v < vectors; ++v) {
+      const Stencil<kWidth> stencil{at, v * kPadded<kWidth>, lane};
       JAXLENS_UNROLL
-      for (int column = 0; column < kWidth; column += kLanes) {
-        const Vec across = at.phi[first + column + lane];
-        Vec term = across * entries(samples.value)[point], slope_term{};
-        if (kSlopes) {
-          term += at.phi_slope[first + column + lane] * entries(samples.by_phi)[point];
-          slope_term = across * entries(samples.by_theta)[point];
-        }
-        double* target = plane + at.corner[v][lane] + column;
+      for (int first = 0; first < stencil.kVectors; first += kTogether) {
+        Vec term[kPlanes][kTogether], slope_term[kPlanes][kTogether];
         JAXLENS_UNROLL
-        for (int j = 0; j < kWidth; ++j, target += stride) {
-          Vec row = load(target) + term * down[j * kLanes];
-          if (kSlopes) row += slope_term * down_slope[j * kLanes];
-          store(target, row);
+        for (int i = 0; i < kPlanes * kTogether; ++i) {
+          const int p = i / kTogether, c = i % kTogether;
+          term[p][c] = stencil.across(first + c) * samples[p].value[v][lane];
+          if (!kSlopes) continue;
+          term[p][c] += stencil.across_slope(first + c) *
+                        (samples[p].by_phi[v][lane] * planes.columns_per_radian);
+          slope_term[p][c] =
+              stencil.across(first + c) * (samples[p].by_theta[v][lane] * planes.rows_per_radian);
+        }
+        double* target = planes.data + at.corner[v][lane] + first * kLanes;
+        JAXLENS_UNROLL
+        for (int j = 0; j < kWidth; ++j, target += planes.row_stride) {
+          keep_in_register(target);
+          const Vec down = stencil.down(j), down_slope = kSlopes ? stencil.down_slope(j) : Vec{};
+          JAXLENS_UNROLL
+          for (int i = 0; i < kPlanes * kTogether; ++i) {
+            const int p = i / kTogether, c = i % kTogether;
+            double* const entry = target + p * planes.plane_stride + c * kLanes;
+            Vec row = load(entry) + term[p][c] * down;
+            if (kSlopes) row += slope_term[p][c] * down_slope;
+            store(entry, row);
+          }
         }
       }
     }
   }
 }
 
+Planes planes_of(const Band& band, int first_plane) {
+  return {band.row(first_plane, band.first_row), band.stride, band.plane_stride,
+          band.resampling.fine_rings / kPi, band.nphi * kTurnsPerRadian};
+}
+
+// Calls use.template operator()<kWidth, kPlanes, kSlopes>().
+template <typename Use>
+void with_shape(const Kernel& kernel, std::size_t planes, bool slopes, Use use) {
+  with_width(kernel, [&]<int kWidth>() {
+    if (planes == 1) {
+      slopes ? use.template operator()<kWidth, 1, true>()
+             : use.template operator()<kWidth, 1, false>();
+    } else {
+      slopes ? use.template operator()<kWidth, 2, true>()
+             : use.template operator()<kWidth, 2, false>();
+    }
+  });
+}
+
 }  // namespace
 
-void Band::locate(const Positions& positions, Direction direction, bool slopes,
-                  Stencils& to) const {
-  with_width(*kernel, [&]<int kWidth>() {
-    locate_batch<kWidth>(*this, positions, direction == Direction::kAdjoint, slopes, to);
-  });
+void Band::locate(const Positions& positions, bool slopes, Stencils& to) const {
+  with_width(*kernel, [&]<int kWidth>() { locate_batch<kWidth>(*this, positions, slopes, to); });
 }
 
 void Band::prefetch_south(const Stencils& stencils, int first_plane, int planes) const {
@@ -141,17 +207,18 @@ void Band::prefetch_south(const Stencils& stencils, int first_plane, int planes)
   }
 }
 
-void Band::gather(const Stencils& stencils, int plane, bool slopes, Samples& samples) const {
-  with_width(*kernel, [&]<int kWidth>() {
-    const auto gather = slopes ? gather_batch<kWidth, true> : gather_batch<kWidth, false>;
-    gather(row(plane, first_row), stride, stencils, samples);
+void Band::gather(const Stencils& stencils, int first_plane, bool slopes,
+                  std::span<Samples> samples) const {
+  with_shape(*kernel, samples.size(), slopes, [&]<int kWidth, int kPlanes, bool kSlopes>() {
+    gather_batch<kWidth, kPlanes, kSlopes>(planes_of(*this, first_plane), stencils, samples.data());
   });
 }
 
-void Band::scatter(const Stencils& stencils, int plane, bool slopes, const Samples& samples) const {
-  with_width(*kernel, [&]<int kWidth>() {
-    const auto scatter = slopes ? scatter_batch<kWidth, true> : scatter_batch<kWidth, false>;
-    scatter(row(plane, first_row), stride, stencils, samples);
+void Band::scatter(const Stencils& stencils, int first_plane, bool slopes,
+                   std::span<const Samples> samples) const {
+  with_shape(*kernel, samples.size(), slopes, [&]<int kWidth, int kPlanes, bool kSlopes>() {
+    scatter_batch<kWidth, kPlanes, kSlopes>(planes_of(*this, first_plane), stencils,
+                                            samples.data());
   });
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 
 #include "sht/resampler.h"
 
@@ -21,7 +22,11 @@ inline const double* entries(const BatchValues& values) {
 JAXLENS_INLINE void read_batch(RealArray from, int count, BatchValues& to) {
   from.visit([&](const auto* source) {
     const int whole = count / kLanes;
-    for (int v = 0; v < whole; ++v) to[v] = load(source + v * kLanes);
+    for (int v = 0; v < whole; ++v) {
+      Vec values = load(source + v * kLanes);
+      keep_in_register(values);  // or the loop becomes a call of memmove
+      to[v] = values;
+    }
     if (count % kLanes) to[whole] = Vec{};
     for (int j = whole * kLanes; j < count; ++j) entries(to)[j] = source[j];
   });
@@ -49,8 +54,8 @@ struct Samples {
 struct Stencils {
   int vectors;
   IntVec corner[kBatchVectors];
-  // For gather(), all are vectors across points: [vector of points][sample]. For scatter(), the
-  // two in phi are transposed in squares, into vectors across samples.
+  // Those in theta are vectors across points: [vector of points][sample]. Those in phi are then
+  // transposed in squares, into vectors across samples.
   using Weights = Vec[kBatchVectors * Kernel::kMaxWidth];
   Weights theta, phi, theta_slope, phi_slope;
 };
@@ -60,22 +65,25 @@ struct Band {
   static constexpr int kWrapBefore = Kernel::kMaxWidth / 2, kWrapAfter = Kernel::kMaxWidth;
 
   // Points with non-finite coordinates get NaN weights, and no point can reach outside the band.
-  void locate(const Positions& positions, Direction direction, bool slopes, Stencils& to) const;
+  void locate(const Positions& positions, bool slopes, Stencils& to) const;
 
   // Fetches the row that a run of points a few rings south of this one will be first to read.
   void prefetch_south(const Stencils& stencils, int first_plane, int planes) const;
 
-  void gather(const Stencils& stencils, int plane, bool slopes, Samples& samples) const;
-  void scatter(const Stencils& stencils, int plane, bool slopes, const Samples& samples) const;
+  // Both take one or two planes from `first_plane`, with samples for each.
+  void gather(const Stencils& stencils, int first_plane, bool slopes,
+              std::span<Samples> samples) const;
+  void scatter(const Stencils& stencils, int first_plane, bool slopes,
+               std::span<const Samples> samples) const;
 
   double* row(int plane, int row) const {
-    return data + (std::int64_t{plane} * rows + (row - first_row)) * stride + kWrapBefore;
+    return data + plane * plane_stride + (row - first_row) * stride + kWrapBefore;
   }
 
   const Kernel* kernel;
   const Resampling& resampling;
   double* data;
-  std::int64_t stride;
+  std::int64_t stride, plane_stride;
   int first_row, rows, nphi;
   // A plane for each component of each sky. Near the poles, if slopes are wanted, as many again
   // follow with the covariant derivative along the ring, which there cannot be had from the first.

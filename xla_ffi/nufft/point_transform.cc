@@ -114,15 +114,15 @@ class PointStage {
         entries(positions.theta)[j] = position.theta;
         entries(positions.turns)[j] = position.turns;
       }
-      band.locate(positions, direction, false, stencils);
+      band.locate(positions, false, stencils);
       for (std::size_t c = 0; c < maps.size(); ++c) {
         double* const values = &values_[c * stride + first];
         if (forward) {
-          band.gather(stencils, c, false, samples);
+          band.gather(stencils, c, false, {&samples, 1});
           for (int v = 0; v < positions.vectors; ++v) store(values + v * kLanes, samples.value[v]);
         } else {
           for (int v = 0; v < positions.vectors; ++v) samples.value[v] = load(values + v * kLanes);
-          band.scatter(stencils, c, false, samples);
+          band.scatter(stencils, c, false, {&samples, 1});
         }
       }
     }

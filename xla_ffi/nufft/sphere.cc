@@ -25,6 +25,10 @@ struct BandPlan {
   bool has_ring_derivative;
 
   std::int64_t stride() const { return padded_stride(Band::kWrapBefore + nphi + Band::kWrapAfter); }
+  // Rows lie one cache set apart, and so the gap puts a second plane's rows in other sets.
+  std::int64_t plane_stride() const {
+    return round_up((rows.end - rows.first) * stride(), 512) + 256;
+  }
 };
 
 // The largest order on any of these rows. The correction spreads each mode over a few rows.
@@ -222,7 +226,7 @@ class GroupTransform {
  private:
   std::int64_t size_of(const BandPlan& plan) const {
     const int planes = plan.has_ring_derivative ? 2 * components_ : components_;
-    return planes * (plan.rows.end - plan.rows.first) * plan.stride();
+    return planes * plan.plane_stride();
   }
 
   std::int64_t largest_band_size() const {
@@ -249,6 +253,7 @@ class GroupTransform {
                         .resampling = sphere_.resampling,
                         .data = band_memory_.as<double>() + worker * band_size_,
                         .stride = plan.stride(),
+                        .plane_stride = plan.plane_stride(),
                         .first_row = plan.rows.first,
                         .rows = plan.rows.end - plan.rows.first,
                         .nphi = plan.nphi,

@@ -100,7 +100,17 @@ JAXLENS_INLINE void finish_streams() {
 JAXLENS_INLINE void keep_in_register([[maybe_unused]] Vec& x) {
 #if defined(__AVX2__)
   asm volatile("" : "+v"(x));
+#elif defined(__SSE2__)
+  asm volatile("" : "+x"(x));
+#elif defined(__aarch64__)
+  asm volatile("" : "+w"(x));
 #endif
+}
+
+// Makes the compiler step this pointer as written. GCC otherwise tabulates all its values.
+template <typename T>
+JAXLENS_INLINE void keep_in_register(T*& pointer) {
+  asm volatile("" : "+r"(pointer));
 }
 
 // Whether a > b in any lane. A NaN is not greater than anything.
@@ -154,7 +164,25 @@ JAXLENS_INLINE void swap_blocks(Vec* rows, std::integer_sequence<int, kLane...> 
   if constexpr (2 * kBlock < kLanes) swap_blocks<2 * kBlock>(rows, lanes);
 }
 
+// Row j then holds partial sums of the rows 2j and 2j + 1, in alternate blocks of lanes.
+template <int kBlock, int... kLane>
+JAXLENS_INLINE void add_blocks(Vec* rows, std::integer_sequence<int, kLane...> lanes) {
+  JAXLENS_UNROLL
+  for (int row = 0; row < kLanes / (2 * kBlock); ++row) {
+    const Vec a = rows[2 * row], b = rows[2 * row + 1];
+    rows[row] = shuffle<(kLane & kBlock ? kLanes + kLane - kBlock : kLane)...>(a, b) +
+                shuffle<(kLane & kBlock ? kLanes + kLane : kLane + kBlock)...>(a, b);
+  }
+  if constexpr (2 * kBlock < kLanes) add_blocks<2 * kBlock>(rows, lanes);
+}
+
 }  // namespace detail
+
+// Lane j of the result is the sum of the lanes of rows[j]. Destroys the kLanes rows.
+JAXLENS_INLINE Vec sum_each(Vec* rows) {
+  detail::add_blocks<1>(rows, std::make_integer_sequence<int, kLanes>{});
+  return rows[0];
+}
 
 // Transposes a square of kLanes vectors in place.
 JAXLENS_INLINE void transpose(Vec* rows) {

@@ -1,0 +1,229 @@
+#include "legendre/sweep.h"
+
+#include <algorithm>
+
+#include "simd/math.h"
+
+namespace jaxlens {
+namespace {
+
+using tile::kBlock;
+using tile::State;
+
+// Terms below this, against harmonics of order 1, are left out.
+constexpr double kNegligible = 1e-14;
+
+// At high m the first values lie far below the smallest double, so they are stored scaled up, to
+// between 2^-900 and 2^-300. That is still negligible, so the sums need not mask such lanes. A
+// block of steps grows a value by less than 2^150.
+constexpr double kRescaleBits = 600, kRescale = 0x1p-600;
+constexpr double kCeilingBits = -300, kCeiling = 0x1p-300;
+
+// What a loop keeps in the L1 cache, beside what streams through it.
+constexpr int kCachedBytes = 20480;
+
+template <int kCount>
+JAXLENS_INLINE bool any_scaled(const State* state) {
+  Vec pending = state[0].pending;
+  JAXLENS_UNROLL
+  for (int v = 1; v < kCount; ++v) pending += state[v].pending;
+  return any_greater(pending, Vec{});
+}
+
+// Moves scaled lanes that have grown one rescaling towards their true value.
+template <int kCount>
+void rescale(State* state) {
+  for (State& s : std::span(state, kCount)) {
+    const IntVec grown = (s.pending > 0 ? abs(s.current) : Vec{}) > kCeiling;
+    s.previous = grown ? s.previous * kRescale : s.previous;
+    s.current = grown ? s.current * kRescale : s.current;
+    s.pending = grown ? s.pending - 1 : s.pending;
+  }
+}
+
+// Calls run(some blocks) on all the blocks: singly while any lane is scaled, then `most` at a time.
+template <int kCount, typename Block, typename Run>
+JAXLENS_INLINE void run_blocks(std::span<Block> blocks, std::size_t most, State* state, Run run) {
+  for (; !blocks.empty() && any_scaled<kCount>(state); blocks = blocks.subspan(1)) {
+    run(blocks.first(1));
+    rescale<kCount>(state);
+  }
+  for (std::size_t first = 0; first < blocks.size(); first += most) {
+    run(blocks.subspan(first, std::min(most, blocks.size() - first)));
+  }
+}
+
+// Advances a tile from step k to the end of the first block where a lane needs rescaling, or to the
+// start of the first where one is significant. Returns that step, and whether to rescale.
+[[gnu::noinline]] std::pair<int, bool> advance(const double* slope, const double* offset, int k,
+                                               int steps, State* state) {
+  tile::Runner<tile::kVectors> runner(state);
+  Vec limit[tile::kVectors];
+  for (int v = 0; v < tile::kVectors; ++v) {
+    limit[v] = state[v].pending > 0 ? splat(kCeiling) : splat(kNegligible);
+  }
+  for (; k < steps; k += kBlock) {
+    JAXLENS_UNROLL
+    for (int j = 0; j < kBlock; ++j) runner.step(slope[k + j], offset[k + j]);
+    // Up to its turning point a harmonic only grows, so the last value is the largest.
+    Vec excess = abs(runner.current[0]) - limit[0];
+    JAXLENS_UNROLL
+    for (int v = 1; v < tile::kVectors; ++v)
+      excess = max(excess, abs(runner.current[v]) - limit[v]);
+    if (any_greater(excess, Vec{})) [[unlikely]] {
+      for (int v = 0; v < tile::kVectors; ++v) {
+        if (any_greater(abs(runner.current[v]), splat(kNegligible))) return {k, false};
+      }
+      runner.save(state);
+      return {k + kBlock, true};
+    }
+    runner.save(state);
+  }
+  return {steps, false};
+}
+
+// Advances a tile to the last block at whose start it is negligible, and returns that step.
+int skip_negligible(const double* slope, const double* offset, int steps, State* state) {
+  for (int v = 0; v < tile::kVectors; ++v) {
+    if (any_greater(abs(state[v].current), splat(kNegligible))) return 0;
+  }
+  for (int k = 0;;) {
+    const auto [reached, grown] = advance(slope, offset, k, steps, state);
+    if (!grown) return reached;
+    rescale<tile::kVectors>(state);
+    k = reached;
+  }
+}
+
+JAXLENS_INLINE void copy_block(const double* from, double* to) {
+  for (int j = 0; j < kBlock; j += kLanes) store(to + j, load(from + j));
+}
+
+// Adds up the lanes of each partial sum, and sets it back to zero.
+template <int kColumns>
+void collect(tile::PartialSumBlock<kColumns>& block, RowsView coefficients) {
+  for (int j = 0; j < kBlock; j += kLanes) {
+    for (int c = 0; c < kColumns; ++c) {
+      Vec square[kLanes];
+      JAXLENS_UNROLL
+      for (int lane = 0; lane < kLanes; ++lane) {
+        square[lane] = std::exchange(block.partial[j + lane][c], Vec{});
+      }
+      store(coefficients[c] + j, load(coefficients[c] + j) + sum_each(square));
+    }
+  }
+}
+
+}  // namespace
+
+Sweep::Sweep(const double* variable, int rings, Recurrence::Origin origin)
+    : rings_(rings),
+      origin_(origin),
+      started_(ceil_div(rings, kTileRings) * tile::kVectors),
+      running_(started_.size()),
+      first_step_(ceil_div(rings, kTileRings)) {
+  for (int ring = 0; ring < rings; ++ring) {
+    started_[ring / kLanes].variable[ring % kLanes] = variable[ring];
+  }
+}
+
+void Sweep::start(const Recurrence& recurrence, const double* log2_start, int first_ring) {
+  recurrence_ = &recurrence;
+  earliest_step_ = recurrence.steps();
+  for (int t = 0; t < std::ssize(first_step_); ++t) {
+    if (first_ring >= std::min(rings_, (t + 1) * kTileRings)) {
+      first_step_[t] = recurrence.steps();
+      continue;
+    }
+    State* const state = &started_[t * tile::kVectors];
+    for (int v = 0; v < tile::kVectors; ++v) {
+      const int ring = t * kTileRings + v * kLanes;
+      const Vec index = lane_numbers() + double(ring);
+      const IntVec active = (index >= double(first_ring)) & (index < double(rings_));
+      const Vec exponent = active ? load(log2_start + ring) : Vec{};
+      const Vec pending = max(round((kCeilingBits - exponent) * (1 / kRescaleBits) - 0.5), Vec{});
+      state[v].previous = Vec{};
+      state[v].current = active ? exp2(exponent + kRescaleBits * pending) : Vec{};
+      state[v].pending = pending;
+    }
+    first_step_[t] =
+        skip_negligible(recurrence.slope(), recurrence.offset(origin_), recurrence.steps(), state);
+    earliest_step_ = std::min(earliest_step_, first_step_[t]);
+  }
+}
+
+template <int kColumns>
+void Sweep::sum_over_steps(RowsView coefficients, RowsView sums) {
+  using Block = tile::CoefficientBlock<kColumns>;
+  constexpr int kCount = tile::kSumVectors, kPasses = kColumns / tile::kSumColumns;
+  constexpr int kPanelBlocks = kCachedBytes / (sizeof(Block) + kBlock * kCount * sizeof(Vec));
+  const int steps = recurrence_->steps();
+  packed_.resize(std::max<std::size_t>(packed_.size(), steps * (kColumns + 2)));
+  const std::span blocks(reinterpret_cast<Block*>(packed_.data()), steps / kBlock);
+  for (int k = earliest_step_; k < steps; k += kBlock) {
+    Block& block = blocks[k / kBlock];
+    copy_block(recurrence_->slope() + k, block.slope);
+    copy_block(recurrence_->offset(origin_) + k, block.offset);
+    for (int c = 0; c < kColumns; ++c) copy_block(coefficients[c] + k, block.coefficient[c]);
+  }
+  Vec panel[kPanelBlocks * kBlock * kCount];
+  for (int first = 0; first < std::ssize(started_); first += kCount) {
+    State state[kCount];
+    std::copy_n(&started_[first], kCount, state);
+    tile::Sums totals[kPasses] = {};
+    run_blocks<kCount>(blocks.subspan(first_step_[first / tile::kVectors] / kBlock),
+                       kPasses > 1 ? kPanelBlocks : blocks.size(), state,
+                       [&](std::span<Block> some) {
+                         tile::sum_with_recurrence<kColumns>(some, state, totals[0], panel);
+                         if constexpr (kPasses > 1) tile::sum_from_panel(some, panel, totals[1]);
+                       });
+    for (int c = 0; c < kColumns; ++c) {
+      const Vec* sum = totals[c / tile::kSumColumns].sum[c % tile::kSumColumns];
+      for (int v = 0; v < kCount; ++v) store(sums[c] + (first + v) * kLanes, sum[v]);
+    }
+  }
+}
+
+template <int kColumns>
+void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
+  using Block = tile::PartialSumBlock<kColumns>;
+  // All rings pass through one chunk of steps, so that its partial sums stay in the L1 cache.
+  constexpr int kChunk = kCachedBytes / (kColumns * sizeof(Vec));
+  static_assert(kChunk % kBlock == 0);
+  const int steps = recurrence_->steps();
+  if (earliest_step_ == steps) return;
+  std::copy(started_.begin(), started_.end(), running_.begin());
+  Block chunk[kChunk / kBlock] = {};
+  for (int begin = earliest_step_; begin < steps; begin += kChunk) {
+    const int length = std::min(kChunk, steps - begin);
+    const std::span<Block> blocks(chunk, length / kBlock);
+    for (int k = 0; k < length; k += kBlock) {
+      copy_block(recurrence_->slope() + begin + k, blocks[k / kBlock].slope);
+      copy_block(recurrence_->offset(origin_) + begin + k, blocks[k / kBlock].offset);
+    }
+    for (int t = 0; t < std::ssize(first_step_); ++t) {
+      const int skipped = std::max(0, first_step_[t] - begin);
+      if (skipped >= length) continue;
+      State* const state = &running_[t * tile::kVectors];
+      const RowsView own = values.from_column(t * kTileRings);
+      for (int j = kTileRings; j < 2 * kTileRings; j += kCacheLine / sizeof(double)) {
+        for (int c = 0; c < kColumns; ++c) __builtin_prefetch(own[c] + j);
+      }
+      for (int v = 0; v < 4 * tile::kVectors; ++v) {
+        __builtin_prefetch(&state->variable + 4 * tile::kVectors + v);
+      }
+      run_blocks<tile::kVectors>(blocks.subspan(skipped / kBlock), blocks.size(), state,
+                                 [&](std::span<Block> some) { tile::add_rings(some, state, own); });
+    }
+    for (int k = 0; k < length; k += kBlock) {
+      collect(blocks[k / kBlock], coefficients.from_column(begin + k));
+    }
+  }
+}
+
+template void Sweep::sum_over_steps<4>(RowsView, RowsView);
+template void Sweep::sum_over_steps<8>(RowsView, RowsView);
+template void Sweep::sum_over_rings<4>(RowsView, RowsView);
+template void Sweep::sum_over_rings<8>(RowsView, RowsView);
+
+}  // namespace jaxlens

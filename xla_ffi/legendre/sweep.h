@@ -1,0 +1,39 @@
+// A recurrence run across many rings at once: the O(lmax^3) part of every transform.
+#pragma once
+
+#include <vector>
+
+#include "legendre/tile.h"
+
+namespace jaxlens {
+
+// Runs a recurrence on a set of rings, a tile of neighbouring rings at a time.
+class Sweep {
+ public:
+  static constexpr int kTileRings = tile::kVectors * kLanes;
+
+  Sweep(const double* variable, int rings, Recurrence::Origin origin);
+
+  // Starts from p[0] = 2^log2_start on the rings from `first_ring` on, and from 0 before it, and
+  // runs each tile up to the first step that matters. `recurrence` must outlive the sums.
+  void start(const Recurrence& recurrence, const double* log2_start, int first_ring);
+
+  // sums[c][ring] = sum over k of coefficients[c][k] p[k](ring). Writes whole tiles.
+  template <int kColumns>
+  void sum_over_steps(RowsView coefficients, RowsView sums);
+
+  // coefficients[c][k] += sum over rings of values[c][ring] p[k](ring). Reads whole tiles.
+  template <int kColumns>
+  void sum_over_rings(RowsView values, RowsView coefficients);
+
+ private:
+  int rings_;
+  Recurrence::Origin origin_;
+  const Recurrence* recurrence_ = nullptr;
+  AlignedVector<tile::State> started_, running_;
+  std::vector<int> first_step_;  // of each tile
+  int earliest_step_ = 0;
+  AlignedVector<double> packed_;
+};
+
+}  // namespace jaxlens
