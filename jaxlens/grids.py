@@ -7,6 +7,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxlens._base import arcs as _arcs
 from jaxlens._base import checks as _checks
 from jaxlens._base import quadrature as _quadrature
 from jaxlens._base.quadrature import Floats as _Floats
@@ -22,6 +23,7 @@ __all__ = [
 
 _FAST_PRIMES = (2, 3, 5)
 _MAX_NSIDE = 32768
+_FINEST_SPACING = 1e-9
 _MAX_RINGS = _MAX_RING_PIXELS = 2**20
 
 
@@ -38,8 +40,27 @@ def _per_ring(value: ArrayLike, name: str, rings: int | None = None) -> _Floats:
     return np.broadcast_to(given, rings or given.size).astype(np.float64)
 
 
+def _checked_spacing(value: ArrayLike, nphi: NDArray[np.int64]) -> _Floats | None:
+    """None for whole rings. Spacings that divide the circle lose their rounding."""
+    spacing = _per_ring(value, "spacing", nphi.size)
+    if (wrong := (spacing < _FINEST_SPACING) | (spacing > 2 * np.pi)).any():
+        raise ValueError(
+            f"spacing holds {spacing[wrong][0]:g}; expected radians from {_FINEST_SPACING} to 2 "
+            "pi. Pixels run from west to east."
+        )
+    period = _arcs.period(spacing)
+    if (wrong := nphi > period + 0.5).any():
+        raise ValueError(
+            f"A ring has {nphi[wrong][0]} pixels, and {period[wrong][0]:.7g} of them go round the "
+            "sky; expected at most one turn, with the spacing in radians."
+        )
+    if (period == nphi).all():
+        return None
+    return np.where(period % 1 == 0, 2 * np.pi / period, spacing)
+
+
 class RingGrid:
-    """Rings of equally spaced pixels. A map holds them one after another, in the order given.
+    """Rings of equally spaced pixels, or arcs of them. A map holds them one after another.
 
     Grids are immutable, and equal when their rings are, so they can be static arguments of `jit`.
 
@@ -48,11 +69,23 @@ class RingGrid:
         phi0: The longitude of each ring's first pixel.
         nphi: The number of pixels in each ring.
         weights: The quadrature weight (solid angle) of one pixel of each ring.
+        spacing: The step in longitude from each pixel to the next, eastwards. By default it is
+            2 pi / nphi, for whole rings. That of an arc need not divide the circle.
 
     All but `theta` may be scalars.
     """
 
-    def __init__(self, theta: ArrayLike, phi0: ArrayLike, nphi: ArrayLike, weights: ArrayLike):
+    _spacing: _Floats | None = None  # for whole rings, also in pickles that lack it
+
+    def __init__(
+        self,
+        theta: ArrayLike,
+        phi0: ArrayLike,
+        nphi: ArrayLike,
+        weights: ArrayLike,
+        *,
+        spacing: ArrayLike | None = None,
+    ):
         self._theta = _per_ring(theta, "theta")
         self._phi0 = _per_ring(phi0, "phi0", self._theta.size)
         self._weights = _per_ring(weights, "weights", self._theta.size)
@@ -69,7 +102,9 @@ class RingGrid:
                 f"nphi holds {counts[wrong][0]}; expected integers from 1 to {_MAX_RING_PIXELS}."
             )
         self._nphi = counts.astype(np.int64)
-        arrays = (self._theta, self._phi0, self._nphi, self._weights)
+        self._spacing = None if spacing is None else _checked_spacing(spacing, self._nphi)
+        parts = self._theta, self._phi0, self._nphi, self._weights, self._spacing
+        arrays = [array for array in parts if array is not None]
         for array in arrays:
             array.flags.writeable = False
         self._identity = b"".join(array.tobytes() for array in arrays)
@@ -91,14 +126,23 @@ class RingGrid:
         return self._weights
 
     @property
+    def spacing(self) -> _Floats:
+        return 2 * np.pi / self._nphi if self._spacing is None else self._spacing
+
+    @property
+    def whole_rings(self) -> bool:
+        """Whether every ring goes once round the sky, so that none is an arc."""
+        return self._spacing is None
+
+    @property
     def npix(self) -> int:
         return int(self._nphi.sum())
 
     def angles(self) -> tuple[_Floats, _Floats]:
         """The colatitude and longitude of every pixel, as NumPy arrays."""
         phi = [
-            start + 2 * np.pi / count * np.arange(count)
-            for start, count in zip(self._phi0, self._nphi, strict=True)
+            start + step * np.arange(count)
+            for start, step, count in zip(self._phi0, self.spacing, self._nphi, strict=True)
         ]
         return np.repeat(self._theta, self._nphi), np.concatenate(phi)
 
@@ -114,16 +158,54 @@ class RingGrid:
                 f"No ring lies between theta = {theta_min} and {theta_max}; expected a range in "
                 f"radians that meets [{self._theta.min():.6g}, {self._theta.max():.6g}]."
             )
-        return RingGrid(self._theta[kept], self._phi0[kept], self._nphi[kept], self._weights[kept])
+        return self._rings(kept)
+
+    def patch(self, theta_min: float, theta_max: float, phi_min: float, phi_max: float) -> RingGrid:
+        """The grid of the pixels of `band` that lie from phi_min eastwards to phi_max, inclusive.
+
+        Each ring becomes an arc. It may cross longitude 0, as from -0.3 to 0.3 or from 6 to 0.3.
+        A range of a whole turn or more gives the band itself.
+        """
+        band = self.band(theta_min, theta_max)
+        if not math.isfinite(width := float(phi_max) - float(phi_min)):
+            raise ValueError(f"phi runs from {phi_min} to {phi_max}; expected finite radians.")
+        if width >= 2 * np.pi * (1 - 1e-15):
+            return band
+        phi0, nphi = _arcs.pixels_between(band, float(phi_min), width % (2 * np.pi))
+        if not (kept := nphi > 0).any():
+            raise ValueError(
+                f"No pixel of those rings lies from phi = {phi_min} eastwards to {phi_max}; "
+                "expected a range in radians that meets the grid."
+            )
+        theta, weights, spacing = band.theta[kept], band.weights[kept], band.spacing[kept]
+        return RingGrid(theta, phi0[kept], nphi[kept], weights, spacing=spacing)
+
+    def indices_of(self, part: RingGrid) -> NDArray[np.int64]:
+        """Where a patch or band lies in this grid's maps: `maps[..., indices]` is a map on it."""
+        if not isinstance(part, RingGrid):
+            raise TypeError(f"part is a {type(part).__name__}; expected a RingGrid.")
+        if (found := _arcs.located(part, self, 1e-4)) is None:
+            raise ValueError(
+                f"The pixels of {part} are not among those of {self}; expected a patch or a band "
+                "of it."
+            )
+        return _arcs.indices(self, *found, part.nphi)
+
+    def _rings(self, kept: slice | NDArray[np.bool_]) -> RingGrid:
+        rings = self._theta, self._phi0, self._nphi, self._weights
+        return RingGrid(*(x[kept] for x in rings), spacing=self.spacing[kept])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, RingGrid) and self._identity == other._identity
+        if not isinstance(other, RingGrid):
+            return False
+        return self.whole_rings == other.whole_rings and self._identity == other._identity
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
     def __repr__(self) -> str:
-        return f"RingGrid({self._theta.size} rings, {self.npix} pixels)"
+        kind = "rings" if self.whole_rings else "arcs"
+        return f"RingGrid({self._theta.size} {kind}, {self.npix} pixels)"
 
 
 def healpix(nside: int) -> RingGrid:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxlens import alm as alms
 from jaxlens._bandpowers.result import Bandpowers as _Bandpowers
+from jaxlens._base import arcs as _arcs
 from jaxlens._base import checks as _checks
 from jaxlens._base.extras import require as _require
 from jaxlens._operations import fields as _fields
@@ -30,20 +31,20 @@ def _axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
 
 
 def _nearest(values: ArrayLike, grid: RingGrid, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """The values of the nearest pixels, with NaN beyond the rings and for UNSEEN."""
+    """The values of the nearest pixels, with NaN beyond the rings or arcs and for UNSEEN."""
     values = _checks.on_host(_fields.filled(values, np.nan))
     if values.shape != (_fields.checked_grid(grid).npix,) or values.dtype.kind not in "biuf":
         raise ValueError(
             f"values is {values.dtype} of shape {values.shape}; expected one real map, "
             f"({grid.npix},)."
         )
-    order = np.argsort(grid.theta)
-    rings = grid.theta[order]
-    ring = order[np.searchsorted((rings[1:] + rings[:-1]) / 2, theta)]
-    place = np.round((phi - grid.phi0[ring]) * grid.nphi[ring] / (2 * np.pi)).astype(int)
+    ring, rings = _arcs.nearest_rings(grid, theta), np.sort(grid.theta)
+    place = np.round(_arcs.places(grid, ring, phi)).astype(int)
     found = values[(np.cumsum(grid.nphi) - grid.nphi)[ring] + place % grid.nphi[ring]]
-    spacing = np.diff(rings).max() if rings.size > 1 else 2 * np.pi / grid.nphi[0]
-    outside = np.abs(theta - grid.theta[ring]) > spacing
+    height = np.diff(rings).max() if rings.size > 1 else grid.spacing[0]
+    outside = np.abs(theta - grid.theta[ring]) > height
+    if not grid.whole_rings:
+        outside |= place >= grid.nphi[ring]
     return np.where(outside | _fields.is_unseen(found), np.nan, found)
 
 

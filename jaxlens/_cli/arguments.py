@@ -70,7 +70,7 @@ def _listed(entry: Callable[[str], Any]) -> dict[str, Any]:
 def _add_pixels(command: argparse.ArgumentParser) -> None:
     pixels = command.add_mutually_exclusive_group(required=True)
     pixels.add_argument("--nside", type=int, help="of the HEALPix map to write")
-    pixels.add_argument("--like", type=Path, help="a HEALPix or CAR map whose pixels to use")
+    pixels.add_argument("--like", type=Path, help="a HEALPix, CAR or CEA map whose pixels to use")
 
 
 def _add_survey(command: argparse.ArgumentParser) -> None:
@@ -141,6 +141,13 @@ def parser() -> argparse.ArgumentParser:
             added.add_argument("--output", type=Path, required=True, help=output)
             added.add_argument("--overwrite", action="store_true", help="replace existing outputs")
             added.add_argument("--epsilon", type=float, help="the accuracy (default 1e-7)")
+            added.add_argument(
+                "--patch",
+                dest="whole_rings",
+                action="store_const",
+                const=False,
+                help="to work on a CAR map's own pixels, and not on the whole rings they lie on",
+            )
         return added
 
     command(commands.info)

@@ -41,7 +41,7 @@ def check_outputs(options: Namespace) -> None:
 
 class Pixels(NamedTuple):
     grid: grids.RingGrid
-    like: Any = None  # the geometry, for CAR
+    like: Any = None  # the geometry, for an image
     frame: str | None = None
 
 
@@ -49,7 +49,7 @@ def pixels(options: Namespace) -> Pixels:
     """Those of the output."""
     if options.like is None:
         return Pixels(grids.healpix(options.nside))
-    with opened_map(options.like, needs_data=False) as stored:
+    with opened_map(options.like, whole_rings=options.whole_rings, needs_data=False) as stored:
         return Pixels(
             stored.grid(stored.first_hdu), stored.geometry(), stored.frame(stored.first_hdu)
         )
@@ -93,7 +93,7 @@ def _noise(options: Namespace) -> dict[str, Any]:
 
 def survey(options: Namespace, output: Pixels) -> tuple[dict[str, Any], str | None]:
     """The arguments of `simulate` that describe it, and the frame of its files."""
-    files = SurveyFiles(options.fields, options.unit, output.grid)
+    files = SurveyFiles(options.fields, options.unit, output.grid, options.whole_rings)
     files.frames[options.like] = output.frame
     arguments = by_multipole.instrument(options) | files.noise(**_noise(options))
     return arguments, _frames.common(files.frames)
@@ -106,6 +106,7 @@ def observation(options: Namespace, path: Path | None = None) -> MapObservation:
         columns=options.columns,
         default_unit=options.unit,
         templates=options.template,
+        whole_rings=options.whole_rings,
         **_noise(options),
         **by_multipole.instrument(options),
         **by_multipole.bands(options),

@@ -191,7 +191,9 @@ class MapLikelihood(Likelihood):
 
     def is_isotropic(self) -> bool:
         grid, root, coupling = self.pixels.grid, self.pixels.root, self.pixels.root_qu
-        whole = math.isclose(grid.weights @ grid.nphi, 4 * math.pi, rel_tol=1e-6)
+        whole = grid.whole_rings and math.isclose(
+            grid.weights @ grid.nphi, 4 * math.pi, rel_tol=1e-6
+        )
         if not (whole and checks.is_concrete(root, coupling)) or self.templates.has_maps:
             return False
         density = np.asarray(root) ** 2 / grid.pixel_weights()

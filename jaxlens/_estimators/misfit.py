@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens._base import checks, plausibility
+from jaxlens._base import arcs, checks, plausibility
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
@@ -52,7 +52,8 @@ def residuals_of(model: SkyModel, weighted: Array) -> Residuals:
         if seen.background is not None:
             modelled |= matrices.fit(matrices.diagonal(seen.background), top) != 0
         # Where the pixels are fewer than the modes, neighbouring multipoles are not independent.
-        independent = jnp.minimum(1, seen.pixels.grid.npix / (top + 1) ** 2)
+        on_whole_rings = float(arcs.period(seen.pixels.grid.spacing).sum())
+        independent = jnp.minimum(1, on_whole_rings / (top + 1) ** 2)
         scale, counted = jnp.where(fraction > 0, fraction, 1), independent * fraction
         left = alms.spectrum(y) / scale
     else:

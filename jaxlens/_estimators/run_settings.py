@@ -52,7 +52,8 @@ def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
         settings["data"] = digest(jnp.where(weights == 0, 0, obs.maps))
         settings["noise"] = digest(weights)
         # Computed rings may differ in their last bits from one machine to another.
-        settings["grid"] = digest(grid.nphi, grid.theta.astype("f4"), grid.phi0.astype("f4"))
+        angles = [grid.theta, grid.phi0] + ([] if grid.whole_rings else [grid.spacing])
+        settings["grid"] = digest(grid.nphi, *(x.astype("f4") for x in angles))
         settings |= _settings_of_delivered_maps(obs)
     else:
         settings["data"] = digest(HarmonicLikelihood(obs).data)

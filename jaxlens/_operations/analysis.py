@@ -25,7 +25,7 @@ _HEALPIX_ITERATIONS = 3
 def _steps_between_poles(grid: RingGrid) -> int | None:
     """For a whole equiangular grid, pi over its spacing in theta. Otherwise None."""
     rings = grid.theta.size
-    if np.ptp(grid.nphi) or np.ptp(grid.phi0):
+    if not grid.whole_rings or np.ptp(grid.nphi) or np.ptp(grid.phi0):
         return None
     for steps, first in ((rings - 1, 0.0), (rings, 0.5)):
         if steps and np.allclose(grid.theta, (np.arange(rings) + first) * np.pi / steps, 0, 1e-14):
@@ -89,8 +89,8 @@ def analysis(
     """The coefficients of a map, as `healpy.map2alm`: the inverse of `synthesis`.
 
     It is exact for band-limited maps on Gauss-Legendre and Fejer grids of lmax + 1 rings, and on
-    Clenshaw-Curtis grids of lmax + 2. Other grids use their quadrature weights, and a band of
-    rings gives the coefficients of the map that is zero elsewhere.
+    Clenshaw-Curtis grids of lmax + 2. Other grids use their quadrature weights, and a band or
+    a patch gives the coefficients of the map that is zero elsewhere.
 
     Args:
         maps: `(..., npix)` for spin 0, and otherwise `(..., 2, npix)`. Unlike in healpy, three

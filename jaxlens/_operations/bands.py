@@ -52,10 +52,7 @@ class Bands:
         self._mesh = mesh_of(jax.devices("cpu") if devices is None else devices)
         self._grid = _fields.checked_grid(grid)
         cuts = _ring_cuts(grid, self._mesh.size)
-        self.grids = tuple(
-            RingGrid(grid.theta[a:b], grid.phi0[a:b], grid.nphi[a:b], grid.weights[a:b])
-            for a, b in itertools.pairwise(cuts)
-        )
+        self.grids = tuple(grid._rings(slice(a, b)) for a, b in itertools.pairwise(cuts))
         ends = itertools.accumulate((band.npix for band in self.grids), initial=0)
         self.pixels = tuple(slice(a, b) for a, b in itertools.pairwise(ends))
         self._width = max(band.npix for band in self.grids)

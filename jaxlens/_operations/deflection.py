@@ -67,9 +67,7 @@ class Deflection:
 
 
 def _pixel_angles(grid: RingGrid, dtype: Any) -> tuple[Array, Array]:
-    theta, phi0, step = _fields.per_pixel(
-        grid, [grid.theta, grid.phi0, 2 * np.pi / grid.nphi], dtype
-    )
+    theta, phi0, step = _fields.per_pixel(grid, [grid.theta, grid.phi0, grid.spacing], dtype)
     return theta, phi0 + _fields.place_in_ring(grid, dtype) * step
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxlens import _native
+from jaxlens._base import arcs
 from jaxlens._base.layout import Layout
 from jaxlens._primitives.unseen import spoiled_by_unseen
 from jaxlens.grids import RingGrid
@@ -98,5 +99,6 @@ def split_slopes(rows: Array) -> list[Array]:
 def ring_bytes(grid: RingGrid, weighted: bool) -> NDArray[np.uint8]:
     """The C++ `Ring` structs. As bytes they stay double precision with jax_enable_x64 off."""
     weights = grid.weights if weighted else np.ones_like(grid.weights)
-    rings = np.rec.fromarrays([grid.theta, grid.phi0, weights, grid.nphi])
+    turns = 1 / arcs.period(grid.spacing)
+    rings = np.rec.fromarrays([grid.theta, grid.phi0, weights, grid.nphi, turns])
     return np.frombuffer(rings.tobytes(), np.uint8)

@@ -59,6 +59,11 @@ def placed_grid(geom: Any) -> tuple[RingGrid, np.ndarray | None]:
 def grid_of(geometry: Any) -> RingGrid:
     """From a tuple, a `RingGrid`, or a `Geom` of ours or of lenspyx."""
     if isinstance(geometry, RingGrid):
+        if not geometry.whole_rings:
+            raise ValueError(
+                f"geometry is {geometry}; expected whole rings, which are all that lenspyx's "
+                "geometries hold. Use grid.band, or lens the patch with jaxlens.lens."
+            )
         return geometry
     if hasattr(geometry, "ofs"):
         grid, places = placed_grid(geometry)

@@ -9,14 +9,14 @@ from jaxlens.io import _fits
 
 class _Spelling(NamedTuple):
     letter: str  # HEALPix's COORDSYS
-    axes: tuple[str, str]  # an image's CTYPEs
+    axes: tuple[str, str]  # an image's CTYPEs, before the projection
     pattern: str
 
 
 FRAMES = {
-    "equatorial": _Spelling("C", ("RA---CAR", "DEC--CAR"), r"C|Q|CEL.*|EQ.*|ICRS|FK5|J2000|RA-.*"),
-    "galactic": _Spelling("G", ("GLON-CAR", "GLAT-CAR"), r"G|GAL.*|GLON.*"),
-    "ecliptic": _Spelling("E", ("ELON-CAR", "ELAT-CAR"), r"E|ECL.*|ELON.*"),
+    "equatorial": _Spelling("C", ("RA--", "DEC-"), r"C|Q|CEL.*|EQ.*|ICRS|FK5|J2000|RA-.*"),
+    "galactic": _Spelling("G", ("GLON", "GLAT"), r"G|GAL.*|GLON.*"),
+    "ecliptic": _Spelling("E", ("ELON", "ELAT"), r"E|ECL.*|ELON.*"),
 }
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlens import grids
+from jaxlens._base import arcs
 from jaxlens._base.extras import require
 from jaxlens._operations.fields import UNSEEN
 from jaxlens.io import _fits
@@ -63,7 +64,8 @@ def _nside(hdus: Any, hdu: Any) -> int:
     return nside
 
 
-def grid(hdus: Any, hdu: Any) -> grids.RingGrid:
+def grid(hdus: Any, hdu: Any, whole_rings: bool | None) -> grids.RingGrid:
+    """The whole sky, even for a file of part of it."""
     if (pixels := _fits.keyword([hdu], "PIXTYPE")) not in ("", "HEALPIX"):
         raise ValueError(f"PIXTYPE is {pixels!r}; expected HEALPIX.")
     return grids.healpix(_nside(hdus, hdu))
@@ -97,7 +99,9 @@ def _ring_places(hdus: Any, hdu: Any) -> np.ndarray | slice:
     return pixels if ordering == "RING" else require("healpy").nest2ring(nside, pixels)
 
 
-def reader(hdus: Any, hdu: Any) -> Callable[[Column, float, float, np.ndarray], None]:
+def reader(
+    hdus: Any, hdu: Any, whole_rings: bool | None
+) -> Callable[[Column, float, float, np.ndarray], None]:
     """A function that sets a column's pixels in a map, with a factor and a fill."""
     places = _ring_places(hdus, hdu)
 
@@ -116,26 +120,30 @@ def reader(hdus: Any, hdu: Any) -> Callable[[Column, float, float, np.ndarray], 
     return read
 
 
-def rings_of(part: grids.RingGrid) -> tuple[int, np.ndarray] | None:
-    """The nside and the ring numbers, if these are some or all of the rings of HEALPix."""
+def pixels_of(part: grids.RingGrid) -> tuple[int, np.ndarray | None] | None:
+    """If it is HEALPix, or a band or patch of it: the nside, and a part's pixel numbers."""
     area = part.weights[0]
     if not 0 < (nside := round(math.sqrt(np.pi / 3 / area)) if area > 1e-12 else 0) <= 32768:
         return None
     whole = grids.healpix(nside)
-    rings = np.searchsorted(whole.theta, part.theta).clip(max=whole.theta.size - 1)
-    same = grids.RingGrid(*(x[rings] for x in (whole.theta, whole.phi0, whole.nphi, whole.weights)))
-    return (nside, rings) if same == part and (np.diff(rings) > 0).all() else None
+    if part == whole:
+        return nside, None
+    found = arcs.located(part, whole, 1e-6)
+    if found is None or (part.weights != whole.weights[0]).any() or (np.diff(found[0]) <= 0).any():
+        return None
+    return nside, arcs.indices(whole, *found, part.nphi)
 
 
-def hdus_of(rows: np.ndarray, nside: int, rings: np.ndarray, unit: str) -> list[Any]:
+def hdus_of(rows: np.ndarray, nside: int, pixels: np.ndarray | None, unit: str) -> list[Any]:
+    if pixels is not None and (np.diff(pixels) < 0).any():  # a patch across longitude 0
+        order = np.argsort(pixels, kind="stable")
+        rows, pixels = rows[:, order], pixels[order]
     fits, npix = require("astropy.io.fits"), 12 * nside**2
     names = _STOKES_NAMES.get(len(rows)) or [f"COLUMN_{i + 1}" for i in range(len(rows))]
     form = "E" if rows.dtype == np.float32 else "D"
     stored = [fits.Column(name, form, unit, array=r) for name, r in zip(names, rows, strict=True)]
     extent = {"INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "FIRSTPIX": 0, "LASTPIX": npix - 1}
-    if rows.shape[-1] < npix:
-        starts = np.r_[0, np.cumsum(grids.healpix(nside).nphi)]
-        pixels = np.concatenate([np.arange(starts[ring], starts[ring + 1]) for ring in rings])
+    if pixels is not None and pixels.size < npix:
         stored.insert(0, fits.Column("PIXEL", "J" if npix < 2**31 else "K", array=pixels))
         extent = {"INDXSCHM": "EXPLICIT", "OBJECT": "PARTIAL", "GRAIN": 1, "OBS_NPIX": pixels.size}
     table = fits.BinTableHDU.from_columns(stored)

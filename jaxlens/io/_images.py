@@ -1,4 +1,4 @@
-"""CAR maps in FITS images."""
+"""CAR and CEA maps in FITS images."""
 
 import math
 import warnings
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlens._base.extras import require
 from jaxlens.grids import RingGrid
-from jaxlens.io import _car, _fits, _frames
+from jaxlens.io import _car, _cylinders, _fits, _frames
 from jaxlens.io._map_columns import Column, could_be_u, described
 
 _STOKES = {1: "I", 2: "Q", 3: "U", 4: "V"}
@@ -55,13 +55,15 @@ def geometry(hdu: Any) -> tuple[tuple[int, ...], Any]:
         return hdu.shape[-2:], astropy_wcs.WCS(hdu.header).sub(2)
 
 
-def grid(hdus: Any, hdu: Any) -> RingGrid:
-    return _car.car_grid(*geometry(hdu))
+def grid(hdus: Any, hdu: Any, whole_rings: bool | None) -> RingGrid:
+    return _cylinders.placement(*geometry(hdu), whole_rings).grid
 
 
-def reader(hdus: Any, hdu: Any) -> Callable[[Column, float, float, np.ndarray], None]:
+def reader(
+    hdus: Any, hdu: Any, whole_rings: bool | None
+) -> Callable[[Column, float, float, np.ndarray], None]:
     """A function that sets a plane's pixels in a map, with a factor and a fill."""
-    _, rings, places = _car.placement(*geometry(hdu))
+    _, rings, places = _cylinders.placement(*geometry(hdu), whole_rings)
     planes = hdu.data.reshape(-1, *hdu.shape[-2:])
 
     def read(column: Column, factor: float, fill: float, row: np.ndarray) -> None:
@@ -75,7 +77,8 @@ def reader(hdus: Any, hdu: Any) -> Callable[[Column, float, float, np.ndarray], 
 def hdus_of(rows: np.ndarray, grid: RingGrid, like: Any, unit: str, frame: str | None) -> list[Any]:
     image, wcs = _car.image_of(rows[0] if len(rows) == 1 else rows, grid, like)
     if frame is not None and frame != _frames.named(wcs.wcs.ctype[0]):
-        wcs.wcs.ctype, wcs.wcs.radesys = _frames.FRAMES[frame].axes, ""
+        axes = [axis + wcs.wcs.ctype[0][-4:] for axis in _frames.FRAMES[frame].axes]
+        wcs.wcs.ctype, wcs.wcs.radesys = axes, ""
     hdu = require("astropy.io.fits").PrimaryHDU(image, wcs.to_header(relax=True))
     hdu.header.update(POLCCONV="COSMO", BUNIT=unit)
     return [hdu]

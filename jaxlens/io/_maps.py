@@ -30,8 +30,9 @@ def read_map(
     hdu: int | str | None = None,
     unit: str | None = "uK",
     fill: float = UNSEEN,
+    whole_rings: bool = True,
 ) -> tuple[np.ndarray, RingGrid]:
-    """The maps in a HEALPix or CAR FITS file, and their grid.
+    """The maps in a HEALPix, CAR or CEA FITS file, and their grid.
 
     They come in RING order, with HEALPix's sign of U, and in JAX's default precision: `(npix,)`
     for one column, and `(columns, npix)` for several. By default they are all the columns of the
@@ -46,10 +47,11 @@ def read_map(
         unit: "uK", "mK" or "K", to which temperatures and their powers are converted from the
             header's unit. Columns with no unit, and all if this is None, keep their numbers.
         fill: The value of pixels that are missing, UNSEEN or NaN.
+        whole_rings: For an image, as for `car_grid`. HEALPix maps always fill the sky.
     """
     if fields is not None:
         checked_fields(fields, MAP_FIELDS)
-    with opened_map(path, hdu) as stored:
+    with opened_map(path, hdu, whole_rings=whole_rings) as stored:
         odd: list[bool | None]
         if fields is not None:
             chosen = _choices.signals(stored, fields, columns)
@@ -80,15 +82,15 @@ def write_map(
     like: Any = None,
     overwrite: bool = False,
 ) -> None:
-    """Writes a HEALPix table for healpy, or a CAR image for pixell, atomically.
+    """Writes a HEALPix table for healpy, or a CAR or CEA image for pixell, atomically.
 
     Args:
         path: The file, which is gzipped if it ends in .gz.
         maps: `(npix,)` or `(rows, npix)`. Two rows are labelled Q and U, and three T, Q and U.
-        grid: A HEALPix grid, a band of one for a partial-sky file, or a grid for `to_enmap`.
+        grid: A HEALPix grid, a band or patch of one for a partial sky, or one for `to_enmap`.
         unit: That of the values, for the header. Nothing is converted.
         frame: "equatorial", "galactic" or "ecliptic", for the header. Nothing is rotated.
-        like: For CAR, as for `to_enmap`.
+        like: For an image, as for `to_enmap`.
         overwrite: Whether to replace a file that exists.
     """
     rows = np.atleast_2d(checks.on_host(_fields.filled(maps, UNSEEN)))
@@ -99,7 +101,7 @@ def write_map(
             f"or (rows, {npix})."
         )
     rows = rows.astype("f4" if rows.dtype.name == "float32" else "f8", copy=False)
-    if like is None and (part := _healpix.rings_of(grid)):
+    if like is None and (part := _healpix.pixels_of(grid)):
         hdus = _healpix.hdus_of(rows, *part, unit)
     else:
         hdus = _images.hdus_of(rows, grid, like, unit, frame)

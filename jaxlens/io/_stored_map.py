@@ -21,13 +21,14 @@ def same_pixels(first: RingGrid, second: RingGrid) -> bool:
     """To a hundredth of a pixel, since headers round their angles."""
     if not np.array_equal(first.nphi, second.nphi):
         return False
-    offsets = np.abs([first.theta - second.theta, first.phi0 - second.phi0])
-    return bool(offsets.max() < 0.01 * 2 * np.pi / first.nphi.max())
+    west = (first.phi0 - second.phi0 + np.pi) % (2 * np.pi) - np.pi
+    east = west + (first.spacing - second.spacing) * (first.nphi - 1)
+    return bool(np.abs([first.theta - second.theta, west, east]).max() < 0.01 * first.spacing.min())
 
 
 class StoredMap:
-    def __init__(self, hdus: Any, hdu: int | str | None):
-        self._hdus = hdus
+    def __init__(self, hdus: Any, hdu: int | str | None, whole_rings: bool | None):
+        self._hdus, self._whole_rings = hdus, whole_rings
         self._formats: dict[Any, Any] = {
             candidate: module
             for candidate in _fits.selected(hdus, hdu)
@@ -82,7 +83,7 @@ class StoredMap:
         return [column for column in self.columns if column.hdu is self.first_hdu]
 
     def grid(self, hdu: Any) -> RingGrid:
-        grid = self._formats[hdu].grid(self._hdus, hdu)
+        grid = self._formats[hdu].grid(self._hdus, hdu, self._whole_rings)
         check_size(grid.npix * _fits.precision().itemsize, f"a map of its {grid.npix} pixels")
         return grid
 
@@ -90,7 +91,7 @@ class StoredMap:
         return _frames.stated(self._hdus, hdu)
 
     def geometry(self) -> Any:
-        """A CAR file's shape and wcs, for `like`. None for HEALPix."""
+        """An image's shape and wcs, for `like`. None for HEALPix."""
         is_image = self._formats[self.first_hdu] is _images
         return _images.geometry(self.first_hdu) if is_image else None
 
@@ -127,7 +128,9 @@ class StoredMap:
         _frames.common({f"HDU {self._hdus.index(hdu)}": self.frame(hdu) for hdu in hdus})
         size = len(columns) * grid.npix * _fits.precision().itemsize
         check_size(size, f"{len(columns)} maps of its {grid.npix} pixels")
-        readers = {hdu: self._formats[hdu].reader(self._hdus, hdu) for hdu in hdus}
+        readers = {
+            hdu: self._formats[hdu].reader(self._hdus, hdu, self._whole_rings) for hdu in hdus
+        }
         maps = np.full((len(columns), grid.npix), fill, _fits.precision())
         for column, factor, row in zip(columns, factors, maps, strict=True):
             readers[column.hdu](column, factor, fill, row)
@@ -136,8 +139,12 @@ class StoredMap:
 
 @contextlib.contextmanager
 def opened_map(
-    path: str | os.PathLike[str], hdu: int | str | None = None, *, needs_data: bool = True
+    path: str | os.PathLike[str],
+    hdu: int | str | None = None,
+    *,
+    whole_rings: bool | None,
+    needs_data: bool = True,
 ) -> Iterator[StoredMap]:
     """A ValueError in the block gets the file's name in front."""
     with _fits.opened(path, needs_data=needs_data) as hdus:
-        yield StoredMap(hdus, hdu)
+        yield StoredMap(hdus, hdu, whole_rings)

@@ -29,8 +29,11 @@ _MASK_ROUNDING = 1e-5
 class SurveyFiles:
     """Reads files onto one grid and in one frame. Each result has a row for each field."""
 
-    def __init__(self, fields: str, default_unit: str | None, grid: RingGrid):
+    def __init__(
+        self, fields: str, default_unit: str | None, grid: RingGrid, whole_rings: bool | None
+    ):
         self.fields, self.grid, self._default_unit = fields, grid, default_unit
+        self._whole_rings = whole_rings
         self.frames: dict[Any, str | None] = {}
 
     def _read(
@@ -49,7 +52,7 @@ class SurveyFiles:
         return np.array([_units.strict_factor(c.unit, power, self._default_unit) for c in columns])
 
     def _mask(self, path: File, asked: Any) -> np.ndarray:
-        with opened_map(path) as stored:
+        with opened_map(path, whole_rings=self._whole_rings) as stored:
             columns = _choices.per_field(stored, self.fields, "mask", asked, "mask_columns")
             read = self._read(path, stored, columns, np.ones(len(columns)), 0)
         values = self._agreed(path, *read)
@@ -67,7 +70,7 @@ class SurveyFiles:
         return mask
 
     def _weights(self, path: File, asked: Any) -> np.ndarray:
-        with opened_map(path) as stored:
+        with opened_map(path, whole_rings=self._whole_rings) as stored:
             name = "inverse_variance_columns"
             columns = _choices.per_field(stored, self.fields, "weight", asked, name)
             read = self._read(path, stored, columns, self._factors(columns, -2), 0)
@@ -95,7 +98,7 @@ class SurveyFiles:
         return self.grid.pixel_weights() / (rows * ARCMIN) ** 2
 
     def _coupling(self, path: File) -> np.ndarray:
-        with opened_map(path) as stored:
+        with opened_map(path, whole_rings=self._whole_rings) as stored:
             column = _choices.coupling(stored)
             factors = stored.sign(column, True) * self._factors([column], -2)
             read = self._read(path, stored, [column], factors, 0)
@@ -144,7 +147,7 @@ class SurveyFiles:
 
     def template(self, path: File, observed: np.ndarray) -> np.ndarray:
         """It is 0 in the fields that the file lacks."""
-        with opened_map(path) as stored:
+        with opened_map(path, whole_rings=self._whole_rings) as stored:
             found = _choices.template(stored, self.fields)
             columns = list(found.values())
             factors = np.array([stored.sign(c, _choices.is_u(c, x)) for x, c in found.items()])
@@ -179,6 +182,7 @@ def read_observation(
     foreground: ArrayLike | None = None,
     lmin: int | Sequence[int] | None = None,
     lmax: int | Sequence[int] | None = None,
+    whole_rings: bool | None = None,
 ) -> MapObservation:
     """A `MapObservation` from FITS files, which must have the same pixels and frame.
 
@@ -196,18 +200,19 @@ def read_observation(
         columns, inverse_variance_columns, mask_columns: Names, or indices from 0, where a file
             leaves the choice open.
         default_unit: "K", "mK" or "uK", for the maps and weights whose files state none.
+        whole_rings: For images, as for `car_grid`. By default the rings are whole if they can be.
     """
     checked_fields(fields, MAP_FIELDS)
     if (noise_level is None) == (inverse_variance is None):
         raise ValueError("Expected one of noise_level and inverse_variance.")
-    with opened_map(path) as stored:
+    with opened_map(path, whole_rings=whole_rings) as stored:
         chosen = _choices.signals(stored, fields, columns)
         factors = [
             stored.sign(c, _choices.is_u(c, letter)) * _units.strict_factor(c.unit, 1, default_unit)
             for c, letter in zip(chosen, fields, strict=True)
         ]
         maps, grid = stored.read(chosen, factors, np.nan)
-        files = SurveyFiles(fields, default_unit, grid)
+        files = SurveyFiles(fields, default_unit, grid, whole_rings)
         files.frames[path] = stored.frame(chosen[0].hdu)
     del stored, chosen  # they hold the whole file
     noise = files.noise(

@@ -26,6 +26,9 @@ GRIDS = {
     "out of order": shuffled(jl.grids.healpix(6)),
     "one ring": jl.grids.RingGrid([1.1], 0.3, 61, 0.01),
     "rings of one pixel": jl.grids.RingGrid(np.linspace(0.2, 3, 40), 0.3, 1, 0.01),
+    "patch": jl.grids.fejer1(20, 40).patch(0.8, 2.6, -1.5, 1.5),
+    "healpix patch": jl.grids.healpix(8).patch(0, 2, 2, 5),
+    "arcs of any spacing": jl.grids.RingGrid(np.linspace(1, 2, 11), 3, 30, 0.01, spacing=0.11),
     "ragged": jl.grids.RingGrid(
         np.linspace(0.5, 1.6, 8), np.arange(8) - 2.0, [1, 2, 31, 3, 40, 37, 1, 50], 0.01
     ),
@@ -74,6 +77,16 @@ def test_it_is_a_positive_matrix_that_nearly_inverts_the_covariance(name, dtype)
     assert ratios.max() / smallest < np.linalg.cond(covariance) / 50
     # Each row of U leaves a variance of 1, whichever pixels it predicts from.
     assert ratios.mean() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("whole", [jl.grids.fejer1(24, 48), jl.grids.healpix(8)])
+def test_a_patch_has_the_matrix_of_the_masked_rings(whole):
+    band = whole.band(1, 2.1)
+    patch = band.patch(0, np.pi, 2, 4.5)
+    inside, (gains, spectra) = band.indices_of(patch), survey(band)
+    gains *= np.isin(np.arange(band.npix), inside)
+    expected = dense_inverse(band, gains, spectra)[np.ix_(inside, inside)]
+    assert relative_error(dense_inverse(patch, gains[:, inside], spectra), expected) < 1e-6
 
 
 def test_white_noise_is_left_as_it_is():

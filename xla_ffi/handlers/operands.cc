@@ -48,6 +48,8 @@ std::vector<Ring> read_rings(const ffi::AnyBuffer& buffer, std::int64_t pixels) 
     require(ring.theta >= 0 && ring.theta <= std::numbers::pi && std::isfinite(ring.phi0) &&
                 ring.nphi >= 1 && ring.nphi <= 1 << 24,
             "rings with 0 <= theta <= pi, a finite phi0, and 1 to 2^24 pixels");
+    require(ring.spacing >= 1e-12 && ring.spacing <= 1 && (ring.nphi - 0.75) * ring.spacing < 1,
+            "rings whose pixels have a positive spacing, and go round at most once");
     if (std::abs(ring.phi0) > std::numbers::pi) {
       ring.phi0 = std::atan2(std::sin(ring.phi0), std::cos(ring.phi0));
     }

@@ -37,7 +37,7 @@ std::vector<Record> read_records(const xla::ffi::AnyBuffer& buffer) {
   const std::size_t bytes = buffer.size_bytes();
   require(bytes > 0 && bytes % sizeof(Record) == 0, "a table of at least one whole record");
   std::vector<Record> records(bytes / sizeof(Record));
-  std::memcpy(records.data(), buffer.untyped_data(), bytes);
+  std::memcpy(static_cast<void*>(records.data()), buffer.untyped_data(), bytes);
   return records;
 }
 

@@ -36,7 +36,7 @@ class DeflectedGrid {
     read_batch(alpha_ + (pixels() + first_pixel(run)), run.count, east);
     const Colatitude from = colatitude(run);
     const Ring& ring = rings[run.ring];
-    const double start = ring.phi0 * kTurnsPerRadian, spacing = 1.0 / ring.nphi;
+    const double start = ring.phi0 * kTurnsPerRadian, spacing = ring.spacing;
     for (int v = 0; v * kLanes < run.count; ++v) {
       const Vec turns = (lane_numbers() + double(run.first + v * kLanes)) * spacing + start;
       use(v, follow_geodesic(from, {south[v], east[v]}), turns);

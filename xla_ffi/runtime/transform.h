@@ -1,6 +1,7 @@
 // What every transform is told about its task. Independent of the instruction set.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <span>
 #include <vector>
@@ -24,12 +25,20 @@ struct Harmonics {
   std::int64_t size() const { return index(lmax, mmax) + 1; }
 };
 
-// One ring of equally spaced pixels. Maps hold the rings one after another.
+// One ring of equally spaced pixels, or an arc of one. Maps hold the rings one after another.
 struct Ring {
   double theta;
   double phi0;
   double weight;  // multiplies the ring in both directions
   std::int64_t nphi;
+  double spacing = 1.0 / nphi;  // in turns
+
+  // The number of such pixels in a turn: exactly a whole number, if the spacing is one over that.
+  double period() const {
+    const double nearest = std::round(1 / spacing);
+    return 1 / nearest == spacing ? nearest : 1 / spacing;
+  }
+  bool is_whole() const { return spacing == 1.0 / nphi; }
 };
 
 // One item of a batch. The forward transform writes `map`, and the adjoint writes `alm`.

@@ -9,6 +9,14 @@ namespace {
 constexpr RingSpectra::Hemisphere kSides[] = {RingSpectra::kNorth, RingSpectra::kSouth};
 constexpr int kAbsent = RingPairs::kAbsent;
 
+// The length of the whole ring, if one FFT of that is the cheaper way to these pixels, or else 0.
+int whole_fft_length(const Ring& ring, ChirpZ::Shape arc) {
+  if (ring.is_whole()) return ring.nphi;
+  const double period = ring.period();
+  const bool fits = period == std::round(period) && period <= 2 * arc.fft_length();
+  return fits && FourStepFft::choose_rows(period) > 0 ? period : 0;
+}
+
 }  // namespace
 
 // Multiplies mode m of each ring of a block by its weight and exp(i m phi0), or the conjugate.
@@ -41,8 +49,7 @@ LongitudeStage::LongitudeStage(Direction direction, Rings rings, const RingPairs
       pairs_(pairs),
       first_pixel_(first_pixel),
       spectra_(spectra),
-      modes_(4 * kLanes + 2, spectra.most_orders()),
-      pixels_(2, std::ranges::max(rings, {}, &Ring::nphi).nphi) {}
+      modes_(4 * kLanes + 2, spectra.most_orders()) {}
 
 void LongitudeStage::transform(int first_pair, std::span<const RealArray> maps) {
   const int orders = std::max(spectra_.orders(RingSpectra::block(first_pair, kSides[0])),
@@ -53,9 +60,7 @@ void LongitudeStage::transform(int first_pair, std::span<const RealArray> maps) 
       spectra_.read_rings(RingSpectra::block(first_pair, side), component, modes(side),
                           shift(first_pair, side));
     }
-    for (int lane = 0; lane < kLanes; ++lane) {
-      transform_pair(first_pair + lane, orders, maps[component]);
-    }
+    transform_block(first_pair, orders, maps[component]);
     for (const auto side : kSides) {
       if (forward_) break;
       spectra_.write_rings(RingSpectra::block(first_pair, side), component, modes(side), false,
@@ -75,41 +80,67 @@ LongitudeStage::LongitudeShift LongitudeStage::shift(int first_pair, int side) c
   return LongitudeShift(forward_ ? turns : -turns, weight);
 }
 
-void LongitudeStage::transform_pair(int pair, int orders, RealArray map) {
-  const int north = ring_of(pair, 0), south = ring_of(pair, 1);
-  const SplitComplex spectra[] = {RingSpectra::spectrum_of(modes(0), pair % kLanes),
-                                  RingSpectra::spectrum_of(modes(1), pair % kLanes)};
-  if (north != kAbsent && south != kAbsent && rings_[north].nphi == rings_[south].nphi) {
-    return transform_rings(north, spectra[0], south, spectra[1], orders, map);
-  }
-  for (const int side : {0, 1}) {
-    if (ring_of(pair, side) != kAbsent) {
-      const SplitComplex spare = RingSpectra::spectrum_of(modes(2), 0);
-      transform_rings(ring_of(pair, side), spectra[side], kAbsent, spare, orders, map);
-    } else if (!forward_) {
-      std::fill_n(spectra[side].re, orders, 0.0);
-      std::fill_n(spectra[side].im, orders, 0.0);
+// Rings of one shape go two to a transform: mirror images, or in a band neighbours.
+void LongitudeStage::transform_block(int first_pair, int orders, RealArray map) {
+  const RingModes none{kAbsent, RingSpectra::spectrum_of(modes(2), 0)};
+  RingModes waiting = none;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    for (const int side : {0, 1}) {
+      const RingModes next{ring_of(first_pair + lane, side),
+                           RingSpectra::spectrum_of(modes(side), lane)};
+      if (next.ring == kAbsent) {
+        if (forward_) continue;
+        std::fill_n(next.modes.re, orders, 0.0);
+        std::fill_n(next.modes.im, orders, 0.0);
+      } else if (waiting.ring == kAbsent) {
+        waiting = next;
+      } else {
+        const Ring &a = rings_[waiting.ring], &b = rings_[next.ring];
+        const bool alike = a.nphi == b.nphi && a.spacing == b.spacing;
+        transform_rings(waiting, alike ? next : none, orders, map);
+        waiting = alike ? none : next;
+      }
     }
   }
+  if (waiting.ring != kAbsent) transform_rings(waiting, none, orders, map);
 }
 
-void LongitudeStage::transform_rings(int first, SplitComplex first_modes, int second,
-                                     SplitComplex second_modes, int orders, RealArray map) {
-  const int n = rings_[first].nphi;
-  const SplitComplex pixels{pixels_[0], pixels_[1]};
+void LongitudeStage::transform_rings(RingModes first, RingModes second, int orders, RealArray map) {
+  const Ring& ring = rings_[first.ring];
+  const int n = ring.nphi;
+  const ChirpZ::Shape arc{orders, n, ring.spacing};
+  const int whole = whole_fft_length(ring, arc);
+  const SplitComplex pixels = pixels_for(std::max(n, whole ? whole : arc.modes()));
   if (forward_) {
-    synthesize_two_rings(first_modes, second_modes, orders, n, fft_, pixels);
-    (map + first_pixel_[first]).write(n, pixels.re);
-    if (second != kAbsent) (map + first_pixel_[second]).write(n, pixels.im);
+    if (whole) {
+      synthesize_two_rings(first.modes, second.modes, orders, whole, fft_, pixels);
+    } else {
+      synthesize_two_arcs(first.modes, second.modes, arc, chirp_z_, pixels);
+    }
+    (map + first_pixel_[first.ring]).write(n, pixels.re);
+    if (second.ring != kAbsent) (map + first_pixel_[second.ring]).write(n, pixels.im);
     return;
   }
-  (map + first_pixel_[first]).read(n, pixels.re);
-  if (second != kAbsent) {
-    (map + first_pixel_[second]).read(n, pixels.im);
+  (map + first_pixel_[first.ring]).read(n, pixels.re);
+  if (second.ring != kAbsent) {
+    (map + first_pixel_[second.ring]).read(n, pixels.im);
   } else {
     std::fill_n(pixels.im, n, 0.0);
   }
-  analyze_two_rings(pixels, n, fft_, orders, first_modes, second_modes);
+  if (whole) {
+    for (double* part : {pixels.re, pixels.im}) std::fill(part + n, part + whole, 0.0);
+    analyze_two_rings(pixels, whole, fft_, orders, first.modes, second.modes);
+  } else {
+    analyze_two_arcs(pixels, arc, chirp_z_, first.modes, second.modes);
+  }
+}
+
+SplitComplex LongitudeStage::pixels_for(int length) {
+  if (length > pixel_capacity_) {
+    pixel_capacity_ = std::max(length, 2 * pixel_capacity_);  // rings lengthen one by one
+    pixels_ = Rows(2, pixel_capacity_);
+  }
+  return {pixels_[0], pixels_[1]};
 }
 
 }  // namespace jaxlens

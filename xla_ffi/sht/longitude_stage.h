@@ -1,6 +1,7 @@
 // Between the Fourier modes of rings and their pixels.
 #pragma once
 
+#include "fft/chirp_z.h"
 #include "fft/fft.h"
 #include "sht/ring_pairs.h"
 #include "sht/ring_spectra.h"
@@ -18,6 +19,10 @@ class LongitudeStage {
 
  private:
   class LongitudeShift;
+  struct RingModes {
+    int ring;
+    SplitComplex modes;
+  };
 
   int ring_of(int pair, int side) const {
     return pair < pairs_.size() ? pairs_.member[pair][side] : RingPairs::kAbsent;
@@ -25,9 +30,9 @@ class LongitudeStage {
   RowsView modes(int side) { return modes_.view().from_row(2 * kLanes * side); }
 
   LongitudeShift shift(int first_pair, int side) const;
-  void transform_pair(int pair, int orders, RealArray map);
-  void transform_rings(int first, SplitComplex first_modes, int second, SplitComplex second_modes,
-                       int orders, RealArray map);
+  void transform_block(int first_pair, int orders, RealArray map);
+  void transform_rings(RingModes first, RingModes second, int orders, RealArray map);
+  SplitComplex pixels_for(int length);
 
   const bool forward_;
   Rings rings_;
@@ -35,7 +40,9 @@ class LongitudeStage {
   std::span<const std::int64_t> first_pixel_;
   RingSpectra& spectra_;
   Rows modes_, pixels_;
+  int pixel_capacity_ = 0;
   Fft fft_;
+  ChirpZ chirp_z_;
 };
 
 }  // namespace jaxlens

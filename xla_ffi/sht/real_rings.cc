@@ -45,4 +45,31 @@ void analyze_two_rings(SplitComplex pixels, int n, Fft& fft, int orders, SplitCo
   }
 }
 
+void synthesize_two_arcs(SplitComplex first, SplitComplex second, ChirpZ::Shape shape,
+                         ChirpZ& chirp_z, SplitComplex pixels) {
+  const auto [re, im] = pixels + (shape.orders - 1);
+  re[0] = first.re[0], im[0] = second.re[0];
+  JAXLENS_INDEPENDENT
+  for (int m = 1; m < shape.orders; ++m) {
+    const double ar = first.re[m], ai = first.im[m], br = second.re[m], bi = second.im[m];
+    re[m] = ar - bi, im[m] = br + ai;
+    re[-m] = ar + bi, im[-m] = br - ai;
+  }
+  chirp_z.set_shape(shape);
+  chirp_z.evaluate(pixels);
+}
+
+void analyze_two_arcs(SplitComplex pixels, ChirpZ::Shape shape, ChirpZ& chirp_z, SplitComplex first,
+                      SplitComplex second) {
+  chirp_z.set_shape(shape);
+  chirp_z.adjoint(pixels);
+  const auto [re, im] = pixels + (shape.orders - 1);
+  JAXLENS_INDEPENDENT
+  for (int m = 0; m < shape.orders; ++m) {
+    const double up_re = re[m], up_im = im[m], down_re = re[-m], down_im = im[-m];
+    first.re[m] = 0.5 * (up_re + down_re), first.im[m] = 0.5 * (up_im - down_im);
+    second.re[m] = 0.5 * (up_im + down_im), second.im[m] = 0.5 * (down_re - up_re);
+  }
+}
+
 }  // namespace jaxlens

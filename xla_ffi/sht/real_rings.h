@@ -1,6 +1,7 @@
-// Two real rings of n pixels as the real and imaginary parts of one complex FFT.
+// Two real rings, or arcs, as the real and imaginary parts of one complex transform.
 #pragma once
 
+#include "fft/chirp_z.h"
 #include "fft/fft.h"
 
 namespace jaxlens {
@@ -13,5 +14,11 @@ void synthesize_two_rings(SplitComplex first, SplitComplex second, int orders, i
 // first[m] = the sum over j of pixels.re[j] exp(-2 pi i j m / n), and so on. Destroys `pixels`.
 void analyze_two_rings(SplitComplex pixels, int n, Fft& fft, int orders, SplitComplex first,
                        SplitComplex second);
+
+// The same at the points of a chirp-z transform. `pixels` must also have room for its modes.
+void synthesize_two_arcs(SplitComplex first, SplitComplex second, ChirpZ::Shape shape,
+                         ChirpZ& chirp_z, SplitComplex pixels);
+void analyze_two_arcs(SplitComplex pixels, ChirpZ::Shape shape, ChirpZ& chirp_z, SplitComplex first,
+                      SplitComplex second);
 
 }  // namespace jaxlens

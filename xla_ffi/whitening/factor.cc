@@ -26,6 +26,7 @@ class RingRegression {
         members_(stencil.size() + 1),
         entries_(triangle(members_, 0)),
         positions_(members_),
+        offsets_(members_),
         gains_(tables.size() * members_),
         correlations_(tables.size() * entries_),
         matrix_(entries_),
@@ -38,11 +39,13 @@ class RingRegression {
     bool repeats = true;  // whether the stencil has the same shape all along the ring
     for (int k = 0; k + 1 < members_; ++k) {
       stencil_.locate(ring, k, positions_[k]);
-      repeats &= stencil_.ring(ring_of(k)).nphi == count;
+      repeats = repeats && find_offset(k);
     }
     positions_.back().resize(count);
     std::iota(positions_.back().begin(), positions_.back().end(), 0);
-    for (int lane = 0; repeats && lane < kLanes; ++lane) correlate(count - 1, lane);
+    for (int lane = 0; repeats && lane < kLanes; ++lane) {
+      correlate([&](int k) { return offsets_[k]; }, lane);
+    }
 
     for (std::int64_t first = 0; first < count; first += kLanes) {
       const int lanes = std::min<std::int64_t>(kLanes, count - first);
@@ -50,7 +53,8 @@ class RingRegression {
       bool any = false;
       for (int lane = 0; lane < lanes; ++lane) {
         any |= observed[lane] != 0;
-        if (!repeats && observed[lane] != 0) correlate(first + lane, lane);
+        if (repeats || observed[lane] == 0) continue;
+        correlate([&](int k) { return positions_[k][first + lane]; }, lane);
       }
       if (any) regress();
       for (int k = 0; k < members_; ++k) {
@@ -63,6 +67,20 @@ class RingRegression {
  private:
   int ring_of(int k) const {
     return k + 1 == members_ ? ring_ : std::max(ring_ - stencil_.rings_back(k), 0);
+  }
+
+  // Whether member k, wherever it exists, is the same number of pixels along from its pixel.
+  bool find_offset(int k) {
+    const Ring& on = stencil_.ring(ring_of(k));
+    if (on.spacing != stencil_.ring(ring_).spacing) return false;
+    bool found = false;
+    for (std::int32_t i = 0; i < std::ssize(positions_[k]); ++i) {
+      if (positions_[k][i] == Stencil::kNone) continue;
+      if (found && positions_[k][i] - i != offsets_[k]) return false;
+      offsets_[k] = positions_[k][i] - i, found = true;
+      if (on.is_whole()) break;  // it changes by whole turns at most
+    }
+    return true;
   }
 
   // Missing members get no gain, which leaves them out. Returns the pixels' own first gain.
@@ -83,10 +101,11 @@ class RingRegression {
     return gains_[members_ - 1];
   }
 
-  void correlate(std::int64_t pixel, int lane) {
+  template <typename Position>
+  void correlate(Position position_of, int lane) {
     for (int k = 0; k < members_; ++k) {
       const Ring& ring = stencil_.ring(ring_of(k));
-      const double phi = ring.phi0 + 2 * std::numbers::pi * positions_[k][pixel] / ring.nphi;
+      const double phi = ring.phi0 + 2 * std::numbers::pi * position_of(k) * ring.spacing;
       const double radius = std::sin(ring.theta);
       places_[k] = {radius * std::cos(phi), radius * std::sin(phi), std::cos(ring.theta)};
       for (int j = 0; j <= k; ++j) {
@@ -128,6 +147,7 @@ class RingRegression {
   const int members_, entries_;
   int ring_ = 0;
   std::vector<std::vector<std::int32_t>> positions_;
+  std::vector<std::int32_t> offsets_;
   std::vector<Vec> gains_, correlations_, matrix_, row_;
   std::vector<std::array<double, 3>> places_;
 };

@@ -26,7 +26,7 @@ std::int64_t Stencil::pixels_east(int index, int point) const {
   const int other = std::max(index, 1);
   const double height = rings_[other].theta - rings_[other - 1].theta;
   const Ring& on = rings_[index - back];
-  const double width = 2 * std::numbers::pi * std::sin(on.theta) / on.nphi;
+  const double width = 2 * std::numbers::pi * std::sin(on.theta) / on.period();
   const double longest = std::max<std::int64_t>(on.nphi / 8, 1);
   const double stride = height >= longest * width ? longest : std::floor(height / width);
   return steps * std::max<std::int64_t>(stride, 1);
@@ -43,12 +43,23 @@ void Stencil::locate(int index, int point, std::vector<std::int32_t>& positions)
     for (std::int64_t i = -east; i < own.nphi; ++i) positions[i] = i + east;
     return;
   }
-  if (2 * east > on.nphi || -2 * east >= on.nphi) return;  // it would meet another point
   // The nearest pixel, with ties broken the same way all along the ring.
-  const double turns = (own.phi0 - on.phi0) / (2 * std::numbers::pi);
-  const double first = std::fmod((turns + 2) * on.nphi + east + 0.499, on.nphi);
-  const double ratio = double(on.nphi) / own.nphi;
+  const double turns = (own.phi0 - on.phi0) / (2 * std::numbers::pi), shift = east + 0.499;
+  const double period = on.period(), ratio = period / own.period();
   const std::int32_t count = own.nphi, length = on.nphi;
+  if (!on.is_whole()) {
+    // Longitudes count from the middle of the gap between the arc's ends.
+    const double end = (period + length - 1) / 2, first = (turns - std::floor(turns)) * period;
+    const double start = first < end ? first : first - period;
+    for (std::int32_t i = 0; i < count; ++i) {
+      const double along = start + i * ratio;
+      const double position = (along < end ? along : along - period) + shift;
+      positions[i] = position >= 0 && position < length ? std::int32_t(position) : kNone;
+    }
+    return;
+  }
+  if (2 * east > length || -2 * east >= length) return;  // it would meet another point
+  const double first = std::fmod((turns + 2) * period + shift, period);
   for (std::int32_t i = 0; i < count; ++i) {
     const std::int32_t position = first + i * ratio;
     positions[i] = position < length ? position : position - length;
