@@ -456,6 +456,23 @@ def test_outputs_keep_the_frame_and_frames_are_not_mixed(jaxlens):
         assert fits.getval(f"{name}.fits", "COORDSYS", 1) == "G"
 
 
+@pytest.mark.parametrize(("projection", "flag"), [("cea", ""), ("car", "--patch")])
+def test_a_patch_is_simulated_and_read_on_its_own_pixels(jaxlens, projection, flag):
+    box = np.radians([[-60, 50], [10, -70]])
+    shape, wcs = enmap.geometry(box, res=np.radians(10), proj=projection)
+    enmap.write_map("mask.fits", mask := enmap.ndmap(1 - np.eye(*shape), wcs))
+    survey = f"{SURVEY} --mask mask.fits {flag}"
+    assert jaxlens(f"simulate {survey} --like mask.fits --output maps.fits")[0] == 0
+    written = enmap.read_map("maps.fits")
+    np.testing.assert_array_equal(written != jl.io.UNSEEN, [mask, mask])
+    np.testing.assert_allclose(written.posmap(), mask.posmap(), atol=1e-12)
+    line = f"reconstruct maps.fits {survey} --output phi.fits"
+    obs = inputs.observation(parser().parse_args(line.split()))
+    assert obs.grid.npix == mask.size
+    seen = jl.io.to_enmap(obs.inverse_variance, obs.grid, like=mask) > 0
+    np.testing.assert_array_equal(seen, [mask, mask])
+
+
 def test_lens_takes_a_bare_geometry_and_orders_tables_by_their_names(jaxlens, rng):
     shape, wcs = enmap.fullsky_geometry(res=np.radians(10))
     enmap.write_map_geometry("geometry.fits", (3, *shape), wcs)

@@ -34,6 +34,16 @@ def test_a_zoom_is_healpys_gnomonic_view():
     assert np.abs(ax.images[0].get_array() - expected).max() < 0.15
 
 
+def test_a_patch_is_drawn_as_its_rings_with_the_rest_missing():
+    patch = GRID.patch(1, 2, -0.5, 1)
+    inside, padded = GRID.indices_of(patch), np.full(GRID.npix, np.nan)
+    padded[inside] = Y[inside]
+    own = drawn(jl.plot.zoom, Y[inside], patch, phi=-0.4, degrees=30).images[0].get_array()
+    expected = drawn(jl.plot.zoom, padded, GRID, phi=-0.4, degrees=30).images[0].get_array()
+    assert 0.2 < own.mask.mean() < 0.4
+    np.testing.assert_array_equal(own.filled(9), expected.filled(9))
+
+
 def test_missing_pixels_and_rings_are_blank():
     band = GRID.band(0, np.pi / 2)
     values = np.where(Z[: band.npix] > 0.5, jl.io.UNSEEN, 1)

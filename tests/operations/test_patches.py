@@ -93,7 +93,9 @@ def test_analysis_of_a_lune_takes_the_rest_as_zero(rng):
     lune = whole.patch(0, np.pi, 1, 3)
     padded = np.zeros(whole.npix)
     padded[whole.indices_of(lune)] = maps = white_maps(rng, lune.npix)
-    assert relative_error(jl.analysis(maps, lune, lmax=8), jl.analysis(padded, whole, lmax=8)) < 1e-13
+    assert (
+        relative_error(jl.analysis(maps, lune, lmax=8), jl.analysis(padded, whole, lmax=8)) < 1e-13
+    )
 
 
 def test_deflected_angles_follow_the_spacing(rng):

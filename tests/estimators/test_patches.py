@@ -1,0 +1,62 @@
+"""A patch gives what its whole rings give with no weight outside it."""
+
+import numpy as np
+import pytest
+
+import jaxlens as jl
+from jaxlens._estimators.run_settings import settings_of_inputs
+from tests import small_survey as survey
+from tests.oracles import relative_error, smooth_potential
+
+
+def observations(fields, lmax):
+    rings = jl.grids.fejer1(lmax + 8, 2 * lmax + 16).band(0.9, 2.4)
+    patch = rings.patch(0, np.pi, -1.4, 1.1)
+    inside, beam = rings.indices_of(patch), np.exp(-2 * (np.arange(lmax + 1) / lmax) ** 2)
+    weights = patch.pixel_weights() / (30 * survey.NOISE) * (1.5 + np.cos(patch.angles()[1]))
+    own = survey.simulate(fields, grid=patch, beam=beam, inverse_variance=weights).observation
+    maps, padded = np.zeros((len(fields), rings.npix)), np.zeros(rings.npix)
+    maps[:, inside], padded[inside] = own.maps, weights
+    return own, jl.MapObservation(maps, rings, fields, beam=beam, inverse_variance=padded)
+
+
+@pytest.fixture(scope="module")
+def polarized():
+    return observations("QU", 20)
+
+
+def test_the_wiener_filter_of_temperature(rng):
+    """At this lmax it is preconditioned by the regression on neighbours."""
+    potential = smooth_potential(rng, 8, 0.01)
+    own, padded = (
+        jl.Posterior(obs, survey.spectra(), lmax_unlensed=70, lmax_potential=8).wiener_filter(
+            potential, tolerance=1e-4
+        )
+        for obs in observations("T", 66)
+    )
+    assert own.converged and own.iterations <= 1.2 * padded.iterations
+    assert relative_error(own.unlensed, padded.unlensed) < 1e-5
+
+
+def test_the_quadratic_estimate(polarized):
+    own, padded = (
+        jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=16, mean_field=False)
+        for obs in polarized
+    )
+    assert relative_error(own.potential, padded.potential) < 1e-6
+    assert relative_error(own.n0[2:], padded.n0[2:]) < 1e-10
+
+
+def test_the_reconstruction(polarized):
+    options = {"lmax_unlensed": 24, "lmax_potential": 16, "mean_field": False, "progress": False}
+    own, padded = (jl.reconstruct(obs, survey.spectra(), **options) for obs in polarized)
+    assert own.converged and relative_error(own.potential, padded.potential) < 1e-5
+
+
+def test_a_checkpoint_knows_the_spacing():
+    def settings(spacing):
+        grid = jl.grids.RingGrid([1.0], 0, 4, 0.01, spacing=spacing)
+        obs = jl.MapObservation(np.ones(4), grid, "T", beam=np.ones(5), inverse_variance=1)
+        return settings_of_inputs(obs, survey.spectra())["grid"]
+
+    assert len({settings(spacing) for spacing in (None, 0.1, 0.2)}) == 3
