@@ -40,7 +40,7 @@ class DeflectedGrid {
     read_batch(alpha_ + (pixels() + first_pixel(run)), run.count, east);
     const Colatitude from = colatitude(run);
     const Ring& ring = rings[run.ring];
-    const double start = ring.phi0 * kTurnsPerRadian, spacing = 1.0 / ring.nphi;
+    const double start = ring.phi0 * kTurnsPerRadian, spacing = ring.spacing;
     const auto each = [&](auto geodesic) __attribute__((always_inline)) {
       Vec pixel = lane_numbers() + double(run.first);
       for (int v = 0; v * kLanes < run.count; ++v, pixel += kLanes) {
