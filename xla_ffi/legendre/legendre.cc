@@ -38,13 +38,16 @@ void LegendreStage::for_each_pair_of_components(Skies skies, Use use) {
 
 void LegendreStage::read_coefficients(int m, Skies skies) {
   const int degrees = harmonics_.lmax + 1 - m;
-  const int below_spin = std::clamp(harmonics_.spin - m, 0, degrees);
+  const int below_spin = std::clamp(tables_.lowest_degree - m, 0, degrees);
+  const double* factor = tables_.by_degree[Tables::kFactor] + m;
   int row = 0;
   for (const Sky& sky : skies) {
     for (int mode = 0; mode < harmonics_.coefficient_rows(); ++mode, row += 2) {
       double* __restrict re = by_degree_[row], * __restrict im = by_degree_[row + 1];
       (sky.alm + 2 * (mode * harmonics_.size() + harmonics_.index(m, m))).visit([&](auto* alm) {
-        for (int j = 0; j < degrees; ++j) re[j] = alm[2 * j], im[j] = alm[2 * j + 1];
+        for (int j = 0; j < degrees; ++j) {
+          re[j] = factor[j] * alm[2 * j], im[j] = factor[j] * alm[2 * j + 1];
+        }
       });
       std::fill_n(re, below_spin, 0.0);
       std::fill_n(im, m == 0 ? degrees : below_spin, 0.0);
@@ -58,7 +61,8 @@ void LegendreStage::read_coefficients(int m, Skies skies) {
 
 void LegendreStage::write_coefficients(int m, Skies skies) {
   const int degrees = harmonics_.lmax + 1 - m;
-  const int below_spin = std::clamp(harmonics_.spin - m, 0, degrees);
+  const int below_spin = std::clamp(tables_.lowest_degree - m, 0, degrees);
+  const double* factor = tables_.by_degree[Tables::kFactor] + m;
   int row = 0;
   for (const Sky& sky : skies) {
     for (int mode = 0; mode < harmonics_.coefficient_rows(); ++mode, row += 2) {
@@ -66,7 +70,9 @@ void LegendreStage::write_coefficients(int m, Skies skies) {
       std::fill_n(re, below_spin, 0.0);
       std::fill_n(im, m == 0 ? degrees : below_spin, 0.0);
       (sky.alm + 2 * (mode * harmonics_.size() + harmonics_.index(m, m))).visit([&](auto* alm) {
-        for (int j = 0; j < degrees; ++j) alm[2 * j] = re[j], alm[2 * j + 1] = im[j];
+        for (int j = 0; j < degrees; ++j) {
+          alm[2 * j] = factor[j] * re[j], alm[2 * j + 1] = factor[j] * im[j];
+        }
       });
     }
   }

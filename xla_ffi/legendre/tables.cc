@@ -39,8 +39,10 @@ int largest_significant_m(const Harmonics& harmonics, double theta) {
   return std::min<double>(harmonics.mmax, z + 11.5 * std::cbrt(z) + 5 + harmonics.spin);
 }
 
-LegendreTables::LegendreTables(const Harmonics& harmonics, std::span<const double> theta)
+LegendreTables::LegendreTables(const Harmonics& harmonics, std::span<const double> theta,
+                               int raised_spin)
     : harmonics(harmonics),
+      lowest_degree(harmonics.spin + raised_spin),
       pairs(theta.size()),
       spin_end(spin_range_end(theta, harmonics.spin)),
       polar_end(range_end(theta, spin_end, kPi / 4, 1.2)),
@@ -50,7 +52,8 @@ LegendreTables::LegendreTables(const Harmonics& harmonics, std::span<const doubl
       lowering(uses_scalar_sums() ? 3 * harmonics.spin : 0, padded_lmax()) {
   for (int i = 0; i < pairs; ++i) {
     const double sin = std::sin(theta[i]), cos = std::cos(theta[i]);
-    largest_m[i] = largest_significant_m(harmonics, theta[i]);
+    largest_m[i] =
+        std::min(harmonics.mmax, largest_significant_m(harmonics, theta[i]) + raised_spin);
     by_pair[kCos][i] = cos;
     by_pair[kLog2Sin][i] =
         sin < cos ? finite_log2(sin) : std::log1p(-cos * cos) / (2 * std::numbers::ln2);
@@ -75,6 +78,9 @@ LegendreTables::LegendreTables(const Harmonics& harmonics, std::span<const doubl
       by_degree[kSpinFactor][degree] = std::sqrt(std::max(0.0, l * l - spin * spin)) / l;
       by_degree[kSpinDiagonal][degree] = spin / (l * (l + 1));
     }
+    double product = 1;
+    for (int s = 1; s <= raised_spin; ++s) product *= (l + s) * (l - s + 1);
+    by_degree[kFactor][degree] = product > 0 ? 1 / std::sqrt(product) : 0;
     by_degree[kLog2Sectoral][degree] = std::log2(double(sectoral_squared)) / 2;
   }
 

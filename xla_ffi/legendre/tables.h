@@ -19,7 +19,9 @@ int largest_significant_m(const Harmonics& harmonics, double theta);
 //   [spin_end, polar_end)   the scalar recurrence, in the variable -sin^2(theta),
 //   [polar_end, pairs)      the scalar recurrence, in the variable cos^2(theta).
 struct LegendreTables {
-  LegendreTables(const Harmonics& harmonics, std::span<const double> theta);
+  // With `raised_spin`, the coefficients are those of a gradient field of that spin, and the sums
+  // those of the scalar of which it is a derivative.
+  LegendreTables(const Harmonics& harmonics, std::span<const double> theta, int raised_spin = 0);
 
   // The first pair on which order m is significant.
   int first_pair(int m) const;
@@ -29,6 +31,7 @@ struct LegendreTables {
   int padded_lmax() const { return harmonics.lmax + 64; }
 
   Harmonics harmonics;
+  int lowest_degree;
   int pairs, spin_end, polar_end;
   std::vector<int> largest_m;
 
@@ -41,6 +44,7 @@ struct LegendreTables {
     kSpinFactor,    // sqrt(l^2 - s^2) / l
     kSpinDiagonal,  // s / (l (l + 1))
     kLog2Sectoral,  // log2 of |Y_ll| on the equator
+    kFactor,        // of each coefficient: sqrt((l - s)! / (l + s)!) for the raised spin
     kRowsByDegree
   };
   Rows by_degree;

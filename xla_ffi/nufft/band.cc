@@ -41,7 +41,7 @@ void locate_batch(const Band& band, const Positions& positions, bool slopes, Ste
   ComplexVec offsets[kBatchVectors];
   const int vectors = to.vectors = positions.vectors;
   for (int v = 0; v < vectors; ++v) {
-    const Vec row = band.resampling.fine_position(positions.theta[v]);
+    const Vec row = band.fine.position(positions.theta[v]);
     const Vec turns = positions.turns[v] - round(positions.turns[v] - 0.5);
     const Vec column = turns * nphi - 0.5;
     offsets[v].re = row - round(row), offsets[v].im = column - round(column);
@@ -170,7 +170,7 @@ template <int kWidth, int kPlanes, bool kSlopes>
 
 Planes planes_of(const Band& band, int first_plane) {
   return {band.row(first_plane, band.first_row), band.stride, band.plane_stride,
-          band.resampling.fine_rings / kPi, band.nphi * kTurnsPerRadian};
+          band.fine.count / kPi, band.nphi * kTurnsPerRadian};
 }
 
 // Calls use.template operator()<kWidth, kPlanes, kSlopes>().

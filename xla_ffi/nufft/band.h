@@ -81,7 +81,7 @@ struct Band {
   }
 
   const Kernel* kernel;
-  const Resampling& resampling;
+  FineRings fine;
   double* data;
   std::int64_t stride, plane_stride;
   int first_row, rows, nphi;

@@ -9,7 +9,7 @@
 namespace jaxlens {
 namespace {
 
-constexpr int kBorder = Resampling::kBorder;
+constexpr int kBorder = FineRings::kBorder;
 
 // Rows get shorter towards the poles, a zone at a time. Bands divide zones, so that results do
 // not depend on how many threads there are.
@@ -34,7 +34,7 @@ struct BandPlan {
 // The largest order on any of these rows. The correction spreads each mode over a few rows.
 int largest_order(const OversampledSphere& sphere, int first_row, int end_row) {
   const int from_pole = std::min({end_row, sphere.rows() - first_row, sphere.rows() / 2 - kBorder});
-  return largest_significant_m(sphere.harmonics, from_pole * kPi / sphere.resampling.fine_rings);
+  return largest_significant_m(sphere.harmonics, from_pole * kPi / sphere.fine.count);
 }
 
 std::vector<BandPlan> plan_bands(const OversampledSphere& sphere, std::span<const RowRange> strips,
@@ -62,6 +62,17 @@ std::vector<BandPlan> plan_bands(const OversampledSphere& sphere, std::span<cons
   return bands;
 }
 
+PolarDistances polar_distances(const OversampledSphere& sphere, std::span<const BandPlan> bands) {
+  int least = sphere.rows() / 2, most = 0;
+  for (const BandPlan& band : bands) {
+    least = std::min({least, band.rows.first, sphere.rows() - band.rows.end});
+    most = std::max(most, std::min(band.rows.end, sphere.rows() - band.rows.first));
+  }
+  // A row of the border repeats the one that is as far on the other side of the pole.
+  return {(least - kBorder) * sphere.fine.spacing(),
+          std::max(most - kBorder, kBorder) * sphere.fine.spacing()};
+}
+
 // The block of ring spectra that holds kLanes rows. Southern ones come in reverse order.
 struct RowBlock {
   RowBlock(const OversampledSphere& sphere, int first_row)
@@ -77,7 +88,7 @@ struct RowBlock {
 
 std::vector<int> orders_by_block(const OversampledSphere& sphere, std::span<const BandPlan> bands,
                                  bool ring_derivative) {
-  std::vector<int> orders(2 * sphere.resampling.fine_pairs() / kLanes);
+  std::vector<int> orders(2 * sphere.fine.pairs() / kLanes);
   for (const BandPlan& band : bands) {
     if (ring_derivative && !band.has_ring_derivative) continue;
     for (int row = band.rows.first; row < band.rows.end; row += kLanes) {
@@ -189,8 +200,8 @@ class GroupTransform {
     }
   }
 
-  void forward(const LegendreTables& tables) {
-    transform_modes(Direction::kForward, tables);
+  void forward(const ModePlan& plan_of_modes) {
+    transform_modes(Direction::kForward, plan_of_modes);
     for_each_band(bands_, [&](RowStage& rows, const Band& band, const BandPlan& plan, int worker) {
       rows.synthesize(fields_, band, 0);
       if (band.has_ring_derivative) rows.synthesize(*derivative_, band, components_);
@@ -200,8 +211,8 @@ class GroupTransform {
 
   // Only neighbouring bands share rows. Taking alternate bands in two rounds needs no lock, and
   // fixes the order of every sum.
-  void adjoint(const LegendreTables& tables) {
-    std::vector<char> written(2 * sphere_.resampling.fine_pairs() / kLanes);
+  void adjoint(const ModePlan& plan_of_modes) {
+    std::vector<char> written(2 * sphere_.fine.pairs() / kLanes);
     std::vector<char> derivative_written = written;
     for (const int round : {0, 1}) {
       std::vector<BandPlan> alternate;
@@ -220,7 +231,7 @@ class GroupTransform {
             }
           });
     }
-    transform_modes(Direction::kAdjoint, tables);
+    transform_modes(Direction::kAdjoint, plan_of_modes);
   }
 
  private:
@@ -235,8 +246,8 @@ class GroupTransform {
     return largest;
   }
 
-  void transform_modes(Direction direction, const LegendreTables& tables) {
-    transform_sphere_modes(direction, tables, sphere_.resampling, skies_, fields_,
+  void transform_modes(Direction direction, const ModePlan& plan_of_modes) {
+    transform_sphere_modes(direction, plan_of_modes, skies_, fields_,
                            derivative_ ? &*derivative_ : nullptr);
   }
 
@@ -250,7 +261,7 @@ class GroupTransform {
       for (std::int64_t task; queue.pop(task);) {
         const BandPlan& plan = plans[task];
         const Band band{.kernel = &sphere_.kernel,
-                        .resampling = sphere_.resampling,
+                        .fine = sphere_.fine,
                         .data = band_memory_.as<double>() + worker * band_size_,
                         .stride = plan.stride(),
                         .plane_stride = plan.plane_stride(),
@@ -288,18 +299,21 @@ class GroupTransform {
 
 OversampledSphere::OversampledSphere(const Harmonics& harmonics, double epsilon, bool single)
     : harmonics(harmonics),
+      epsilon(epsilon),
       kernel(Kernel::for_accuracy(epsilon, single)),
-      resampling(harmonics.lmax, kernel) {}
+      fine(harmonics.lmax, kernel) {}
 
 void OversampledSphere::transform(Direction direction, Skies skies,
                                   std::span<const RowRange> strips, bool slopes,
                                   const Visit& visit) const {
-  const LegendreTables tables(harmonics, Resampling::coarse_colatitudes(harmonics.lmax));
   const std::vector<BandPlan> bands = plan_bands(*this, strips, slopes);
+  const ModePlan modes(harmonics, kernel,
+                       CoarseRings::cheapest(harmonics, polar_distances(*this, bands),
+                                             kernel.oversampling(), epsilon));
   const double bytes = 2.0 * skies[0].alm.item_bytes() * rows() * (harmonics.mmax + 1);
   for_each_group(skies, harmonics, bytes, [&](Skies group) {
     GroupTransform transform(*this, bands, group, strips, visit);
-    direction == Direction::kForward ? transform.forward(tables) : transform.adjoint(tables);
+    direction == Direction::kForward ? transform.forward(modes) : transform.adjoint(modes);
   });
 }
 

@@ -1,6 +1,6 @@
 // The oversampled sphere of the non-uniform FFT, made one band of rows at a time.
 //
-// Its rows are the fine rings of a Resampling, from north to south, with the borders beyond both
+// Its rows are the fine rings, from north to south, with the borders beyond both
 // poles. Only their Fourier modes are ever stored whole: a thread turns those of one band into
 // pixels, and interpolates the points that fall there.
 #pragma once
@@ -9,6 +9,8 @@
 #include <span>
 
 #include "nufft/band.h"
+#include "runtime/profile.h"
+#include "runtime/threads.h"
 
 namespace jaxlens {
 
@@ -28,7 +30,7 @@ class OversampledSphere {
  public:
   OversampledSphere(const Harmonics& harmonics, double epsilon, bool single);
 
-  int rows() const { return resampling.fine_rings + 2 * Resampling::kBorder; }
+  int rows() const { return fine.count + 2 * FineRings::kBorder; }
   int strips() const { return ceil_div(rows(), kStripRows); }
 
   // A ring near a pole has too few independent values for its errors to average out, so there the
@@ -52,8 +54,9 @@ class OversampledSphere {
                  const Visit& visit) const;
 
   const Harmonics harmonics;
+  const double epsilon;
   const Kernel kernel;
-  const Resampling resampling;
+  const FineRings fine;
 
  private:
   bool is_polar(int strip) const { return strip == 0 || strip >= rows() / kStripRows - 1; }
@@ -62,7 +65,7 @@ class OversampledSphere {
     constexpr double kSlack = 1e-6;
     const double last = rows() - width;
     const auto top = [&](double theta, double slack) {
-      const double row = resampling.fine_position(theta) + (1.5 - width / 2) + slack;
+      const double row = fine.position(theta) + (1.5 - width / 2) + slack;
       return static_cast<int>(row > 0 ? std::min(row, last) : 0);
     };
     return {top(north, -kSlack), top(south, kSlack) + width};

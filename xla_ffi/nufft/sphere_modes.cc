@@ -8,19 +8,21 @@ namespace {
 // One thread's workspace.
 class ModeStage {
  public:
-  ModeStage(const LegendreTables& tables, const Resampling& resampling, RingSpectra& fields,
-            RingSpectra* ring_derivative)
-      : tables_(tables),
-        spin_(tables.harmonics.spin),
-        map_rows_(tables.harmonics.map_rows()),
+  ModeStage(const ModePlan& plan, RingSpectra& fields, RingSpectra* ring_derivative)
+      : pairs_(plan.orders.pairs),
+        spin_(plan.orders.harmonics.spin),
+        map_rows_(plan.orders.harmonics.map_rows()),
         fields_(fields),
         ring_derivative_(ring_derivative),
-        resampler_(resampling),
-        fine_(1, resampling.fine_pairs()),
-        derivative_(map_rows_, tables.pairs),
-        cosecant_(1, tables.pairs) {
-    for (int i = 0; ring_derivative && i < tables.pairs; ++i) {
-      cosecant_[0][i] = 1 / std::sin((i + 0.5) * kPi / resampling.coarse_rings);
+        resampler_(plan.resampling),
+        fine_(1, plan.resampling.fine.pairs()),
+        derivative_(ring_derivative ? map_rows_ : 0, pairs_),
+        cos_(1, pairs_),
+        cosecant_(1, pairs_) {
+    for (int i = 0; ring_derivative && i < pairs_; i += kLanes) {
+      const ComplexVec turn = phasor((lane_numbers() + (i + 0.5)) / (4.0 * pairs_));
+      store(cos_[0] + i, turn.re);
+      store(cosecant_[0] + i, 1 / turn.im);
     }
   }
 
@@ -31,7 +33,7 @@ class ModeStage {
     for (const int j : {0, 1}) {
       const RowsView derivative = derivative_.view()[j];
       for (int row = 0; row < kMeridianRows * map_rows_; ++row) {
-        std::fill_n(derivative[row], tables_.pairs, 0.0);
+        std::fill_n(derivative[row], pairs_, 0.0);
       }
       add_derivative(m + j, 1, coarse[j], derivative);
     }
@@ -67,43 +69,41 @@ class ModeStage {
 
   // The derivative is band-limited and smooth at the poles, and no coarse ring lies on one.
   void add_derivative(int m, double sign, RowsView field, RowsView to) const {
-    const double *cos = tables_.by_pair[LegendreTables::kCos], *cosecant = cosecant_[0];
+    const double *cos = cos_[0], *cosecant = cosecant_[0];
     for (int c = 0; c < map_rows_; ++c) {
       const RowsView own = meridian_of(field, c), other = meridian_of(field, map_rows_ - 1 - c);
       for (int row = 0; row < kMeridianRows; ++row) {
         const double along = sign * (row % 2 ? m : -m);
         const double turning = sign * (c ? spin_ : -spin_) * (row < kSouthRe ? 1 : -1);
         double* target = meridian_of(to, c)[row];
-        for (int i = 0; i < tables_.pairs; ++i) {
+        for (int i = 0; i < pairs_; ++i) {
           target[i] += (along * own[row ^ 1][i] + turning * cos[i] * other[row][i]) * cosecant[i];
         }
       }
     }
   }
 
-  const LegendreTables& tables_;
-  const int spin_, map_rows_;
+  const int pairs_, spin_, map_rows_;
   RingSpectra& fields_;
   RingSpectra* ring_derivative_;
   Resampler resampler_;
   MeridianPairBuffer fine_, derivative_;
-  Rows cosecant_;
+  Rows cos_, cosecant_;
 };
 
 }  // namespace
 
-void transform_sphere_modes(Direction direction, const LegendreTables& tables,
-                            const Resampling& resampling, Skies skies, RingSpectra& fields,
-                            RingSpectra* ring_derivative) {
-  const int map_rows = tables.harmonics.map_rows();
+void transform_sphere_modes(Direction direction, const ModePlan& plan, Skies skies,
+                            RingSpectra& fields, RingSpectra* ring_derivative) {
+  const int map_rows = plan.orders.harmonics.map_rows();
   const auto step = direction == Direction::kForward ? &ModeStage::forward : &ModeStage::adjoint;
-  for_each_order_pair(direction, tables, skies, [&] {
-    return [&, stage = ModeStage(tables, resampling, fields, ring_derivative)](
-               int m, MeridianPair coarse) mutable {
-      for (int first = 0; first < std::ssize(skies) * map_rows; first += map_rows) {
-        (stage.*step)(m, first, meridian_of(coarse, first));
-      }
-    };
+  for_each_order_pair(direction, plan.orders, skies, fields.most_orders(), [&] {
+    return
+        [&, stage = ModeStage(plan, fields, ring_derivative)](int m, MeridianPair coarse) mutable {
+          for (int first = 0; first < std::ssize(skies) * map_rows; first += map_rows) {
+            (stage.*step)(m, first, meridian_of(coarse, first));
+          }
+        };
   });
 }
 

@@ -6,9 +6,15 @@
 
 namespace jaxlens {
 
+struct ModePlan {
+  ModePlan(const Harmonics& harmonics, const Kernel& kernel, const CoarseRings& coarse)
+      : orders(harmonics, coarse), resampling(harmonics.lmax, coarse, kernel) {}
+  OrderPlan orders;
+  Resampling resampling;
+};
+
 // `ring_derivative`, if given, is for (d/dphi + i s cos(theta)) / sin(theta) of each field.
-void transform_sphere_modes(Direction direction, const LegendreTables& tables,
-                            const Resampling& resampling, Skies skies, RingSpectra& fields,
-                            RingSpectra* ring_derivative);
+void transform_sphere_modes(Direction direction, const ModePlan& plan, Skies skies,
+                            RingSpectra& fields, RingSpectra* ring_derivative);
 
 }  // namespace jaxlens

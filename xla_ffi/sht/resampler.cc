@@ -6,14 +6,7 @@
 namespace jaxlens {
 namespace {
 
-constexpr int kBorder = Resampling::kBorder;
-
-// Every extra ring costs Legendre sums, so the slower FFT lengths are worth having here.
-int fewest_rings(int lmax) { return fast_fft_length(2 * lmax + 2, LaneFft::kLargestRadix) / 2; }
-
-MeridianPair cosine_first(MeridianPair pair, int parity) {
-  return {pair[parity % 2], pair[1 - parity % 2]};
-}
+constexpr int kBorder = FineRings::kBorder;
 
 MeridianPair without_border(MeridianPair fine) {
   return {fine[0].from_column(kBorder), fine[1].from_column(kBorder)};
@@ -33,93 +26,79 @@ void for_each_border_entry(MeridianPair series, int pairs, Link link) {
   }
 }
 
-}  // namespace
-
-std::vector<double> Resampling::coarse_colatitudes(int lmax) {
-  const int rings = fewest_rings(lmax);
-  std::vector<double> theta(rings / 2);
-  for (int j = 0; j < rings / 2; ++j) theta[j] = (j + 0.5) * kPi / rings;
-  return theta;
+// What share of each frequency from lmax on passes. It falls as the running sum of a window, the
+// exponential of a semicircle, whose transform is negligible beyond CoarseRings' reach.
+std::vector<double> smooth_cut(int half_width) {
+  std::vector<double> share(2 * half_width + 1);
+  for (int j = 2 * half_width - 1; j >= 0; --j) {
+    const double x = (j + 0.5) / half_width - 1;
+    share[j] =
+        share[j + 1] + std::exp(-CoarseRings::kCutShape * x * x / (1 + std::sqrt(1 - x * x)));
+  }
+  for (int j = 2 * half_width; j >= 0; --j) share[j] /= share[0];
+  return share;
 }
 
-Resampling::Resampling(int lmax, const Kernel& kernel)
-    : lmax(lmax),
-      coarse_rings(fewest_rings(lmax)),
-      fine_rings(fast_fft_length(std::ceil(2 * kernel.oversampling() * lmax)) / 2),
-      transfer(2, 2 * lmax + 1) {
-  for (int k = 0; k <= lmax; ++k) {
-    // Each grid starts half of its own step from the pole. The extra 1/2 is that of unpacking.
-    const double phase = kPi * k * (0.5 / fine_rings - 0.5 / coarse_rings);
-    const double gain = kernel.correction(0.5 * k / fine_rings) / (4.0 * coarse_rings);
-    transfer[0][lmax - k] = transfer[0][lmax + k] = gain * std::cos(phase);
-    transfer[1][lmax - k] = -(transfer[1][lmax + k] = gain * std::sin(phase));
+}  // namespace
+
+FineRings::FineRings(int lmax, const Kernel& kernel)
+    : count(fast_fft_length(std::ceil(2 * kernel.oversampling() * lmax)) / 2) {}
+
+Resampling::Resampling(int lmax, const CoarseRings& coarse, const Kernel& kernel)
+    : coarse_rings(coarse.count),
+      fine(lmax, kernel),
+      highest(coarse.is_local() ? 2 * coarse.count - lmax - 1 : lmax),
+      transfer(2, 2 * highest + 1) {
+  const std::vector<double> cut = smooth_cut(coarse.is_local() ? coarse.count - lmax : 0);
+  for (int k = 0; k <= highest; ++k) {
+    // Each grid starts half of its own step from the pole.
+    const double phase = kPi * k * (0.5 / fine.count - 0.5 / coarse.count);
+    const double gain = kernel.correction(0.5 * k / fine.count) / (4.0 * coarse.count) *
+                        (k > lmax ? cut[k - lmax] : 1);
+    transfer[0][highest - k] = transfer[0][highest + k] = gain * std::cos(phase);
+    transfer[1][highest - k] = -(transfer[1][highest + k] = gain * std::sin(phase));
   }
 }
 
 Resampler::Resampler(const Resampling& plan)
-    : plan_(plan), coarse_(plan.coarse_rings), fine_(plan.fine_rings) {}
+    : plan_(plan), coarse_(plan.coarse_rings), fine_(plan.fine.count) {}
 
-// The sum of the cosine and the sine series goes once round the sphere, and through both FFTs.
-void Resampler::convert(MeridianPair from, Circle& source, Direction direction, Circle& target,
-                        MeridianPair to) {
-  for (const int part : {0, 1}) {
-    const double *cos_north = from[0][kNorthRe + part], *cos_south = from[0][kSouthRe + part];
-    const double *sin_north = from[1][kNorthRe + part], *sin_south = from[1][kSouthRe + part];
-    double* circle = source.samples[part];
-    const int n = source.rings;
-    JAXLENS_INDEPENDENT
-    for (int j = 0; j < n / 2; ++j) {
-      const double cn = cos_north[j], cs = cos_south[j], sn = sin_north[j], ss = sin_south[j];
-      circle[j] = cn + sn, circle[n - 1 - j] = cs + ss;
-      circle[n + j] = cs - ss, circle[2 * n - 1 - j] = cn - sn;
-    }
-  }
-  source.fft.forward(source.data());
-
-  const int lmax = plan_.lmax;
+// Under a smooth cut, positive and negative frequencies overlap on the coarse circle, and add.
+void Resampler::transfer(Circle& source, Direction direction, Circle& target) const {
+  const int highest = plan_.highest;
   const double sign = direction == Direction::kForward ? 1 : -1;
-  const auto apply_transfer = [&](int first_k, int count, int source_start, int target_start) {
-    const double *re = plan_.transfer[0] + lmax + first_k, *im = plan_.transfer[1] + lmax + first_k;
-    const SplitComplex in = source.data() + source_start, out = target.data() + target_start;
-    for (int j = 0; j < count; j += kLanes) {
-      out.store(j, in.load(j) * ComplexVec{load(re + j), sign * load(im + j)});
-    }
+  const double *re = plan_.transfer[0] + highest, *im = plan_.transfer[1] + highest;
+  const SplitComplex in = source.spectrum(), out = target.spectrum();
+  const auto passed = [&](int k, int entry) {
+    return in.load(entry) * ComplexVec{load(re + k), sign * load(im + k)};
   };
-  const int first_negative = 2 * target.rings - lmax;
-  apply_transfer(0, lmax + 1, 0, 0);
-  for (const int part : {0, 1}) {
-    std::fill(target.samples[part] + lmax + 1, target.samples[part] + first_negative, 0.0);
-  }
-  apply_transfer(-lmax, lmax, 2 * source.rings - lmax, first_negative);
-  target.fft.backward(target.data());
-
-  for (const int part : {0, 1}) {
-    double *cos_north = to[0][kNorthRe + part], *cos_south = to[0][kSouthRe + part];
-    double *sin_north = to[1][kNorthRe + part], *sin_south = to[1][kSouthRe + part];
-    const double* circle = target.samples[part];
-    const int n = target.rings;
-    JAXLENS_INDEPENDENT
-    for (int j = 0; j < n / 2; ++j) {
-      const double north = circle[j], far_north = circle[2 * n - 1 - j];
-      const double south = circle[n - 1 - j], far_south = circle[n + j];
-      cos_north[j] = north + far_north, sin_north[j] = north - far_north;
-      cos_south[j] = south + far_south, sin_south[j] = south - far_south;
-    }
+  const int written = round_up(highest + 1, kLanes);
+  for (int k = 0; k < written; k += kLanes) out.store(k, passed(k, k));
+  const int first_negative = std::max(written, (target.size() - highest) / kLanes * kLanes);
+  for (double* part : {out.re, out.im}) std::fill(part + written, part + first_negative, 0.0);
+  for (int k = -round_up(highest, kLanes); k < 0; k += kLanes) {
+    const int entry = target.size() + k;
+    const ComplexVec term = passed(k, source.size() + k);
+    out.store(entry, entry < written ? out.load(entry) + term : term);
   }
 }
 
 void Resampler::upsample(MeridianPair coarse, int parity, MeridianPair fine) {
   const MeridianPair series = without_border(cosine_first(fine, parity));
-  convert(cosine_first(coarse, parity), coarse_, Direction::kForward, fine_, series);
-  for_each_border_entry(series, plan_.fine_rings / 2,
+  coarse_.analyze(cosine_first(coarse, parity));
+  transfer(coarse_, Direction::kForward, fine_);
+  fine_.synthesize(series);
+  for_each_border_entry(series, plan_.fine.count / 2,
                         [](double& border, double inner, int sign) { border = sign * inner; });
 }
 
 void Resampler::adjoint(MeridianPair fine, int parity, MeridianPair coarse) {
   const MeridianPair series = without_border(cosine_first(fine, parity));
-  for_each_border_entry(series, plan_.fine_rings / 2,
+  for_each_border_entry(series, plan_.fine.count / 2,
                         [](double border, double& inner, int sign) { inner += sign * border; });
-  convert(series, fine_, Direction::kAdjoint, coarse_, cosine_first(coarse, parity));
+  fine_.analyze(series);
+  transfer(fine_, Direction::kAdjoint, coarse_);
+  coarse_.synthesize(cosine_first(coarse, parity));
 }
 
 }  // namespace jaxlens

@@ -5,7 +5,7 @@
 
 namespace jaxlens {
 
-RingInterpolation::RingInterpolation(Direction direction, const Resampling& plan,
+RingInterpolation::RingInterpolation(Direction direction, const FineRings& fine,
                                      const Kernel& kernel, std::span<const double> theta)
     : direction_(direction) {
   const int pairs = theta.size(), width = kernel.width();
@@ -15,7 +15,7 @@ RingInterpolation::RingInterpolation(Direction direction, const Resampling& plan
     const int lanes = std::min(kLanes, pairs - first);
     Vec colatitude{}, weights[Kernel::kMaxWidth];
     for (int lane = 0; lane < lanes; ++lane) colatitude[lane] = theta[first + lane];
-    const Vec position = plan.fine_position(colatitude), above = round(position);
+    const Vec position = fine.position(colatitude), above = round(position);
     with_width(kernel, [&]<int kWidth>() { kernel.weights<kWidth>(position - above, weights); });
     for (int lane = 0; lane < lanes; ++lane) {
       first_fine[first + lane] = above[lane] + 1 - width / 2;
@@ -27,12 +27,12 @@ RingInterpolation::RingInterpolation(Direction direction, const Resampling& plan
   const auto for_each_entry = [&](auto use) {
     for (int pair = 0; pair < pairs; ++pair) {
       for (int j = 0; j < width; ++j) {
-        const int fine = first_fine[pair] + j;
-        use(forward ? pair : fine, forward ? fine : pair, taps[pair * width + j]);
+        const int ring = first_fine[pair] + j;
+        use(forward ? pair : ring, forward ? ring : pair, taps[pair * width + j]);
       }
     }
   };
-  bands_.assign(ceil_div(forward ? pairs : plan.fine_pairs(), kLanes), {INT_MAX, 0, 0});
+  bands_.assign(ceil_div(forward ? pairs : fine.pairs(), kLanes), {INT_MAX, 0, 0});
   for_each_entry([&](int output, int input, double) {
     Band& band = bands_[output / kLanes];
     band.first_input = std::min(band.first_input, input);

@@ -1,4 +1,4 @@
-// Interpolation from the fine rings of a Resampling to a grid's own rings, or its transpose.
+// Interpolation from the fine rings to a grid's own rings, or its transpose.
 #pragma once
 
 #include <span>
@@ -12,7 +12,7 @@ namespace jaxlens {
 class RingInterpolation {
  public:
   // `theta` is ascending, and at most pi / 2.
-  RingInterpolation(Direction direction, const Resampling& plan, const Kernel& kernel,
+  RingInterpolation(Direction direction, const FineRings& fine, const Kernel& kernel,
                     std::span<const double> theta);
 
   // The grid's pairs before `first_pair` are not needed (forward) or are zero (adjoint).

@@ -11,18 +11,8 @@
 namespace jaxlens {
 namespace {
 
-// Whether Legendre sums on the fewest rings, plus FFTs and interpolation, beat sums on all rings.
-// A ring costs in proportion to the number of (l, m) that are significant on it.
-bool resampling_pays(const Harmonics& harmonics, const RingPairs& pairs) {
-  constexpr double kResamplingInRings = 400;
-  const auto cost = [&](std::span<const double> theta) {
-    double total = 0;
-    for (const double t : theta) total += std::sin(t);
-    return total;
-  };
-  return cost(pairs.theta) >
-         cost(Resampling::coarse_colatitudes(harmonics.lmax)) + kResamplingInRings;
-}
+// Of the FFTs on the fine rings and interpolation from them, in the unit of legendre_cost().
+constexpr double kFineRingsCost = 320;
 
 std::vector<int> orders_by_block(const Harmonics& harmonics, const RingPairs& pairs) {
   std::vector<int> orders(2 * ceil_div(pairs.size(), kLanes));
@@ -47,12 +37,16 @@ class RingTransform {
         rings_(rings),
         pairs_(rings),
         first_pixel_(first_pixels(rings)) {
-    if (resampling_pays(harmonics, pairs_)) {
-      resampling_.emplace(harmonics.lmax, Kernel::exact());
-      interpolation_.emplace(direction, *resampling_, Kernel::exact(), pairs_.theta);
-      tables_.emplace(harmonics, Resampling::coarse_colatitudes(harmonics.lmax));
+    const Kernel& kernel = Kernel::exact();
+    const double margin = FineRings::kBorder * FineRings(harmonics.lmax, kernel).spacing();
+    const PolarDistances wanted{pairs_.theta.front() - margin, pairs_.theta.back() + margin};
+    const CoarseRings coarse = CoarseRings::cheapest(harmonics, wanted, kernel.oversampling(), 0);
+    if (coarse.cost + kFineRingsCost < legendre_cost(pairs_.theta)) {
+      resampling_.emplace(harmonics.lmax, coarse, kernel);
+      interpolation_.emplace(direction, resampling_->fine, kernel, pairs_.theta);
+      plan_.emplace(harmonics, coarse);
     } else {
-      tables_.emplace(harmonics, pairs_.theta);
+      plan_.emplace(harmonics, pairs_.theta);
     }
   }
 
@@ -79,7 +73,7 @@ class RingTransform {
   }
 
   void run_orders(RingSpectra& spectra, Skies skies, int components) const {
-    for_each_order_pair(direction_, *tables_, skies, [&] {
+    for_each_order_pair(direction_, *plan_, skies, spectra.most_orders(), [&] {
       return [&](int m, MeridianPair meridians) {
         for (int c = 0; c < components; ++c) {
           if (direction_ == Direction::kForward) {
@@ -93,9 +87,9 @@ class RingTransform {
   }
 
   void run_resampled_orders(RingSpectra& spectra, Skies skies, int components) const {
-    for_each_order_pair(direction_, *tables_, skies, [&] {
+    for_each_order_pair(direction_, *plan_, skies, spectra.most_orders(), [&] {
       return [&, resampler = Resampler(*resampling_),
-              fine = MeridianPairBuffer(1, resampling_->fine_pairs()),
+              fine = MeridianPairBuffer(1, resampling_->fine.pairs()),
               own = MeridianPairBuffer(1, pairs_.size())](int m, MeridianPair coarse) mutable {
         const int first_pair = spectra.first_pair(m);
         for (int c = 0; c < components; ++c) {
@@ -118,7 +112,7 @@ class RingTransform {
   Rings rings_;
   RingPairs pairs_;
   std::vector<std::int64_t> first_pixel_;
-  std::optional<LegendreTables> tables_;
+  std::optional<OrderPlan> plan_;
   std::optional<Resampling> resampling_;
   std::optional<RingInterpolation> interpolation_;
 };
