@@ -42,12 +42,37 @@ py::dict stage_seconds() {
   return seconds;
 }
 
+py::list as_list(const std::vector<double>& values) {
+  py::list list;
+  for (const double value : values) list.append(value);
+  return list;
+}
+
+py::dict stop_recording() {
+  using namespace py::literals;
+  const jaxlens::Recording recording = jaxlens::stop_recording();
+  py::list regions;
+  for (const jaxlens::Recording::Region& region : recording.regions) {
+    regions.append(
+        py::dict("file"_a = region.site.file, "line"_a = region.site.line,
+                 "outside_before"_a = region.outside_before,
+                 "serial_before"_a = region.serial_before, "set_ups"_a = as_list(region.set_ups),
+                 "tasks"_a = as_list(region.tasks), "tear_downs"_a = as_list(region.tear_downs)));
+  }
+  return py::dict("regions"_a = regions, "outside_after"_a = recording.outside_after,
+                  "serial_after"_a = recording.serial_after,
+                  "outside_cpu"_a = recording.outside_cpu);
+}
+
 void define(py::module_& module) {
   module.def("supported_instruction_sets", supported_instruction_sets);
   module.def("handlers", handler_capsules);
   module.def("thread_count", jaxlens::thread_count);
   module.def("set_thread_count", jaxlens::set_thread_count);
   module.def("stage_seconds", stage_seconds);
+  module.def("intermediate_bytes", [] { return jaxlens::intermediate_bytes.load(); });
+  module.def("start_recording", jaxlens::start_recording);
+  module.def("stop_recording", stop_recording);
   module.def("release_scratch", jaxlens::release_scratch);
 }
 

@@ -1,11 +1,11 @@
 """Loads the compiled kernels for this CPU, and holds their process-wide settings."""
 
 import importlib
-import math
 import multiprocessing
 import operator
 import os
-from pathlib import Path
+
+from jaxlens._native.cpus import usable_cpus
 
 _MOST_THREADS = 4096
 
@@ -22,17 +22,6 @@ def _choose_instruction_set() -> str:
             f"{', '.join(supported_instruction_sets)}. Choose one of those, or unset it."
         )
     return name
-
-
-def _usable_cpus() -> int:
-    """The CPUs in this process's affinity mask, or its container's quota if that is less."""
-    has_affinity = hasattr(os, "sched_getaffinity")
-    cpus = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cpus, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):  # no cgroup, or the quota is "max"
-        return cpus
 
 
 def _is_worker() -> bool:
@@ -56,7 +45,7 @@ _instruction_set = _choose_instruction_set()
 kernels = importlib.import_module(f"{__name__}._{_instruction_set}")
 _chosen_threads = _requested_thread_count()
 # Workers share the CPUs with each other, and none knows how many there are.
-kernels.set_thread_count(_chosen_threads or (1 if _is_worker() else _usable_cpus()))
+kernels.set_thread_count(_chosen_threads or (1 if _is_worker() else usable_cpus()))
 os.register_at_fork(after_in_child=lambda: kernels.set_thread_count(_chosen_threads or 1))
 
 
@@ -69,7 +58,7 @@ def instruction_set() -> str:
 
 
 def num_threads() -> int:
-    """The number of threads that a kernel uses."""
+    """The number of threads that a kernel uses, unless the system refuses so many."""
     return kernels.thread_count()
 
 
@@ -87,5 +76,8 @@ def set_num_threads(count: int) -> None:
 
 
 def release_scratch() -> None:
-    """Frees the scratch memory (at most 1.5 GiB) that the kernels keep between calls."""
+    """Frees the scratch memory that the kernels keep between calls.
+
+    That is at most 1.5 GiB, and 32 MiB more for each thread beyond 8.
+    """
     kernels.release_scratch()

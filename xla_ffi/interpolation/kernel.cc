@@ -2,12 +2,12 @@
 
 #include <algorithm>
 #include <cmath>
-#include <map>
-#include <mutex>
 #include <numeric>
 #include <optional>
 #include <stdexcept>
 #include <vector>
+
+#include "runtime/cache.h"
 
 namespace jaxlens {
 namespace {
@@ -157,13 +157,10 @@ double Kernel::worst_error() const {
 }
 
 Kernel Kernel::for_accuracy(double epsilon, bool single) {
-  static std::mutex mutex;
-  static std::map<std::pair<double, bool>, Kernel> chosen;
-  const std::lock_guard lock(mutex);
-  if (const auto found = chosen.find({epsilon, single}); found != chosen.end()) {
-    return found->second;
-  }
+  return *cached<256>(std::pair{epsilon, single}, [=] { return cheapest(epsilon, single); });
+}
 
+Kernel Kernel::cheapest(double epsilon, bool single) {
   const double rounding = single ? 0x1p-24 : 0x1p-52;
   const auto suffices = [&](const Kernel& kernel) {
     // The correction magnifies rounding errors, which would also spoil the adjoint's exactness.
@@ -191,13 +188,12 @@ Kernel Kernel::for_accuracy(double epsilon, bool single) {
   if (const int width = best->width_; width < kMaxWidth) {
     best->widened_ = std::make_shared<Kernel>(Kernel(width + 4, best->oversampling_, width));
   }
-  if (chosen.size() > 256) chosen.clear();
-  return chosen.emplace(std::pair{epsilon, single}, *best).first->second;
+  return *best;
 }
 
 const Kernel& Kernel::exact() {
-  static const Kernel kernel(kMaxWidth, 1.75, kMaxWidth);
-  return kernel;
+  // With one key, the cache never lets go of it.
+  return *cached<1>(0, [] { return Kernel(kMaxWidth, 1.75, kMaxWidth); });
 }
 
 }  // namespace jaxlens

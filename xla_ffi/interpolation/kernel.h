@@ -54,6 +54,7 @@ class Kernel {
   };
 
   Kernel(int width, double oversampling, int window_width);
+  static Kernel cheapest(double epsilon, bool single);
   Polynomials fit(bool slope) const;
   double worst_error() const;
   double band_edge() const { return 0.5 / oversampling_; }

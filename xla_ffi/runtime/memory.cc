@@ -4,8 +4,11 @@
 
 #include <algorithm>
 #include <array>
-#include <mutex>
 #include <utility>
+
+#include "runtime/fork_lock.h"
+#include "runtime/profile.h"
+#include "runtime/threads.h"
 
 #if defined(__SANITIZE_ADDRESS__)
 #include <sanitizer/asan_interface.h>
@@ -16,11 +19,15 @@ namespace {
 
 constexpr std::size_t kMebibyte = 1 << 20;
 constexpr std::size_t kHugePage = 2 * kMebibyte;
-constexpr std::size_t kMostKept = 1536 * kMebibyte;  // summed over all kinds
-constexpr std::size_t kMostIdle = 256 * kMebibyte;   // of a mapping in use
 
-std::mutex kept_mutex;
-std::array<Scratch::Mapping, 4> kept;
+// Each thread has a band of its own, so on many threads both limits grow.
+std::size_t room_for_bands() { return std::max(thread_count() - 8, 0) * 32 * kMebibyte; }
+std::size_t most_kept() { return 1536 * kMebibyte + room_for_bands(); }  // summed over all kinds
+std::size_t most_idle() { return 256 * kMebibyte + room_for_bands(); }   // of a mapping in use
+
+// Guarded by ForkLock. Unmapping takes long, so it waits until that is released.
+using Mappings = std::array<Scratch::Mapping, 4>;
+constinit Mappings kept;
 
 // AddressSanitizer does not know where mapped memory ends, unless it is told.
 void allow_only([[maybe_unused]] Scratch::Mapping mapping, [[maybe_unused]] std::size_t bytes) {
@@ -36,8 +43,22 @@ void unmap(Scratch::Mapping mapping) {
 }
 
 Scratch::Mapping take(Scratch::Kind kind) {
-  const std::lock_guard lock(kept_mutex);
+  const ForkLock lock;
   return std::exchange(kept[static_cast<int>(kind)], {});
+}
+
+Mappings take_all() {
+  const ForkLock lock;
+  return std::exchange(kept, {});
+}
+
+// Returns what is left over: the mapping that this replaces, or itself if there is no room.
+Scratch::Mapping keep(Scratch::Kind kind, Scratch::Mapping mapping) {
+  const ForkLock lock;
+  Scratch::Mapping& slot = kept[static_cast<int>(kind)];
+  std::size_t total = mapping.touched;
+  for (const Scratch::Mapping& other : kept) total += other.touched;
+  return total - slot.touched <= most_kept() ? std::exchange(slot, mapping) : mapping;
 }
 
 }  // namespace
@@ -50,7 +71,7 @@ Scratch::Scratch(Kind kind, std::size_t wanted) : kind_(kind), mapping_(take(kin
     if (data == MAP_FAILED) throw std::bad_alloc();
     prefer_huge_pages(data, bytes);
     mapping_ = {data, bytes, bytes};
-  } else if (bytes > kMostIdle && mapping_.touched > bytes + kMostIdle) {
+  } else if (bytes > most_idle() && mapping_.touched > bytes + most_idle()) {
     // Only a large call, which may be a program's peak, is worth making the next one fault again.
     madvise(as<char>() + bytes, mapping_.touched - bytes, MADV_DONTNEED);
     mapping_.touched = bytes;
@@ -58,19 +79,13 @@ Scratch::Scratch(Kind kind, std::size_t wanted) : kind_(kind), mapping_(take(kin
     mapping_.touched = std::max(mapping_.touched, bytes);
   }
   allow_only(mapping_, wanted);
+  if (kind != Kind::kBands) intermediate_bytes += wanted;
 }
 
-Scratch::~Scratch() {
-  const std::lock_guard lock(kept_mutex);
-  std::size_t total = mapping_.touched;
-  for (const Mapping& other : kept) total += other.touched;
-  if (total <= kMostKept) std::swap(mapping_, kept[static_cast<int>(kind_)]);
-  unmap(mapping_);
-}
+Scratch::~Scratch() { unmap(keep(kind_, mapping_)); }
 
 void release_scratch() {
-  const std::lock_guard lock(kept_mutex);
-  for (Scratch::Mapping& mapping : kept) unmap(std::exchange(mapping, {}));
+  for (const Scratch::Mapping& mapping : take_all()) unmap(mapping);
 }
 
 void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {

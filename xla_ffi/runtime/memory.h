@@ -8,13 +8,23 @@
 
 namespace jaxlens {
 
+// Threads that write this far apart share no line. ARM's have 128 bytes in Apple's CPUs and 64 in
+// most others, so prefetches must step by less, or they would skip every other line.
+#if defined(__aarch64__)
+inline constexpr std::size_t kCacheLine = 128;
+#else
 inline constexpr std::size_t kCacheLine = 64;
+#endif
+inline constexpr std::size_t kPrefetchStep = 64;
 
 constexpr std::int64_t ceil_div(std::int64_t n, std::int64_t d) { return (n + d - 1) / d; }
 constexpr std::int64_t round_up(std::int64_t n, std::int64_t d) { return ceil_div(n, d) * d; }
 
 // A stride, in doubles, of an odd number of cache lines, so that rows do not share cache sets.
-constexpr std::int64_t padded_stride(std::int64_t length) { return (ceil_div(length, 8) | 1) * 8; }
+constexpr std::int64_t padded_stride(std::int64_t length) {
+  constexpr std::int64_t kLine = kCacheLine / sizeof(double);
+  return (ceil_div(length, kLine) | 1) * kLine;
+}
 
 template <typename T>
 struct CacheLineAllocator {
@@ -60,7 +70,7 @@ class Rows {
 };
 
 // Uninitialized memory. The first touch of a fresh page costs more than writing it, so each kind
-// of scratch keeps its last mapping for the next call, up to a fixed size.
+// of scratch keeps its last mapping for the next call, up to a size that grows with the threads.
 class Scratch {
  public:
   enum class Kind { kSpectra, kCapSpectra, kBands, kPointOrder };

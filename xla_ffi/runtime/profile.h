@@ -4,6 +4,7 @@
 #include <array>
 #include <atomic>
 #include <chrono>
+#include <cstdint>
 
 namespace jaxlens {
 
@@ -13,6 +14,10 @@ inline constexpr std::array kStageNames = {"sorting", "legendre", "colatitude", 
 
 // Summed over threads, since the start of the process.
 inline std::array<std::atomic<std::int64_t>, kStageNames.size()> stage_nanoseconds;
+
+// The scratch that was asked for, other than bands, which should stay in cache. Each byte of it is
+// written and read at least once.
+inline std::atomic<std::int64_t> intermediate_bytes;
 
 // Adds its own lifetime to a stage.
 class StageTimer {

@@ -4,6 +4,8 @@
 #include <algorithm>
 #include <cstdint>
 
+#include "runtime/memory.h"
+
 namespace jaxlens {
 
 class RealArray {
@@ -31,7 +33,7 @@ class RealArray {
     visit([&](auto* to) { std::copy_n(from, count, to); });
   }
   void prefetch(std::int64_t count) const {
-    for (std::int64_t byte = 0; byte < count * item_bytes(); byte += 64) {
+    for (std::int64_t byte = 0; byte < count * item_bytes(); byte += kPrefetchStep) {
       __builtin_prefetch(static_cast<char*>(data_) + byte, 0, 2);
     }
   }

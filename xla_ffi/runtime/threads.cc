@@ -3,81 +3,74 @@
 #include <pthread.h>
 
 #include <algorithm>
-#include <condition_variable>
 #include <exception>
+#include <optional>
 #include <stdexcept>
-#include <thread>
+#include <utility>
 
-#if defined(__SSE2__)
-#include <xmmintrin.h>
-#endif
+#include "runtime/pool.h"
+#include "runtime/subnormals.h"
 
 namespace jaxlens {
 namespace {
 
-// Subnormal numbers are a hundred times slower on x86, and XLA's own threads flush them too.
-class FlushSubnormals {
-#if defined(__SSE2__)
- public:
-  FlushSubnormals() { _mm_setcsr(saved_ | kFlushToZero | kDenormalsAreZero); }
-  ~FlushSubnormals() { _mm_setcsr(saved_); }
-
- private:
-  static constexpr unsigned kFlushToZero = 0x8000, kDenormalsAreZero = 0x40;
-  const unsigned saved_ = _mm_getcsr();
-#endif
+struct Shared {
+  std::mutex turn;  // guards the rest
+  Pool& pool = *new Pool;
+  std::optional<Recorder> recorder;
+  std::atomic<bool> is_recording{false};  // may be read without a turn
 };
 
-class Pool {
- public:
-  std::mutex turn;
+// Made at load, so that no fork finds it half made. A child has none of its parent's threads, one
+// of which may have had the turn, so it starts afresh.
+Shared* shared = [] {
+  pthread_atfork(nullptr, nullptr, [] { shared = new Shared; });
+  return new Shared;
+}();
 
-  // Runs job(0) here, and job(1) ... job(helpers) on whichever helpers wake before it ends.
-  void run(int helpers, const std::function<void(int)>& job) {
-    std::unique_lock lock(mutex_);
-    for (; spawned_ < helpers; ++spawned_) std::thread([this] { serve(); }).detach();
-    job_ = &job;
-    vacancies_ = helpers;
-    lock.unlock();
-    work_posted_.notify_all();
-    job(0);
-    lock.lock();
-    vacancies_ = 0;
-    helper_done_.wait(lock, [this] { return busy_ == 0; });
-  }
-
- private:
-  void serve() {
-    std::unique_lock lock(mutex_);
-    while (true) {
-      work_posted_.wait(lock, [this] { return vacancies_ > 0; });
-      const int worker = vacancies_--;
-      const auto& job = *job_;
-      ++busy_;
-      lock.unlock();
-      job(worker);
-      lock.lock();
-      if (--busy_ == 0) helper_done_.notify_one();
-    }
-  }
-
-  std::mutex mutex_;
-  std::condition_variable work_posted_, helper_done_;
-  const std::function<void(int)>* job_ = nullptr;
-  int spawned_ = 0, vacancies_ = 0, busy_ = 0;
+struct Lease {
+  int threads = 1;
+  Recorder* recorder = nullptr;
 };
-
-// Never destroyed, because its threads outlive main(). A forked child has none of them.
-Pool& pool() {
-  static Pool* instance = [] {
-    pthread_atfork(nullptr, nullptr, [] { instance = new Pool; });
-    return new Pool;
-  }();
-  return *instance;
-}
 
 std::atomic<int> configured_threads{1};
-thread_local int lease_size = 1;
+thread_local Lease current_lease;
+
+using Work = std::function<void(TaskQueue&, int)>;
+
+// Parallel work within a task stays on its thread.
+void run_worker(const Work& work, TaskQueue& queue, int worker) {
+  struct WithoutLease {
+    const Lease saved = std::exchange(current_lease, {});
+    ~WithoutLease() { current_lease = saved; }
+  } const without_lease;
+  const FlushSubnormals flush;
+  work(queue, worker);
+}
+
+void run_together(int workers, std::int64_t tasks, const Work& work) {
+  TaskQueue queue(tasks);
+  std::atomic<bool> has_failed{false};
+  std::exception_ptr failure;
+  shared->pool.run(workers - 1, [&](int worker) {
+    try {
+      run_worker(work, queue, worker);
+    } catch (...) {
+      queue.cancel();
+      if (!has_failed.exchange(true)) failure = std::current_exception();
+    }
+  });
+  if (failure) std::rethrow_exception(failure);
+}
+
+// Each worker takes the next share of the tasks, so that all set up and the queue keeps its order.
+void run_in_turn(int workers, std::int64_t tasks, const Work& work, Recorder* recorder) {
+  for (int worker = 0; worker < workers; ++worker) {
+    TaskQueue share(tasks * worker / workers, tasks * (worker + 1) / workers, recorder);
+    run_worker(work, share, worker);
+    if (recorder) recorder->end_worker();
+  }
+}
 
 }  // namespace
 
@@ -89,36 +82,47 @@ void set_thread_count(int count) {
 }
 
 PoolLease::PoolLease() {
-  lease_size = configured_threads;
-  if (lease_size > 1) turn_ = std::unique_lock(pool().turn);
+  const int threads = configured_threads;
+  if (threads == 1 && !shared->is_recording) return;
+  turn_ = std::unique_lock(shared->turn);
+  if (shared->recorder) {
+    current_lease = {threads, &*shared->recorder};
+    shared->recorder->begin_call();
+  } else {
+    current_lease = {1 + shared->pool.hire(threads - 1), nullptr};
+  }
 }
 
-PoolLease::~PoolLease() { lease_size = 1; }
+PoolLease::~PoolLease() {
+  if (current_lease.recorder) current_lease.recorder->end_call();
+  current_lease = {};
+}
 
-int leased_threads() { return lease_size; }
+int leased_threads() { return current_lease.threads; }
 
-void run_workers(std::int64_t tasks, const std::function<void(TaskQueue&, int)>& work) {
+void run_workers(std::int64_t tasks, const Work& work, CallSite site) {
   if (tasks <= 0) return;
-  TaskQueue queue(tasks);
-  std::mutex failure_mutex;
-  std::exception_ptr failure;
-  const auto job = [&](int worker) {
-    [[maybe_unused]] FlushSubnormals flush;
-    try {
-      work(queue, worker);
-    } catch (...) {
-      queue.cancel();
-      const std::lock_guard lock(failure_mutex);
-      if (!failure) failure = std::current_exception();
-    }
-  };
-  const int helpers = std::min<std::int64_t>(lease_size, tasks) - 1;
-  if (helpers > 0) {
-    pool().run(helpers, job);
+  const auto [threads, recorder] = current_lease;
+  const int workers = std::min<std::int64_t>(threads, tasks);
+  if (recorder) recorder->begin_region(site);
+  if (recorder || workers == 1) {
+    run_in_turn(workers, tasks, work, recorder);
   } else {
-    job(0);
+    run_together(workers, tasks, work);
   }
-  if (failure) std::rethrow_exception(failure);
+}
+
+void start_recording() {
+  const std::lock_guard lock(shared->turn);
+  shared->recorder.emplace();
+  shared->is_recording = true;
+}
+
+Recording stop_recording() {
+  const std::lock_guard lock(shared->turn);
+  if (!shared->recorder) throw std::logic_error("no recording was started");
+  shared->is_recording = false;
+  return std::exchange(shared->recorder, std::nullopt)->finish();
 }
 
 }  // namespace jaxlens

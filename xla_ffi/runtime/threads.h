@@ -9,6 +9,9 @@
 #include <functional>
 #include <mutex>
 
+#include "runtime/memory.h"
+#include "runtime/recording.h"
+
 namespace jaxlens {
 
 int thread_count();
@@ -25,30 +28,46 @@ class PoolLease {
   std::unique_lock<std::mutex> turn_;
 };
 
-// The number of threads that the current lease gives to parallel work.
+// The number of threads that the current lease gives to parallel work. That is thread_count(), or
+// fewer if the system refuses so many. Within a worker it is 1.
 int leased_threads();
 
-// Hands out 0, 1, ..., count - 1, each once.
-class TaskQueue {
+// Hands out first, first + 1, ..., end - 1, each once. It has a cache line to itself.
+class alignas(kCacheLine) TaskQueue {
  public:
-  explicit TaskQueue(std::int64_t count) : count_(count) {}
-  bool pop(std::int64_t& task) { return (task = next_.fetch_add(1)) < count_; }
-  void cancel() { next_ = count_; }
+  explicit TaskQueue(std::int64_t end) : TaskQueue(0, end, nullptr) {}
+  TaskQueue(std::int64_t first, std::int64_t end, Recorder* recorder)
+      : end_(end), recorder_(recorder), next_(first) {}
+  bool pop(std::int64_t& task) {
+    if (recorder_) recorder_->before_pop();
+    return (task = next_.fetch_add(1)) < end_;
+  }
+  void cancel() { next_ = end_; }
 
  private:
-  const std::int64_t count_;
-  std::atomic<std::int64_t> next_{0};
+  const std::int64_t end_;
+  Recorder* const recorder_;
+  std::atomic<std::int64_t> next_;
 };
 
 // Runs `work(queue, worker)` on up to leased_threads() workers, each of which sets up its own
 // workspace and then drains the queue. Rethrows the first exception.
-void run_workers(std::int64_t tasks, const std::function<void(TaskQueue&, int)>& work);
+void run_workers(std::int64_t tasks, const std::function<void(TaskQueue&, int)>& work,
+                 CallSite site = CallSite());
 
 template <typename Body>
-void parallel_for(std::int64_t tasks, Body body) {
-  run_workers(tasks, [&](TaskQueue& queue, int) {
-    for (std::int64_t task; queue.pop(task);) body(task);
-  });
+void parallel_for(std::int64_t tasks, Body body, CallSite site = CallSite()) {
+  run_workers(
+      tasks,
+      [&](TaskQueue& queue, int) {
+        for (std::int64_t task; queue.pop(task);) body(task);
+      },
+      site);
 }
+
+// Between these, kernel calls plan for thread_count() threads, but take turns and run their workers
+// one after another on the calling thread.
+void start_recording();
+Recording stop_recording();
 
 }  // namespace jaxlens
