@@ -16,20 +16,24 @@ INSTRUCTION_SETS = $(shell $(LIST_INSTRUCTION_SETS))
 SANITIZED = ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)"
 
-.PHONY: demo test test-once test-all test-versions test-install sanitize sanitize-quick \
-	sanitize-kernels lint notebooks benchmark
+.PHONY: demo test test-once test-all test-versions test-install test-native test-arm \
+	sanitize sanitize-quick sanitize-kernels lint notebooks benchmark
 
 demo: $(VENV)/built
 	$(BIN)/python -m jaxlens.demo
 
 # All but the large tests on the best instruction set, then the kernels' tests on the others.
 # Those run side by side, since the workers of one run would each compile the same programs.
-test: test-once
+test: test-once $(if $(filter Linux,$(shell uname)),test-native)
 	printf '%s\n' $(wordlist 2,9,$(INSTRUCTION_SETS)) | xargs -P 2 -I % \
 		env JAXLENS_INSTRUCTION_SET=% $(BIN)/python -m pytest -q -m 'kernels and not large'
 
 test-once: $(VENV)/built $(VENV)/extra-test
 	$(PYTEST) -m 'not large'
+
+test-native: build/plain/faults.passed build/plain/accuracy.passed
+
+test-arm: build/arm/accuracy.passed
 
 test-versions:
 	$(MAKE) test-once VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) \
@@ -44,17 +48,17 @@ test-all: $(VENV)/built $(VENV)/extra-test $(VENV)/extra-examples
 	for name in $(INSTRUCTION_SETS); do for threads in 1 2 300; do \
 		JAXLENS_INSTRUCTION_SET=$$name JAXLENS_NUM_THREADS=$$threads $(PYTEST) || exit; done; done
 
-sanitize: sanitize-quick build/stress-address/passed
+sanitize: sanitize-quick build/address/stress.passed
 	JAXLENS_SANITIZE=ON $(MAKE) sanitize-kernels VENV=.venv-sanitize BUILD=build/sanitize
 
-sanitize-quick: build/stress-thread/passed
+sanitize-quick: build/thread/stress.passed
 
 # Python is not built with the sanitizer, so its runtime is loaded first. Python leaks by design.
 sanitize-kernels: $(VENV)/built $(VENV)/extra-test
 	for name in $$($(SANITIZED) $(LIST_INSTRUCTION_SETS)); do \
 		$(SANITIZED) JAXLENS_INSTRUCTION_SET=$$name $(PYTEST) -s -m 'kernels and not large' || exit; done
 
-include tests/native/stress.mk
+include tests/native/programs.mk
 
 lint: $(VENV)/built $(VENV)/extra-lint
 	$(BIN)/ruff check .

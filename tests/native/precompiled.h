@@ -1,4 +1,4 @@
-// Parsing these is most of the time that each source of the stress test takes to compile.
+// Parsing these is most of the time that each source of the native tests takes to compile.
 #include <algorithm>
 #include <atomic>
 #include <chrono>

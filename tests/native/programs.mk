@@ -1,26 +1,40 @@
-# Builds and runs stress.cc under a sanitizer. It is not optimized, because it then compiles in
-# seconds, and no access to memory is optimized away.
-STRESS_SOURCES := tests/native/stress.cc \
-	$(filter-out xla_ffi/handlers/%,$(wildcard xla_ffi/*/*.cc))
-STRESS_CXX := $(CXX) -std=c++20 -g1 -Wall -Wextra -Werror -Ixla_ffi
+# Builds and runs the test programs that need neither Python nor XLA.
+ARM_CXX ?= aarch64-linux-gnu-g++
+ARM_EMULATOR ?= qemu-aarch64
+NATIVE_KERNELS := $(filter-out xla_ffi/handlers/%,$(wildcard xla_ffi/*/*.cc))
+NATIVE_FLAGS := -std=c++20 -g1 -Wall -Wextra -Werror -Ixla_ffi
 
-define stress
-build/stress-$(1)/precompiled.h.gch: tests/native/precompiled.h $(filter %.h,$(CXX_FILES))
+# $(call native,name,compiler and flags,launcher) defines build/name/program.passed for each program.
+define native
+build/$(1)/precompiled.h.gch: tests/native/precompiled.h $(filter xla_ffi/%.h,$(CXX_FILES))
 	@mkdir -p $$(@D)
 	@cp $$< $$(@D)
-	@$(STRESS_CXX) $(2) $$< -o $$@
+	@$(2) $(NATIVE_FLAGS) $$< -o $$@
 
-build/stress-$(1)/%.o: %.cc build/stress-$(1)/precompiled.h.gch
+build/$(1)/%.o: %.cc build/$(1)/precompiled.h.gch
 	@mkdir -p $$(@D)
-	@$(STRESS_CXX) $(2) -include build/stress-$(1)/precompiled.h -c $$< -o $$@
+	@$(2) $(NATIVE_FLAGS) -include build/$(1)/precompiled.h -c $$< -o $$@
 
-build/stress-$(1)/passed: $(STRESS_SOURCES:%.cc=build/stress-$(1)/%.o)
-	@$(CXX) $(2) -pthread $$^ -o $$(@D)/stress
-	$(3) $$(@D)/stress
+$(patsubst %.cc,build/$(1)/%.o,$(wildcard tests/native/*.cc)): $(wildcard tests/native/*.h)
+
+build/$(1)/%.passed: build/$(1)/tests/native/%.o $(NATIVE_KERNELS:%.cc=build/$(1)/%.o)
+	@$(2) $$(LINK_FLAGS) -pthread $$^ -o $$(basename $$@)
+	$(3) $$(basename $$@)
 	touch $$@
+
+.PRECIOUS: build/$(1)/%.o
 endef
 
+build/%/faults.passed: LINK_FLAGS := -Wl,--wrap=munmap
+build/arm/%.passed: LINK_FLAGS := -static
+
+# These are not optimized: they then compile in seconds, and keep every access to memory.
+$(eval $(call native,plain,$(CXX)))
+$(eval $(call native,address,$(CXX) -fsanitize=address -fsanitize=undefined -fno-sanitize-recover=all))
 # ThreadSanitizer cannot start under the wide address randomization of recent Linux kernels.
 FIXED_ADDRESSES := $(shell setarch -R true 2>/dev/null && echo setarch -R)
-$(eval $(call stress,thread,-fsanitize=thread,$(FIXED_ADDRESSES)))
-$(eval $(call stress,address,-fsanitize=address -fsanitize=undefined -fno-sanitize-recover=all))
+$(eval $(call native,thread,$(CXX) -fsanitize=thread,$(FIXED_ADDRESSES)))
+
+# As CMakeLists.txt compiles a release. GCC would note changes to its ABI in versions before 10.
+RELEASE_FLAGS := -O3 -ffp-contract=fast -fno-math-errno
+$(eval $(call native,arm,$(ARM_CXX) $(RELEASE_FLAGS) -Wno-psabi,$(ARM_EMULATOR)))

@@ -2,14 +2,14 @@
 // Python and XLA, whose own synchronization ThreadSanitizer cannot see.
 #include <cmath>
 #include <cstdio>
-#include <cstdlib>
 #include <numeric>
-#include <random>
 #include <stdexcept>
 #include <thread>
 
+#include "checks.h"
 #include "lensing/lens_transform.h"
 #include "nufft/point_transform.h"
+#include "runtime/cache.h"
 #include "runtime/memory.h"
 #include "runtime/threads.h"
 #include "sht/ring_transform.h"
@@ -17,22 +17,6 @@
 namespace {
 
 using namespace jaxlens;
-using Doubles = std::vector<double>;
-
-void expect(bool condition, const char* what) {
-  if (condition) return;
-  std::fprintf(stderr, "failed: %s\n", what);
-  std::_Exit(1);
-}
-
-Doubles uniform(std::size_t count, double low, double high) {
-  std::mt19937 engine(count);
-  Doubles values(count);
-  for (double& value : values) value = std::uniform_real_distribution(low, high)(engine);
-  return values;
-}
-
-RealArray view(Doubles& values) { return {values.data(), false}; }
 
 void check_pool() {
   for (int round = 0; round < 100; ++round) {
@@ -48,6 +32,15 @@ void check_pool() {
     } catch (const std::runtime_error&) {
     }
   }
+}
+
+// With more keys than room, so that values are evicted while others use them.
+void check_cache() {
+  const PoolLease lease;
+  parallel_for(2000, [](std::int64_t task) {
+    const int key = task * task % 7;
+    expect(*cached<2>(key, [&] { return Doubles(9, key); }) == Doubles(9, key), "a key's value");
+  });
 }
 
 // `values` is the length of a map with any slopes, which follow it.
@@ -106,6 +99,7 @@ int main() {
     for (const int spin : {0, 2}) {
       callers.emplace_back([=] {
         check_pool();
+        check_cache();
         check_kernels(threads == 1 ? 12 : 96, spin);
         release_scratch();
       });
