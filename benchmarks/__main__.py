@@ -16,6 +16,7 @@ STUDIES = {
     "peers": ["lensing", "teb", "coefficients", "rings", "points", "single", "sizes"],
     "scaling": ["gradient", "hessian", "batch", "compilation", "threads", "figure2"],
     "footprint": ["figure3", "figure4", "table1", "largest", "growth"],
+    "cores": ["replay", "cores"],
     "differentiable": ["s2fft"],
     "files": ["reading"],
     "reconstruction": ["quick", "s4", "deep", "template", "temperature"],
