@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 import statistics
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -82,6 +83,14 @@ def _seconds(case: Case, threads: int) -> float:
     return timed(case.prepare())[0]
 
 
+def _on_two(case: Case) -> tuple[float, float]:
+    """Seconds, and how many CPUs the process kept busy."""
+    jl.set_num_threads(2)
+    call, before = case.prepare(), time.process_time()
+    seconds = timed(call)[0]
+    return seconds, (time.process_time() - before) / seconds
+
+
 def _record(case: Case, threads: int) -> schedule.Recording:
     jl.set_num_threads(threads)
     call = case.prepare()
@@ -111,7 +120,7 @@ def _replay(case: Case, rounds: int) -> Iterator[Row]:
             _seconds(case, THREADS[-1])
         for threads, recordings in runs.items():
             if threads == 2:
-                real.append(_seconds(case, 2))
+                real.append(_on_two(case))
             recordings.append(_record(case, threads))
     recorded = {threads: schedule.median(recordings) for threads, recordings in runs.items()}
 
@@ -119,13 +128,15 @@ def _replay(case: Case, rounds: int) -> Iterator[Row]:
         outside = schedule.outside(recorded[threads], cpus, xla_cpus)
         return schedule.kernel_parts(recorded[threads]) | {schedule.OUTSIDE: outside}
 
+    real_seconds, busy_cpus = np.median(real, 0).tolist()
     alone, gaps = _total(parts(1, 1)), schedule.outside_gaps(recorded[1])
     longest = max(gaps, key=gaps.__getitem__)
     yield {
         "name": case.name,
         "one_thread": alone,
-        "real_on_2": statistics.median(real),
-        "replayed_over_real_on_2": _total(parts(2, cpus)) / statistics.median(real),
+        "real_on_2": real_seconds,
+        "busy_cpus_on_2": busy_cpus,
+        "replayed_over_real_on_2": _total(parts(2, cpus)) / real_seconds,
         "outside_kernels": parts(1, 1)[schedule.OUTSIDE].work,
         "most_outside": f"{gaps[longest]:.3g} s {longest}",
         "gigabytes_moved": traffic / 1e9,
