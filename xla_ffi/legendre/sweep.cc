@@ -206,7 +206,7 @@ void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
       if (skipped >= length) continue;
       State* const state = &running_[t * tile::kVectors];
       const RowsView own = values.from_column(t * kTileRings);
-      for (int j = kTileRings; j < 2 * kTileRings; j += kCacheLine / sizeof(double)) {
+      for (int j = kTileRings; j < 2 * kTileRings; j += kPrefetchStep / sizeof(double)) {
         for (int c = 0; c < kColumns; ++c) __builtin_prefetch(own[c] + j);
       }
       for (int v = 0; v < 4 * tile::kVectors; ++v) {

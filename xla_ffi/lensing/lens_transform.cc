@@ -187,9 +187,10 @@ void lens_transform(Direction direction, const Harmonics& harmonics, double epsi
   const DeflectedGrid grid(rings, alpha);
   const RunsByStrip by_strip(sphere, grid);
   const auto lens = slopes ? lens_runs<true> : lens_runs<false>;
-  sphere.transform(direction, skies, by_strip.rows, slopes,
-                   [&](const Band& band, int strip, Skies group, int) {
-                     lens(direction, harmonics.spin, grid, band, by_strip.runs(strip), group);
+  sphere.transform(direction, skies, by_strip.strips, slopes,
+                   [&](const Band& band, int strip, int sector, Skies group, int) {
+                     lens(direction, harmonics.spin, grid, band, by_strip.runs(strip, sector),
+                          group);
                    });
 }
 

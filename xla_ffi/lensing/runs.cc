@@ -9,14 +9,14 @@ namespace jaxlens {
 namespace {
 
 // A stable counting sort. Returns where each key starts, and then the number of runs.
-template <typename Key>
-std::vector<std::int64_t> sort_runs(std::vector<Run>& runs, int keys, Key key) {
+template <typename Item, typename Key>
+std::vector<std::int64_t> sort_runs(std::vector<Item>& runs, int keys, Key key) {
   std::vector<std::int64_t> first(keys + 1);
-  for (std::size_t i = 0; i < runs.size(); ++i) ++first[key(i) + 1];
+  for (std::size_t i = 0; i < runs.size(); ++i) ++first[key(runs[i]) + 1];
   std::partial_sum(first.begin(), first.end(), first.begin());
   std::vector<std::int64_t> cursor = first;
-  std::vector<Run> sorted(runs.size());
-  for (std::size_t i = 0; i < runs.size(); ++i) sorted[cursor[key(i)]++] = runs[i];
+  std::vector<Item> sorted(runs.size());
+  for (std::size_t i = 0; i < runs.size(); ++i) sorted[cursor[key(runs[i])]++] = runs[i];
   runs = std::move(sorted);
   return first;
 }
@@ -30,7 +30,7 @@ DeflectedGrid::DeflectedGrid(Rings rings, RealArray alpha)
   }
 }
 
-std::optional<std::array<double, 2>> DeflectedGrid::bounds_if_nearby(Run run) const {
+std::optional<DeflectedGrid::Bounds> DeflectedGrid::bounds_if_nearby(Run run) const {
   BatchValues south, east;
   read_batch(alpha_ + first_pixel(run), run.count, south);
   read_batch(alpha_ + (pixels() + first_pixel(run)), run.count, east);
@@ -51,42 +51,48 @@ std::optional<std::array<double, 2>> DeflectedGrid::bounds_if_nearby(Run run) co
   if (!(a_squared < limit * limit)) return std::nullopt;
   // theta' = theta + alpha_theta + alpha_phi^2 cot(theta) / 2 + ...
   const double bend = a_squared / from.sin;
-  return std::array{from.theta + north_step - bend, from.theta + south_step + bend};
+  const double sideways = 1.01 * std::sqrt(a_squared) / from.sin * kTurnsPerRadian;
+  return Bounds{from.theta + north_step - bend, from.theta + south_step + bend,
+                0.5 * run.count * std::abs(rings[run.ring].spacing) + sideways};
+}
+
+double DeflectedGrid::middle_turns(Run run) const {
+  const Ring& ring = rings[run.ring];
+  return ring.phi0 * kTurnsPerRadian + (run.first + 0.5 * (run.count - 1)) * ring.spacing;
 }
 
 RunsByStrip::RunsByStrip(const OversampledSphere& sphere, const DeflectedGrid& grid)
-    : rows(sphere.strips()),
-      grid_(grid),
-      chunks_(std::min<std::int64_t>(
-          {std::ssize(grid.rings), 16 * leased_threads(), grid.pixels() / 32768 + 1})) {
-  const std::int64_t rings = grid.rings.size(), chunks = chunks_.size();
-  parallel_for(chunks, [&](std::int64_t chunk) {
-    chunks_[chunk] = find_runs(sphere, rings * chunk / chunks, rings * (chunk + 1) / chunks);
+    : strips(sphere.strips()), sphere_(sphere), grid_(grid), by_strip_(strips.size()) {
+  constexpr std::int64_t kFewestPixels = 32768;  // for a task
+  const std::int64_t rings = grid.rings.size();
+  const std::int64_t count =
+      std::min<std::int64_t>({rings, 16 * leased_threads(), grid.pixels() / kFewestPixels + 1});
+  std::vector<Chunk> chunks(count);
+  parallel_for(count, [&](std::int64_t chunk) {
+    chunks[chunk] = find_runs(rings * chunk / count, rings * (chunk + 1) / count);
   });
-  for (const Chunk& chunk : chunks_) {
-    for (std::size_t strip = 0; strip < rows.size(); ++strip)
-      rows[strip].include(chunk.rows[strip]);
-  }
+  const std::int64_t all = strips.size(), tasks = count == 1 ? 1 : all;
+  parallel_for(tasks, [&](std::int64_t task) {
+    for (std::int64_t strip = task; strip < all; strip += tasks) collect(strip, chunks);
+  });
 }
 
-RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int first_ring,
-                                          int end_ring) const {
+RunsByStrip::Chunk RunsByStrip::find_runs(int first_ring, int end_ring) const {
   const StageTimer timer(Stage::kSorting);
-  Chunk chunk{.runs = {}, .first = {}, .rows = std::vector<RowRange>(sphere.strips())};
-  std::vector<int> strips;
+  std::vector<Found> found;
   const auto fits = [](RowRange range) { return range.end - range.first <= kStripRows; };
-  const auto add = [&](Run run, RowRange range) {
-    chunk.runs.push_back(run);
-    strips.push_back(range.first / kStripRows);
-    chunk.rows[strips.back()].include(range);
-  };
   for (int ring = first_ring; ring < end_ring; ++ring) {
     const int nphi = grid_.rings[ring].nphi;
     for (int first = 0; first < nphi; first += kBatch) {
       Run whole{ring, first, std::int16_t(std::min(kBatch, nphi - first)), false};
-      if (const auto bounds = grid_.bounds_if_nearby(whole)) {
+      const auto bounds = grid_.bounds_if_nearby(whole);
+      const auto add = [&](Run run, RowRange rows) {
+        found.push_back({run, rows, bounds ? float(bounds->turns) : 1});
+      };
+      if (bounds) {
         whole.nearby = true;
-        if (const RowRange range = sphere.rows_between((*bounds)[0], (*bounds)[1]); fits(range)) {
+        if (const RowRange range = sphere_.rows_between(bounds->north, bounds->south);
+            fits(range)) {
           add(whole, range);
           continue;
         }
@@ -100,7 +106,7 @@ RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int f
       for (int lane = 1; lane < kLanes; ++lane) {
         north[0] = std::min(+north[0], +north[lane]), south[0] = std::max(+south[0], +south[lane]);
       }
-      if (const RowRange range = sphere.rows_between(north[0], south[0]); fits(range)) {
+      if (const RowRange range = sphere_.rows_between(north[0], south[0]); fits(range)) {
         add(whole, range);
         continue;
       }
@@ -110,29 +116,50 @@ RunsByStrip::Chunk RunsByStrip::find_runs(const OversampledSphere& sphere, int f
         double lowest = at[begin], highest = at[begin];
         for (end = begin + 1; end < whole.count; ++end) {
           const double lower = std::min(lowest, at[end]), higher = std::max(highest, at[end]);
-          if (!fits(sphere.rows_between(lower, higher))) break;
+          if (!fits(sphere_.rows_between(lower, higher))) break;
           lowest = lower, highest = higher;
         }
-        const RowRange range = sphere.rows_between(lowest, highest);
+        const RowRange range = sphere_.rows_between(lowest, highest);
         add({ring, first + begin, std::int16_t(end - begin), whole.nearby}, range);
       }
     }
   }
-  chunk.first = sort_runs(chunk.runs, sphere.strips(), [&](std::size_t i) { return strips[i]; });
-  return chunk;
+  const auto strip_of = [](const Found& one) { return one.rows.first / kStripRows; };
+  const auto [top, bottom] = std::ranges::minmax(found, {}, strip_of);
+  std::vector<std::int64_t> first =
+      sort_runs(found, strip_of(bottom) - strip_of(top) + 1,
+                [&](const Found& one) { return strip_of(one) - strip_of(top); });
+  return {std::move(found), std::move(first), strip_of(top)};
 }
 
-std::vector<Run> RunsByStrip::runs(int strip) const {
-  constexpr int kTilePixels = 256;
-  std::vector<Run> runs;
-  for (const Chunk& chunk : chunks_) {
-    runs.insert(runs.end(), chunk.runs.begin() + chunk.first[strip],
-                chunk.runs.begin() + chunk.first[strip + 1]);
+void RunsByStrip::collect(int index, std::span<const Chunk> chunks) {
+  constexpr int kSectorColumns = 256, kSectorRuns = 32;
+  const StageTimer timer(Stage::kSorting);
+  Strip& strip = strips[index];
+  std::vector<Run>& runs = by_strip_[index].runs;
+  double turns = 0;
+  for (const Chunk& chunk : chunks) {
+    const int own = index - chunk.first_strip;
+    if (own < 0 || own + 1 >= std::ssize(chunk.first)) continue;
+    for (std::int64_t i = chunk.first[own]; i < chunk.first[own + 1]; ++i) {
+      runs.push_back(chunk.found[i].run);
+      strip.rows.include(chunk.found[i].rows);
+      turns = std::max<double>(turns, chunk.found[i].turns);
+    }
   }
-  const std::int64_t tiles = ceil_div(grid_.rings[runs[0].ring].nphi, kTilePixels);
-  sort_runs(runs, tiles,
-            [&](std::size_t i) { return runs[i].first * tiles / grid_.rings[runs[i].ring].nphi; });
-  return runs;
+  if (runs.empty()) return;
+
+  // Two sectors are apart if the one between them is wider than what overhangs from both.
+  const int columns = sphere_.row_length(index);
+  const int apart = 0.5 / (turns + double(Kernel::kMaxWidth) / columns);
+  const int wanted = std::min<std::int64_t>(columns / kSectorColumns, runs.size() / kSectorRuns);
+  strip.alternate_sectors_are_apart = std::min(apart, wanted) >= 4;
+  strip.sectors =
+      strip.alternate_sectors_are_apart ? std::min(apart, wanted) / 2 * 2 : std::max(wanted, 1);
+  by_strip_[index].first = sort_runs(runs, strip.sectors, [&](Run run) {
+    const double middle = grid_.middle_turns(run);
+    return std::min<int>((middle - std::floor(middle)) * strip.sectors, strip.sectors - 1);
+  });
 }
 
 }  // namespace jaxlens

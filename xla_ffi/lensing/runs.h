@@ -4,7 +4,6 @@
 // Large or rough deflections make the runs shorter, and nothing else changes.
 #pragma once
 
-#include <array>
 #include <optional>
 #include <vector>
 
@@ -50,8 +49,13 @@ class DeflectedGrid {
     run.nearby ? each(follow_nearby) : each(follow_exactly);
   }
 
-  // Bounds on the colatitudes where a run lands, unless some deflection is large or not finite.
-  std::optional<std::array<double, 2>> bounds_if_nearby(Run run) const;
+  // Where a run lands: between two colatitudes, and within `turns` of its middle's longitude.
+  struct Bounds {
+    double north, south, turns;
+  };
+  // Nothing, if some deflection is large or not finite.
+  std::optional<Bounds> bounds_if_nearby(Run run) const;
+  double middle_turns(Run run) const;
 
   const Rings rings;
 
@@ -65,22 +69,37 @@ class RunsByStrip {
  public:
   RunsByStrip(const OversampledSphere& sphere, const DeflectedGrid& grid);
 
-  // In an order that reuses rows while they are in the cache.
-  std::vector<Run> runs(int strip) const;
+  // A sector is a range of longitudes, narrow enough to reuse rows while they are in the cache.
+  std::span<const Run> runs(int strip, int sector) const {
+    const Sorted& sorted = by_strip_[strip];
+    return {sorted.runs.data() + sorted.first[sector],
+            sorted.runs.data() + sorted.first[sector + 1]};
+  }
 
-  std::vector<RowRange> rows;
+  std::vector<Strip> strips;
 
  private:
-  struct Chunk {  // the runs of some rings, sorted by strip
+  struct Sorted {
     std::vector<Run> runs;
     std::vector<std::int64_t> first;
-    std::vector<RowRange> rows;
+  };
+  struct Found {  // a run, its rows, and its Bounds::turns
+    Run run;
+    RowRange rows;
+    float turns;
+  };
+  struct Chunk {  // those of some rings, sorted by strip from `first_strip`
+    std::vector<Found> found;
+    std::vector<std::int64_t> first;
+    int first_strip;
   };
 
-  Chunk find_runs(const OversampledSphere& sphere, int first_ring, int end_ring) const;
+  Chunk find_runs(int first_ring, int end_ring) const;
+  void collect(int strip, std::span<const Chunk> chunks);
 
+  const OversampledSphere& sphere_;
   const DeflectedGrid& grid_;
-  std::vector<Chunk> chunks_;
+  std::vector<Sorted> by_strip_;
 };
 
 }  // namespace jaxlens

@@ -201,7 +201,8 @@ void Band::prefetch_south(const Stencils& stencils, int first_plane, int planes)
   const int span = std::min<int>((last + rows * stride - first) % stride, kMostColumns);
   for (int plane = first_plane; plane < first_plane + planes; ++plane) {
     const double* start = row(plane, first_row + kernel->width() + kRowsAhead) + first;
-    for (int column = 0; column < span + kernel->width(); column += kCacheLine / sizeof(double)) {
+    for (int column = 0; column < span + kernel->width();
+         column += kPrefetchStep / sizeof(double)) {
       __builtin_prefetch(start + column, 0, 2);
     }
   }

@@ -82,6 +82,7 @@ struct Band {
 
   const Kernel* kernel;
   FineRings fine;
+  const double* correction;  // the kernel's, by order
   double* data;
   std::int64_t stride, plane_stride;
   int first_row, rows, nphi;

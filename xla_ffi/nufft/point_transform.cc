@@ -11,6 +11,8 @@ namespace {
 
 using Index = std::uint32_t;  // the handler limits the number of points
 
+constexpr std::size_t kMostPoints = 1 << 17;  // that are sorted and interpolated together
+
 double checked_colatitude(double theta) {
   constexpr double kSlack = 1e-6;  // pi rounds up in single precision
   return theta >= -kSlack && theta <= kPi + kSlack ? theta
@@ -27,10 +29,10 @@ double longitude_in_turns(double phi) {
 class PointsByStrip {
  public:
   PointsByStrip(const OversampledSphere& sphere, const Points& points)
-      : rows(sphere.strips()),
+      : strips(sphere.strips()),
         first_(sphere.strips() + 1),
         memory_(Scratch::Kind::kPointOrder, points.count * sizeof(Index)) {
-    const int strips = sphere.strips();
+    const int count = sphere.strips();
     const std::int64_t chunks =
         std::min<std::int64_t>(4 * leased_threads(), points.count / 4096 + 1);
     const auto for_each_point = [&](std::int64_t chunk, auto use) {
@@ -42,12 +44,12 @@ class PointsByStrip {
         }
       });
     };
-    std::vector<std::vector<Index>> cursors(chunks, std::vector<Index>(strips));
+    std::vector<std::vector<Index>> cursors(chunks, std::vector<Index>(count));
     parallel_for(chunks, [&](std::int64_t chunk) {
-      Index* const count = cursors[chunk].data();
-      for_each_point(chunk, [count](std::int64_t, int strip) { ++count[strip]; });
+      Index* const tally = cursors[chunk].data();
+      for_each_point(chunk, [tally](std::int64_t, int strip) { ++tally[strip]; });
     });
-    for (int strip = 0; strip < strips; ++strip) {
+    for (int strip = 0; strip < count; ++strip) {
       Index next = first_[strip];
       for (auto& cursor : cursors) next += std::exchange(cursor[strip], next);
       first_[strip + 1] = next;
@@ -55,7 +57,9 @@ class PointsByStrip {
       // The next strip's wider kernel moves some of its points into this one.
       const int width =
           std::max(sphere.kernel_of(strip).width(), sphere.kernel_of(strip + 1).width());
-      rows[strip] = {strip * kStripRows, std::min((strip + 1) * kStripRows + width, sphere.rows())};
+      strips[strip].rows = {strip * kStripRows,
+                            std::min((strip + 1) * kStripRows + width, sphere.rows())};
+      strips[strip].sectors = ceil_div(next - first_[strip], kMostPoints);
     }
     parallel_for(chunks, [&](std::int64_t chunk) {
       Index *const cursor = cursors[chunk].data(), *const order = memory_.as<Index>();
@@ -63,11 +67,14 @@ class PointsByStrip {
     });
   }
 
-  std::span<const Index> operator[](int strip) const {
-    return {memory_.as<Index>() + first_[strip], memory_.as<Index>() + first_[strip + 1]};
+  // These sectors are equal shares of the points, wherever those lie.
+  std::span<const Index> in_sector(int strip, int sector) const {
+    const std::size_t count = first_[strip + 1] - first_[strip], parts = strips[strip].sectors;
+    const Index* const indices = memory_.as<Index>() + first_[strip];
+    return {indices + count * sector / parts, indices + count * (sector + 1) / parts};
   }
 
-  std::vector<RowRange> rows;
+  std::vector<Strip> strips;
 
  private:
   std::vector<Index> first_;
@@ -89,8 +96,6 @@ void for_each_entry(RealArray array, std::span<const Index> indices, Use use) {
 // One thread's interpolation of some points of a strip, in order of longitude.
 class PointStage {
  public:
-  static constexpr std::size_t kMostPoints = 1 << 17;
-
   void run(Direction direction, const Band& band, const Points& points,
            std::span<const Index> indices, std::span<const RealArray> maps) {
     const std::size_t count = indices.size();
@@ -169,17 +174,11 @@ void point_transform(Direction direction, const Harmonics& harmonics, double eps
   const OversampledSphere sphere(harmonics, epsilon, skies[0].alm.single());
   const PointsByStrip by_strip(sphere, points);
   std::vector<PointStage> stages(leased_threads());
-  const auto visit = [&](const Band& band, int strip, Skies group, int worker) {
+  const auto visit = [&](const Band& band, int strip, int sector, Skies group, int worker) {
     const std::vector<RealArray> maps = map_rows(group, harmonics.map_rows(), points.count);
-    const std::span<const Index> indices = by_strip[strip];
-    const std::size_t parts = ceil_div(indices.size(), PointStage::kMostPoints);
-    for (std::size_t part = 0; part < parts; ++part) {
-      const std::size_t first = indices.size() * part / parts;
-      const std::size_t end = indices.size() * (part + 1) / parts;
-      stages[worker].run(direction, band, points, indices.subspan(first, end - first), maps);
-    }
+    stages[worker].run(direction, band, points, by_strip.in_sector(strip, sector), maps);
   };
-  sphere.transform(direction, skies, by_strip.rows, false, visit);
+  sphere.transform(direction, skies, by_strip.strips, false, visit);
 }
 
 }  // namespace jaxlens

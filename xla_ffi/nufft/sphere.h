@@ -1,8 +1,8 @@
 // The oversampled sphere of the non-uniform FFT, made one band of rows at a time.
 //
 // Its rows are the fine rings, from north to south, with the borders beyond both
-// poles. Only their Fourier modes are ever stored whole: a thread turns those of one band into
-// pixels, and interpolates the points that fall there.
+// poles. Only their Fourier modes are ever stored whole: those of a band are turned into
+// pixels, and the points that fall there are interpolated.
 #pragma once
 
 #include <functional>
@@ -16,8 +16,8 @@ namespace jaxlens {
 
 // Callers sort their points into strips, by the top row that each point reads.
 inline constexpr int kStripRows = 32;
+inline constexpr int kBandStrips = 4;
 
-// The rows that the points of a strip read. They may reach to the end of the next strip.
 struct RowRange {
   int first = INT32_MAX, end = 0;
   bool empty() const { return end <= first; }
@@ -26,12 +26,23 @@ struct RowRange {
   }
 };
 
+struct Strip {
+  RowRange rows;    // those that its points read, at most to the end of the next strip
+  int sectors = 0;  // the parts in which its points are visited
+  // Whether the even sectors all read different columns, and so do the odd ones.
+  bool alternate_sectors_are_apart = false;
+};
+
 class OversampledSphere {
  public:
   OversampledSphere(const Harmonics& harmonics, double epsilon, bool single);
 
   int rows() const { return fine.count + 2 * FineRings::kBorder; }
   int strips() const { return ceil_div(rows(), kStripRows); }
+
+  int largest_order(RowRange range) const;
+  // Of the band that a strip belongs to.
+  int row_length(int strip) const;
 
   // A ring near a pole has too few independent values for its errors to average out, so there the
   // kernel is wider, and each ring alone meets epsilon with room to spare.
@@ -45,12 +56,13 @@ class OversampledSphere {
                : narrow;
   }
 
-  // Interpolates from the band (forward), or spreads into it (adjoint), the points of one strip.
+  // Interpolates from the band (forward), or spreads into it (adjoint), the points of one sector.
   // `worker` is below leased_threads().
-  using Visit = std::function<void(const Band& band, int strip, Skies skies, int worker)>;
+  using Visit =
+      std::function<void(const Band& band, int strip, int sector, Skies skies, int worker)>;
 
-  // Goes from coefficients to bands, or back, calling `visit` for each strip that is not empty.
-  void transform(Direction direction, Skies skies, std::span<const RowRange> strips, bool slopes,
+  // Goes from coefficients to bands, or back, calling `visit` for each sector of each strip.
+  void transform(Direction direction, Skies skies, std::span<const Strip> strips, bool slopes,
                  const Visit& visit) const;
 
   const Harmonics harmonics;

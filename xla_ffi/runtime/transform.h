@@ -23,6 +23,7 @@ struct Harmonics {
   int coefficient_rows() const { return gradient_only ? 1 : map_rows(); }
   std::int64_t index(int l, int m) const { return std::int64_t{m} * (2 * lmax + 1 - m) / 2 + l; }
   std::int64_t size() const { return index(lmax, mmax) + 1; }
+  bool operator==(const Harmonics&) const = default;
 };
 
 // One ring of equally spaced pixels, or an arc of one. Maps hold the rings one after another.
@@ -39,6 +40,7 @@ struct Ring {
     return 1 / nearest == spacing ? nearest : 1 / spacing;
   }
   bool is_whole() const { return spacing == 1.0 / nphi; }
+  bool operator==(const Ring&) const = default;
 };
 
 // One item of a batch. The forward transform writes `map`, and the adjoint writes `alm`.

@@ -34,6 +34,7 @@ struct CoarseRings {
   bool is_local() const { return end_pair - first_pair < count / 2; }
   double colatitude(int pair) const;
   std::vector<double> summed_colatitudes() const;
+  bool operator==(const CoarseRings&) const = default;
 
   int count;                 // from pole to pole
   int first_pair, end_pair;  // those that are summed

@@ -9,13 +9,17 @@
 
 namespace jaxlens {
 
+// A task's orders fill whole cache lines of RingSpectra, also in single precision.
+inline constexpr int kTaskOrders = std::max<int>(2, kCacheLine / (2 * kLanes * sizeof(float)));
+
 // Each thread gets a stage from `make_stage`, and calls stage(m, meridians) for even m below
 // `orders`: after the Legendre sums have filled the meridians, or, in the adjoint, to fill them.
 template <typename MakeStage>
 void for_each_order_pair(Direction direction, const OrderPlan& plan, Skies skies, int orders,
                          MakeStage make_stage) {
   const bool forward = direction == Direction::kForward;
-  run_workers(ceil_div(forward ? orders : plan.harmonics.mmax + 1, 2), [&](TaskQueue& queue, int) {
+  const int end = forward ? orders : plan.harmonics.mmax + 1;
+  run_workers(ceil_div(end, kTaskOrders), [&](TaskQueue& queue, int) {
     OrderStage sums(plan, skies);
     auto stage = make_stage();
     const auto run_stage = [&](int m) {
@@ -23,15 +27,16 @@ void for_each_order_pair(Direction direction, const OrderPlan& plan, Skies skies
       stage(m, sums.meridians());
     };
     for (std::int64_t task; queue.pop(task);) {
-      const int m = 2 * task;
-      if (forward) {
-        sums.synthesize(m);
-        run_stage(m);
-      } else if (m < orders) {
-        run_stage(m);
-        sums.adjoint(m);
-      } else {
-        sums.clear_coefficients(m);
+      for (int m = task * kTaskOrders; m < std::min<int>((task + 1) * kTaskOrders, end); m += 2) {
+        if (forward) {
+          sums.synthesize(m);
+          run_stage(m);
+        } else if (m < orders) {
+          run_stage(m);
+          sums.adjoint(m);
+        } else {
+          sums.clear_coefficients(m);
+        }
       }
     }
     finish_streams();

@@ -8,7 +8,7 @@ namespace {
 std::vector<std::int64_t> block_offsets(const std::vector<int>& orders) {
   std::vector<std::int64_t> offsets{0};
   for (const int count : orders) {
-    offsets.push_back(offsets.back() + 2 * kLanes * round_up(count, kLanes));
+    offsets.push_back(offsets.back() + 2 * kLanes * round_up(count, std::max(kLanes, kTaskOrders)));
   }
   return offsets;
 }
@@ -45,7 +45,7 @@ void RingSpectra::read_orders(int m, int component, MeridianPair meridians) cons
   (start(0, component) + m * kModeSize).visit([&](const auto* stored) {
     for (int b = 0; b < std::ssize(orders_); ++b) {
       if (b + kAhead < std::ssize(orders_) && m < orders_[b + kAhead]) {
-        for (std::size_t i = 0; i < 2 * kModeSize; i += kCacheLine / sizeof(*stored)) {
+        for (std::size_t i = 0; i < 2 * kModeSize; i += kPrefetchStep / sizeof(*stored)) {
           __builtin_prefetch(stored + offsets_[b + kAhead] + i, 0, 2);
         }
       }

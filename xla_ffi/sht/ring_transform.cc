@@ -2,7 +2,9 @@
 
 #include <cmath>
 #include <optional>
+#include <tuple>
 
+#include "runtime/cache.h"
 #include "sht/longitude_stage.h"
 #include "sht/ring_interpolation.h"
 #include "sht/ring_pairs.h"
@@ -34,7 +36,7 @@ class RingTransform {
   RingTransform(Direction direction, const Harmonics& harmonics, Rings rings)
       : direction_(direction),
         harmonics_(harmonics),
-        rings_(rings),
+        rings_(rings.begin(), rings.end()),
         pairs_(rings),
         first_pixel_(first_pixels(rings)) {
     const Kernel& kernel = Kernel::exact();
@@ -109,7 +111,7 @@ class RingTransform {
 
   Direction direction_;
   Harmonics harmonics_;
-  Rings rings_;
+  std::vector<Ring> rings_;
   RingPairs pairs_;
   std::vector<std::int64_t> first_pixel_;
   std::optional<OrderPlan> plan_;
@@ -120,9 +122,11 @@ class RingTransform {
 }  // namespace
 
 void ring_transform(Direction direction, const Harmonics& harmonics, Rings rings, Skies skies) {
-  const RingTransform transform(direction, harmonics, rings);
+  const auto transform =
+      cached<16>(std::tuple{direction, harmonics, std::vector(rings.begin(), rings.end())},
+                 [&] { return RingTransform(direction, harmonics, rings); });
   const double bytes = 2.0 * skies[0].alm.item_bytes() * rings.size() * (harmonics.mmax + 1);
-  for_each_group(skies, harmonics, bytes, [&](Skies group) { transform.run(group); });
+  for_each_group(skies, harmonics, bytes, [&](Skies group) { transform->run(group); });
 }
 
 }  // namespace jaxlens

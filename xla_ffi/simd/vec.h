@@ -64,8 +64,9 @@ JAXLENS_INLINE Vec lane_numbers() {
 }
 
 // Unlike memcpy, this type tells the compiler that a store can change only doubles.
-using UnalignedVec = double __attribute__((vector_size(8 * kLanes), aligned(8)));
-using UnalignedFloatVec = float __attribute__((vector_size(4 * kLanes), aligned(4)));
+// Clang would drop the alignment from a `using` alias.
+typedef double UnalignedVec __attribute__((vector_size(8 * kLanes), aligned(8)));
+typedef float UnalignedFloatVec __attribute__((vector_size(4 * kLanes), aligned(4)));
 
 JAXLENS_INLINE Vec load(const double* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 JAXLENS_INLINE Vec load(const float* from) {
