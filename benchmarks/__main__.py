@@ -13,7 +13,7 @@ from benchmarks import plots
 from benchmarks.harness import Row, Settings, in_new_process, run_study
 
 STUDIES = {
-    "peers": ["lensing", "teb", "coefficients", "rings", "points", "single", "sizes"],
+    "peers": ["lensing", "teb", "band", "coefficients", "rings", "points", "single", "sizes"],
     "scaling": ["gradient", "hessian", "batch", "compilation", "threads", "figure2"],
     "footprint": ["figure3", "figure4", "table1", "largest", "growth"],
     "cores": ["replay", "cores"],

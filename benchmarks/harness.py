@@ -59,11 +59,16 @@ def relative_error(actual: Any, expected: Any) -> float:
 
 
 def race(
-    name: str, ours: Callable[[], Any], peer: Callable[[], Any], rounds: int, tolerance: float
+    name: str,
+    ours: Callable[[], Any],
+    peer: Callable[[], Any],
+    rounds: int,
+    tolerance: float,
+    part: Any = ...,
 ) -> Row:
-    """Times both, and fails unless their results agree."""
+    """Times both, and fails unless our result agrees with this part of the peer's."""
     seconds, results = interleaved({"ours": ours, "peer": peer}, rounds)
-    difference = relative_error(results["ours"], results["peer"])
+    difference = relative_error(results["ours"], np.asarray(results["peer"])[part])
     if not difference <= tolerance:
         raise AssertionError(f"{name}: differs from the peer by {difference:.2e} > {tolerance}")
     ratio = seconds["peer"] / seconds["ours"]

@@ -14,6 +14,7 @@ import numpy as np
 import jaxlens as jl
 from benchmarks import inputs
 from benchmarks.harness import Row, Settings, compiled, race
+from jaxlens.compat.lenspyx import alm2lenmap
 
 EPSILON = 1e-7
 
@@ -71,6 +72,21 @@ def teb(settings: Settings) -> Iterator[Row]:
         nthreads=jl.num_threads(),
     )
     yield race("lens_teb from the potential", ours, theirs, settings.rounds, 2 * EPSILON)
+    ours = partial(alm2lenmap, *theirs.args, **theirs.keywords)
+    yield race("alm2lenmap on NumPy arrays", ours, theirs, settings.rounds, 2 * EPSILON)
+
+
+def band(settings: Settings) -> Iterator[Row]:
+    """Spin 2 at declinations -70 to -42, and on 100 degrees of that. lenspyx takes whole rings."""
+    lmax, limits = settings.lmax, np.radians([132, 160])
+    alm, potential = inputs.cmb(2, lmax), inputs.draw("pp", lmax)
+    rings = jl.grids.healpix(lmax // 2).band(*limits)
+    peer = inputs.peer_lens(potential, rings, EPSILON, False)
+    theirs = partial(peer.gclm2lenmap, alm, lmax, 2, False)
+    for name, grid in (("band", rings), ("patch", rings.patch(*limits, 0, np.radians(100)))):
+        ours = compiled(partial(jl.lens, spin=2), alm, jl.deflection(potential, grid))
+        compared = (..., rings.indices_of(grid))
+        yield race(f"lens, spin 2, {name}", ours, theirs, settings.rounds, 2 * EPSILON, compared)
 
 
 def single(settings: Settings) -> Iterator[Row]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,12 +13,14 @@ from jax import Array
 
 from jaxlens._base import checks
 from jaxlens._base.layout import Layout
+from jaxlens._native import num_threads
 from jaxlens._primitives import UNSEEN as UNSEEN
 from jaxlens._primitives import Transform, is_unseen_in_any_unit, unseen_as_nan
 from jaxlens._primitives import is_unseen as is_unseen
 from jaxlens.grids import RingGrid
 
 MAX_PIXELS = 2**36
+_VALUES_PER_THREAD = 2**21
 _MOST_INDICES = 2**31 - 1  # with jax_enable_x64 off
 
 
@@ -85,12 +88,21 @@ def filled(maps: Any, value: float) -> Any:
     return maps
 
 
+def _lowest(values: np.ndarray) -> np.float64:
+    """Ignoring NaN, and on the kernels' number of threads."""
+    lowest = functools.partial(np.fmin.reduce, initial=0)
+    threads = min(num_threads(), values.size // _VALUES_PER_THREAD)
+    if threads < 2:
+        return np.float64(lowest(values))
+    with ThreadPoolExecutor(threads) as pool:
+        return np.float64(min(pool.map(lowest, np.array_split(values, threads))))
+
+
 def seen_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array:
     """`checked_maps`, for a sum over every pixel. Traced ones need one of the next two as well."""
     maps = checked_maps(filled(maps, 0), spin, points, name)
     for shard in maps.addressable_shards if checks.is_concrete(maps) else ():
-        lowest = float(np.fmin.reduce(np.asarray(shard.data), None, initial=0))
-        if is_unseen_in_any_unit(np.float64(lowest)):
+        if is_unseen_in_any_unit(_lowest(np.asarray(shard.data).reshape(-1))):
             raise ValueError(
                 f"{name} holds UNSEEN ({UNSEEN}), which would swamp every coefficient; expected "
                 "data. Set those pixels to 0, as io.read_map(path, fill=0) does."

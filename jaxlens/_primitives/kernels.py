@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from jaxlens import _native
 from jaxlens._base import arcs
 from jaxlens._base.layout import Layout
-from jaxlens._primitives.unseen import spoiled_by_unseen
 from jaxlens.grids import RingGrid
 
 for _name, _handler in _native.kernels.handlers().items():
@@ -67,6 +66,7 @@ class Kernel:
             "lmax": np.int64(transform.layout.lmax),
             "mmax": np.int64(transform.layout.mmax),
             "spin": np.int64(transform.spin),
+            "finds_unseen": transform.finds_unseen and not self.slopes,
         }
         if transform.epsilon is not None:
             attributes["epsilon"] = np.float64(transform.epsilon)
@@ -74,12 +74,7 @@ class Kernel:
             attributes["slopes"] = self.slopes
         result = self.result(*operands, transform=transform, adjoint=adjoint)
         if not self.slopes:
-            values = jax.ffi.ffi_call(self.target, result)(*operands, *tables, **attributes)
-            if not (adjoint and transform.finds_unseen):
-                return values
-            # A pixel on a pole shows only at m = spin.
-            sample = (transform.spin + 2) * (transform.layout.lmax + 1)
-            return spoiled_by_unseen(values, operands[0], sample)
+            return jax.ffi.ffi_call(self.target, result)(*operands, *tables, **attributes)
         # The kernel has a buffer for each part. XLA cancels these splits and joins against those
         # of the derivative rules, and so copies nothing.
         if adjoint:

@@ -1,12 +1,12 @@
 """Turns HEALPix's mark of a missing pixel into NaN, where a traced map cannot be refused.
 
-JAX must still see a function that is linear in the map, so both ways act below its rules.
+JAX must still see a function that is linear in the map, so this acts below its rules. Maps that
+reach a kernel unchanged are searched there.
 """
 
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,12 +14,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlens._base.promotion import standard_promotion
-from jaxlens._primitives.sharding import vary_alike
 
 UNSEEN = -1.6375e30
 _CHANGES_OF_UNIT = (1e-6, 1e-3, 1, 1e3, 1e6)
-# The least that one such pixel adds to a low order is 1e24, times a weight of 1e-10, times about 1.
-_SUSPICIOUS = 1e10
 
 
 def is_unseen(values: Any, unit: float = 1) -> Any:
@@ -31,23 +28,6 @@ def is_unseen(values: Any, unit: float = 1) -> Any:
 def is_unseen_in_any_unit(values: Any) -> Any:
     found = (is_unseen(values, unit) for unit in _CHANGES_OF_UNIT)
     return functools.reduce(lambda first, second: first | second, found)
-
-
-def spoiled_by_unseen(alm: Array, maps: Array, sample: int) -> Array:
-    """The result of an adjoint kernel, with NaN for each sky whose maps hold UNSEEN.
-
-    A pass over the maps would cost a few percent. So they are searched only if one of the first
-    `sample` coefficients is huge, in a loop of one turn or none, which works in place.
-    """
-
-    def spoil(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        pending, alm = state
-        found = is_unseen_in_any_unit(maps.min(axis=(-2, -1), keepdims=True, initial=0))
-        return ~pending, jnp.where(found, complex(np.nan, np.nan), alm)
-
-    alm, maps = vary_alike([alm, maps])
-    is_ordinary = jnp.all(jnp.abs(alm[..., :sample]) < _SUSPICIOUS)
-    return jax.lax.while_loop(lambda state: state[0], spoil, (~is_ordinary, alm))[1]
 
 
 def unseen_as_nan(maps: Array) -> Array:

@@ -51,6 +51,21 @@ def check_output(output: Any, name: str, result: Array | np.ndarray, length: int
         )
 
 
+class _Writable:
+    """Lends NumPy the memory of a JAX array, and keeps that alive."""
+
+    def __init__(self, result: Array):
+        self._view = np.asarray(result)
+        self.__array_interface__ = self._view.__array_interface__ | {
+            "data": (self._view.ctypes.data, False)
+        }
+
+
+def handed_over(result: Array) -> np.ndarray:
+    """A kernel's new result as a writable array, with no copy. Nothing else may refer to it."""
+    return np.asarray(_Writable(result))
+
+
 def delivered(alm: Array | np.ndarray, output: np.ndarray | None, name: str) -> np.ndarray:
     """The rows of coefficients in the caller's array, or else in a new one."""
     if output is None:

@@ -89,6 +89,19 @@ void check_kernels(int lmax, int spin) {
   }
 }
 
+// Enough pixels for threads to share a band: by sectors if deflections are small, or by strips.
+void check_sectors(double deflection) {
+  const Harmonics harmonics{400, 400, 0, false};
+  std::vector<Ring> rings;
+  for (int i = 0; i < 100; ++i) rings.push_back({1.2 + 0.007 * i, 0.1 * i, 1, 1200});
+  rings.push_back({1.3, 6, 1, 500, 7.3e-4});  // an arc
+  const std::int64_t pixels = 100 * 1200 + 500;
+  Doubles alpha = uniform(2 * pixels, -deflection, deflection);
+  check_adjoint(harmonics, pixels, [&](Direction direction, Sky sky) {
+    lens_transform(direction, harmonics, 1e-7, rings, view(alpha), false, {&sky, 1});
+  });
+}
+
 }  // namespace
 
 int main() {
@@ -105,5 +118,6 @@ int main() {
       });
     }
   }
+  for (const double deflection : {0.003, 0.2}) check_sectors(deflection);
   std::puts("passed");
 }

@@ -78,6 +78,17 @@ def test_eager_sums_over_pixels_refuse_unseen(dtype):
             call(maps)
 
 
+@pytest.mark.usefixtures("restore_threads")
+@pytest.mark.parametrize("pixel", [0, -1])
+def test_the_threads_that_search_a_large_map_for_unseen_cover_it_all(pixel):
+    jl.set_num_threads(3)
+    grid = jl.grids.RingGrid(np.ones(7), 0, 2**20, 1)
+    maps = np.zeros(grid.npix, "f4")
+    maps[pixel] = jl.io.UNSEEN
+    with pytest.raises(ValueError, match="holds UNSEEN"):
+        jl.adjoint_synthesis(maps, grid, lmax=4)
+
+
 def test_pixels_beyond_a_32_bit_index_are_counted_in_runs(monkeypatch, rng):
     grid = jl.grids.healpix(16384)
     with without_x64():

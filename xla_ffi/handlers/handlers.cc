@@ -4,6 +4,7 @@
 #include <stdexcept>
 
 #include "handlers/operands.h"
+#include "handlers/unseen.h"
 #include "legendre/wigner.h"
 #include "lensing/lens_transform.h"
 #include "nufft/point_transform.h"
@@ -24,8 +25,9 @@ constexpr std::int64_t kLargestLmax = 32768;
 // What all transforms have in common: coefficients on one side, and maps on the other.
 struct Call {
   Call(const Buffer& input, const Buffer& output, bool adjoint, std::int64_t lmax,
-       std::int64_t mmax, std::int64_t spin)
+       std::int64_t mmax, std::int64_t spin, bool finds_unseen)
       : direction(adjoint ? Direction::kAdjoint : Direction::kForward),
+        finds_unseen(adjoint && finds_unseen),
         alm(adjoint ? output : input, true),
         maps(adjoint ? input : output, false),
         harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows == 1} {
@@ -62,10 +64,15 @@ struct Call {
       groups[items].push_back(sky);
     }
     const PoolLease lease;
-    for (const auto& [items, skies] : groups) transform(skies, items);
+    for (const auto& [items, skies] : groups) {
+      transform(skies, items);
+      if (!finds_unseen) continue;
+      for (const Sky& sky : skies) spoil_if_unseen(harmonics, sky, maps.length);
+    }
   }
 
   const Direction direction;
+  const bool finds_unseen;
   const Operand alm, maps;
   const Harmonics harmonics;
   std::vector<Operand> slopes;
@@ -89,9 +96,9 @@ ffi::Error without_exceptions(Body body) noexcept {
 }
 
 ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std::int64_t lmax,
-                    std::int64_t mmax, std::int64_t spin) {
+                    std::int64_t mmax, std::int64_t spin, bool finds_unseen) {
   return without_exceptions([&] {
-    const Call call(input, *output, adjoint, lmax, mmax, spin);
+    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen);
     const std::vector<Ring> rings = read_rings(grid, call.maps.length);
     call.for_each_geometry({}, [&](Skies skies, const auto&) {
       ring_transform(call.direction, call.harmonics, rings, skies);
@@ -101,9 +108,9 @@ ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std:
 
 ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Result output,
                      bool adjoint, std::int64_t lmax, std::int64_t mmax, std::int64_t spin,
-                     double epsilon) {
+                     bool finds_unseen, double epsilon) {
   return without_exceptions([&] {
-    const Call call(input, *output, adjoint, lmax, mmax, spin);
+    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen);
     const Operand theta(theta_buffer, false), phi(phi_buffer, false);
     const std::int64_t count = call.maps.length;
     require(theta.rows == 1 && phi.rows == 1 && theta.length == count && phi.length == count,
@@ -118,9 +125,10 @@ ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Resul
 
 ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, ffi::RemainingArgs more_inputs,
                   Result output, bool adjoint, std::int64_t lmax, std::int64_t mmax,
-                  std::int64_t spin, double epsilon, bool slopes, ffi::RemainingRets more_outputs) {
+                  std::int64_t spin, bool finds_unseen, double epsilon, bool slopes,
+                  ffi::RemainingRets more_outputs) {
   return without_exceptions([&] {
-    Call call(input, *output, adjoint, lmax, mmax, spin);
+    Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen);
     for (int row = 0; slopes && row < call.maps.rows; ++row) {
       require(std::size_t(row) < (adjoint ? more_inputs.size() : more_outputs.size()),
               "slopes for each row of the maps");
@@ -215,7 +223,8 @@ auto with_result_and_harmonics(Binding binding) {
       .template Attr<bool>("adjoint")
       .template Attr<std::int64_t>("lmax")
       .template Attr<std::int64_t>("mmax")
-      .template Attr<std::int64_t>("spin");
+      .template Attr<std::int64_t>("spin")
+      .template Attr<bool>("finds_unseen");
 }
 
 XLA_FFI_DEFINE_HANDLER(kOnRings, on_rings,

@@ -52,8 +52,9 @@ std::optional<DeflectedGrid::Bounds> DeflectedGrid::bounds_if_nearby(Run run) co
   // theta' = theta + alpha_theta + alpha_phi^2 cot(theta) / 2 + ...
   const double bend = a_squared / from.sin;
   const double sideways = 1.01 * std::sqrt(a_squared) / from.sin * kTurnsPerRadian;
+  // The unused lanes of its last vector continue along the ring.
   return Bounds{from.theta + north_step - bend, from.theta + south_step + bend,
-                0.5 * run.count * std::abs(rings[run.ring].spacing) + sideways};
+                (0.5 * run.count + kLanes) * std::abs(rings[run.ring].spacing) + sideways};
 }
 
 double DeflectedGrid::middle_turns(Run run) const {

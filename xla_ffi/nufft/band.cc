@@ -37,7 +37,8 @@ template <int kWidth>
 void locate_batch(const Band& band, const Positions& positions, bool slopes, Stencils& to) {
   constexpr double kBefore = kWidth / 2 - 1;
   const double nphi = band.nphi, stride = band.stride, first_row = band.first_row;
-  const Vec last_top = splat(band.rows - kWidth);
+  const Vec first_top = splat(band.allowed.first - first_row);
+  const Vec last_top = splat(band.allowed.end - kWidth - first_row);
   ComplexVec offsets[kBatchVectors];
   const int vectors = to.vectors = positions.vectors;
   for (int v = 0; v < vectors; ++v) {
@@ -45,7 +46,7 @@ void locate_batch(const Band& band, const Positions& positions, bool slopes, Ste
     const Vec turns = positions.turns[v] - round(positions.turns[v] - 0.5);
     const Vec column = turns * nphi - 0.5;
     offsets[v].re = row - round(row), offsets[v].im = column - round(column);
-    const Vec top = min(max(round(row) - (kBefore + first_row), Vec{}), last_top);
+    const Vec top = min(max(round(row) - (kBefore + first_row), first_top), last_top);
     const Vec left = min(max(round(column), splat(-1)), splat(nphi)) - kBefore;
     to.corner[v] = round_to_int(top * stride + left);
   }

@@ -40,6 +40,14 @@ JAXLENS_INLINE void write_batch(const BatchValues& from, int count, RealArray to
   });
 }
 
+struct RowRange {
+  int first = INT32_MAX, end = 0;
+  bool empty() const { return end <= first; }
+  void include(RowRange other) {
+    first = std::min(first, other.first), end = std::max(end, other.end);
+  }
+};
+
 struct Positions {
   int vectors;
   BatchValues theta, turns;  // colatitude, and longitude / 2 pi
@@ -64,7 +72,7 @@ struct Band {
   // Each row repeats some of its far end before and after its nphi entries.
   static constexpr int kWrapBefore = Kernel::kMaxWidth / 2, kWrapAfter = Kernel::kMaxWidth;
 
-  // Points with non-finite coordinates get NaN weights, and no point can reach outside the band.
+  // Points with non-finite coordinates get NaN weights, and no point can reach outside `allowed`.
   void locate(const Positions& positions, bool slopes, Stencils& to) const;
 
   // Fetches the row that a run of points a few rings south of this one will be first to read.
@@ -86,6 +94,9 @@ struct Band {
   double* data;
   std::int64_t stride, plane_stride;
   int first_row, rows, nphi;
+  // The rows of the strip being visited. Other threads may own the rest, so that not even the
+  // unused lanes of a vector may add their zeros there.
+  RowRange allowed;
   // A plane for each component of each sky. Near the poles, if slopes are wanted, as many again
   // follow with the covariant derivative along the ring, which there cannot be had from the first.
   int components;

@@ -59,6 +59,7 @@ GroupTransform::Placed GroupTransform::place(const BandPlan& plan, std::int64_t 
            .first_row = plan.rows.first,
            .rows = plan.rows.end - plan.rows.first,
            .nphi = plan.nphi,
+           .allowed = plan.rows,
            .components = components_,
            .has_ring_derivative = plan.has_ring_derivative}};
 }
@@ -96,6 +97,7 @@ void GroupTransform::analyze_block(RowStage& stage, const Band& band, int row) {
 void GroupTransform::visit(Band band, int strip, int sector, int worker) const {
   const StageTimer timer(Stage::kInterpolation);
   band.kernel = &sphere_.kernel_of(strip);
+  band.allowed = strips_[strip].rows;
   visit_(band, strip, sector, skies_, worker);
 }
 

@@ -18,14 +18,6 @@ namespace jaxlens {
 inline constexpr int kStripRows = 32;
 inline constexpr int kBandStrips = 4;
 
-struct RowRange {
-  int first = INT32_MAX, end = 0;
-  bool empty() const { return end <= first; }
-  void include(RowRange other) {
-    first = std::min(first, other.first), end = std::max(end, other.end);
-  }
-};
-
 struct Strip {
   RowRange rows;    // those that its points read, at most to the end of the next strip
   int sectors = 0;  // the parts in which its points are visited

@@ -16,13 +16,13 @@ constexpr double kScalarShare = 0.6;
 // Every extra ring costs Legendre sums, so the slower FFT lengths are worth having here.
 int rings_from(int at_least) { return fast_fft_length(2 * at_least, LaneFft::kLargestRadix) / 2; }
 
-// Each derivative magnifies the scalar's rounding errors by up to lmax. One leaves them as small
-// as those of the sums themselves.
+// Each derivative magnifies the scalar's rounding errors by up to lmax. One leaves them no larger
+// than those of the sums themselves.
 bool derivatives_suffice(const Harmonics& harmonics, double epsilon) {
   constexpr double kScalarError = 4e-15;
-  const double lmax = harmonics.lmax;
-  return harmonics.gradient_only &&
-         (harmonics.spin == 1 || (harmonics.spin == 2 && lmax * lmax * kScalarError < epsilon));
+  if (!harmonics.gradient_only || harmonics.spin > 2) return false;
+  if (epsilon == 0) return harmonics.spin == 1;
+  return std::pow(harmonics.lmax, harmonics.spin) * kScalarError < epsilon;
 }
 
 }  // namespace

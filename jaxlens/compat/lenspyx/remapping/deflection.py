@@ -81,7 +81,7 @@ class deflection:
         if backwards:
             raise ValueError("backwards is set; expected False. The adjoint is lenmap2gclm.")
         with as_numpy_would(self.sht_tr):
-            return np.array(self._lens(self._rows(gclm, spin), mmax, spin, polrot))
+            return _arrays.handed_over(self._lens(self._rows(gclm, spin), mmax, spin, polrot))
 
     def lenmap2gclm(
         self,
