@@ -12,8 +12,9 @@ from jaxlens._base.powers import power
 from jaxlens._data.model import Lensing, SkyModel
 from jaxlens._estimators.density import potential_energy
 from jaxlens._estimators.frugal_jit import frugal_jit
+from jaxlens._estimators.local_curvature import within_local_curvature
 from jaxlens._estimators.mean_field import probe_data, probe_slope
-from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, tilted
+from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, FIRST_STEP, tilted
 from jaxlens._estimators.result import Step
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.delensing import lensed_b_power
@@ -143,7 +144,7 @@ def step(
         memory=found.weighted,
     )
     del lensing, found
-    seen = state.memory, state.mean_field, stop, value, gradient
+    seen = state.sky, state.memory, state.mean_field, stop, value, gradient
     parameters, optimizer_state = _move(
         problem, optimizer, state.parameters, state.optimizer, *seen
     )
@@ -227,6 +228,7 @@ def _move(
     optimizer: optax.GradientTransformation,
     parameters: Array,
     optimizer_state: Any,
+    sky: Array,
     memory: Array,
     mean_field: Array,
     stop: Stop,
@@ -242,7 +244,14 @@ def _move(
         tilt = alms.dot(mean_field, problem.potentials(fixed - parameters)).sum()
         return there + tilt + jnp.vdot(slope, moved - fixed)
 
+    def shorten(move: Array) -> Array:
+        share = problem.scale**2 * (power(problem.error, -2) - power(problem.prior, -1))
+        return within_local_curvature(move, FIRST_STEP, problem.model, sky, share.max())
+
+    extras = {"value": value, "grad": gradient, "value_fn": profile}
+    if optimizer is DEFAULT_OPTIMIZER:
+        extras = {"shorten": shorten}
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile
+        gradient, optimizer_state, parameters, **extras
     )
     return jnp.asarray(optax.apply_updates(parameters, updates)), optimizer_state
