@@ -48,8 +48,8 @@ def squared_gradient(model: SkyModel, sky: Array, grid: RingGrid) -> Array:
     legs = [(0, 0, 1)] * ("T" in model.letters)  # rows of the sky and of the weights, and a spin
     if "E" in model.letters:
         legs += [(model.letters.index("E"), -1, spin) for spin in (1, 3)]
-    factors = [total_weight[into] / (1 if into == 0 else 2) for _, into, _ in legs]
-    factors = jnp.sqrt(jnp.stack(factors) * power(total_weight.max(), -1))
+    weights = [total_weight[into] / (1 if into == 0 else 2) for _, into, _ in legs]
+    factors = jnp.sqrt(jnp.stack(weights) * power(total_weight.max(), -1))
     ell = jnp.arange(top + 1, dtype=weight.dtype)
     fields = alms.resize(jnp.stack([sky[row] for row, _, _ in legs]), top)
     fields = alms.scale(fields, factors[:, None] * ell)
