@@ -112,15 +112,22 @@ def _by_threads(call: Callable[[], Any], rounds: int) -> Iterator[Row]:
 
 
 def _fma_peak() -> float:
-    """GFlop/s summed over as many cores as there are threads, all busy at once."""
+    """GFlop/s summed over as many cores as there are threads, all busy at once.
+
+    It is the best of several runs, since other load can only lower it.
+    """
     here = Path(__file__).parent
     with tempfile.TemporaryDirectory() as folder:
         program = str(Path(folder) / "fma_peak")
         flags = ["-std=c++20", "-O3", "-march=native", "-ffp-contract=fast"]
         source = [f"-I{here.parent / 'xla_ffi'}", str(here / "fma_peak.cc")]
         subprocess.run(["c++", *flags, *source, "-o", program], check=True)
-        runs = [subprocess.Popen(program, stdout=subprocess.PIPE) for _ in range(jl.num_threads())]
-        return sum(float(run.communicate()[0].split()[0]) for run in runs)
+        return max(_on_every_core(program) for _ in range(5))
+
+
+def _on_every_core(program: str) -> float:
+    runs = [subprocess.Popen(program, stdout=subprocess.PIPE) for _ in range(jl.num_threads())]
+    return sum(float(run.communicate()[0].split()[0]) for run in runs)
 
 
 def threads(settings: Settings) -> Iterator[Row]:
