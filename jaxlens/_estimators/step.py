@@ -248,10 +248,9 @@ def _move(
         share = problem.scale**2 * (power(problem.error, -2) - power(problem.prior, -1))
         return within_local_curvature(move, FIRST_STEP, problem.model, sky, share.max())
 
-    extras = {"value": value, "grad": gradient, "value_fn": profile}
-    if optimizer is DEFAULT_OPTIMIZER:
-        extras = {"shorten": shorten}
+    # A user's optimizer may refuse an argument that optax does not define.
+    ours = {"shorten": shorten} if optimizer is DEFAULT_OPTIMIZER else {}
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradient, optimizer_state, parameters, **extras
+        gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile, **ours
     )
     return jnp.asarray(optax.apply_updates(parameters, updates)), optimizer_state

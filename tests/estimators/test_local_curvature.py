@@ -16,7 +16,7 @@ GRID = jl.grids.gauss_legendre(2 * TOP)
 
 
 def with_bright_spot():
-    """Among the million resolution elements of a real survey, one is this bright by chance."""
+    """It stands for the steepest of a real survey's million resolution elements."""
     sky, (theta, phi) = survey.simulate("EB"), GRID.angles()
     gain = 1 + 1.5 * np.exp(-((np.hypot(theta - 1.5, phi - 3) / 0.15) ** 2) / 2)
     unlensed = jl.analysis(gain * jl.synthesis(sky.unlensed, GRID), GRID, lmax=TOP)
