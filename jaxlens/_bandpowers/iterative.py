@@ -96,10 +96,9 @@ class MapStatistic(Statistic):
 
     def _search(self, problem: Problem) -> State | None:
         start = self._start.with_data(problem.model.likelihood.data)
-        memory = start.head_start(TOLERANCE)
-        first, _ = start.estimate(memory, True)
+        first, _ = start.estimate(True)
         assert first is not None
-        state = initial_state(problem, DEFAULT_OPTIMIZER, first, memory)
+        state = initial_state(problem, DEFAULT_OPTIMIZER, first)
         history: list[Step] = []
         while not has_converged(history, TOLERANCE):
             if len(history) == MAX_STEPS or (history and not np.isfinite(history[-1].distance)):

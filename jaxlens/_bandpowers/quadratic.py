@@ -43,7 +43,7 @@ class QuadraticStatistic(Statistic):
 
     def tally(self, data: Sequence[Array]) -> Tally | None:
         solutions = [
-            quadratic.filter_afresh(self._filter, part, self._stop)
+            quadratic.unlensed_filter(self._filter, part, None, self._stop)
             if self._has_splits  # whose noise is not the filter's
             else quadratic.filter_and_diagnose(self._filter.with_data(part), self._stop)
             for part in data

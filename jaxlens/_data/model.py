@@ -26,11 +26,16 @@ def _whole_grid(lmax: int, degree: int) -> grids.RingGrid:
     return grids.thinned_gauss_legendre(min(max(degree // 2 + 16, lmax), checks.MAX_LMAX))
 
 
+def margin_of(likelihood: Likelihood) -> float:
+    """In radians: how far around the data's rings the sky is modelled."""
+    return 0.05 + 100 / likelihood.lmax
+
+
 def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     """The rings that integrate up to this degree, and that the data can see through the beam."""
     grid = _whole_grid(likelihood.lmax, degree)
     north, south = likelihood.colatitudes()
-    margin = 0.05 + 100 / likelihood.lmax
+    margin = margin_of(likelihood)
     # A sharp edge would ring across the whole band, so the outer part of the margin is tapered.
     outside = np.maximum(north - grid.theta, grid.theta - south) / margin
     taper = np.cos(np.pi / 2 * np.clip((outside - 0.25) / 0.75, 0, 1)) ** 2

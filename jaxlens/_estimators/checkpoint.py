@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens._base.archive import Archive
+from jaxlens._data.cropping import Crop
 from jaxlens._estimators.result import Step
 from jaxlens._estimators.step import State
 
@@ -47,15 +48,18 @@ def _plain(array: Array) -> Array:
 
 
 class Checkpoint:
-    def __init__(self, path: Any, settings: dict[str, Any], optimizer_signature: list[float]):
+    """It stores maps on the grid that the user gave."""
+
+    def __init__(self, path: Any, settings: dict[str, Any], optimizer_signature: list[float], crop: Crop):
         self._archive = Archive(path, _FORMAT, _VERSION, settings)
-        self._optimizer = optimizer_signature
+        self._optimizer, self._crop = optimizer_signature, crop
 
     def exists(self) -> bool:
         return self._archive.exists()
 
     def save(self, scale: Array, state: State, history: list[Step]) -> None:
         steps = [dataclasses.asdict(step) for step in history]
+        state = state._replace(memory=self._crop.restore(state.memory))
         arrays = {name: _plain(array) for name, array in _named_arrays(scale, state).items()}
         self._archive.save({"optimizer": self._optimizer, "history": steps}, arrays)
 
@@ -65,6 +69,7 @@ class Checkpoint:
         theirs, ours = np.array(header["optimizer"]), np.array(self._optimizer)
         is_same = theirs.shape == ours.shape and np.allclose(theirs, ours, 1e-5, 1e-6, True)
         self._archive.check(header, [] if is_same else ["optimizer"])
+        state = state._replace(memory=jax.eval_shape(self._crop.restore, state.memory))
         wanted = _named_arrays(scale, state)
         if header["version"] == 1:
             stored = _from_version_1(stored, wanted)
@@ -78,4 +83,5 @@ class Checkpoint:
             for name, like in wanted.items()
         )
         state = jax.tree.unflatten(jax.tree.structure(state), leaves)
+        state = state._replace(memory=self._crop.cut(state.memory))
         return scale, state, [Step(**step) for step in header["history"]]

@@ -1,8 +1,9 @@
 """How the posterior's curvature in the potential varies over the sky.
 
-A deflection shows only through the gradient of the unlensed sky, so the data's part of the
-curvature follows its square. In the worst of a million resolution elements that is ten times the
-mean, and a step that suits the mean would overshoot there, further each time.
+The data's part follows the depth, and vanishes under the mask. And a deflection shows only through
+the gradient of the unlensed sky, so it follows the square of that too. In the worst of a million
+resolution elements that is ten times the mean, and a step that suits the mean would overshoot
+there, further each time.
 """
 
 import jax.numpy as jnp
@@ -11,40 +12,53 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
+from jaxlens._data.depth import local_depth
+from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel, lensing_grid
+from jaxlens._filters import conjugate_gradients
+from jaxlens._filters.conjugate_gradients import Stop, System
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens.grids import RingGrid
 
+import os
+_ROUGHLY = Stop(jnp.inf, limit=12, reduction=float(os.environ.get("RO", 0.1)))
 
-def within_local_curvature(
-    move: Array, step: float, model: SkyModel, sky: Array, data_share: Array
-) -> Array:
-    """The move, shortened to Newton's wherever a step of this length would be longer than that.
 
-    `move` holds real parameters of mean curvature 1, of which `data_share` is not the prior's.
-    Single precision is ample for what is taken off it.
+def over_local_curvature(slope: Array, model: SkyModel, sky: Array, data_share: Array) -> Array:
+    """The slope over a model of the curvature: the prior's, plus a map of the data's.
+
+    `slope` holds real parameters of mean curvature 1, of which `data_share`, by L, is not the
+    prior's. Single precision is ample.
     """
-    alm = alms.from_real(move).astype(jnp.complex64)
-    lmax = alms.lmax_of(alm)
+    lmax, share = data_share.shape[-1] - 1, jnp.clip(data_share, 0, 1).astype(jnp.float32)
     grid = lensing_grid(model.likelihood, 2 * max(lmax, model.lmax))
-    areas = per_pixel(grid, grid.weights, jnp.float32)
-    curvature = 1 + data_share.astype(jnp.float32) * (squared_gradient(model, sky, grid) - 1)
-    excess = synthesis(alm, grid) * (1 - 1 / jnp.maximum(step * curvature, 1))
-    return move - alms.to_real(adjoint_synthesis(excess * areas, grid, lmax=lmax))
+    weights = local_information(model, sky, grid) * per_pixel(grid, grid.weights, jnp.float32)
+
+    def curvature(real: Array) -> tuple[Array, None]:
+        alm = alms.from_real(real)
+        maps = weights * synthesis(alms.scale(alm, jnp.sqrt(share)), grid)
+        from_data = alms.scale(adjoint_synthesis(maps, grid, lmax=lmax), jnp.sqrt(share))
+        return alms.to_real(from_data + alms.scale(alm, 1 - share)), None
+
+    size = jnp.maximum(jnp.abs(slope).max(), jnp.finfo(slope.dtype).tiny)
+    target = jnp.atleast_2d(slope / size).astype(jnp.float32)
+    found = conjugate_gradients.solve(System(curvature, lambda x: x), target, None, _ROUGHLY)
+    return size * found.x.reshape(slope.shape)
 
 
-def squared_gradient(model: SkyModel, sky: Array, grid: RingGrid) -> Array:
-    """Of a filtered sky, over its mean in the footprint.
+def local_information(model: SkyModel, sky: Array, grid: RingGrid) -> Array:
+    """The squared gradient of a filtered sky, over its mean in the footprint, times the depth.
 
     T and E each count by the weight of the modes that they are lensed into: T and B.
     """
     seen, top = model.likelihood, max(model.lmax, 3)
     weight = seen.mean_weight()
-    weight /= 1 + weight * matrices.diagonal(model.covariance())
-    total_weight = weight @ (2 * jnp.arange(seen.lmax + 1, dtype=weight.dtype) + 1)
+    noise_share = 1 / (1 + weight * matrices.diagonal(model.covariance()))
+    weight *= noise_share * (2 * jnp.arange(seen.lmax + 1, dtype=weight.dtype) + 1)
+    total_weight = weight.sum(-1)
     legs = [(0, 0, 1)] * ("T" in model.letters)  # rows of the sky and of the weights, and a spin
     if "E" in model.letters:
         legs += [(model.letters.index("E"), -1, spin) for spin in (1, 3)]
@@ -55,5 +69,13 @@ def squared_gradient(model: SkyModel, sky: Array, grid: RingGrid) -> Array:
     fields = alms.scale(fields, factors[:, None] * ell)
     mean = alms.dot(fields, fields).sum() / (4 * np.pi * seen.sky_fraction().max())
     fields = (fields * power(mean, -0.5)).astype(jnp.complex64)
-    maps = (synthesis(fields[i : i + 1], grid, spin=spin) for i, (_, _, spin) in enumerate(legs))
-    return sum((jnp.sum(pair**2, axis=0) for pair in maps), jnp.float32(0))
+    gains: list[Array | float] = [1.0, 1.0]
+    if isinstance(seen, MapLikelihood):
+        depths, footprint = local_depth(seen, grid)
+        shares = (weight * noise_share).sum(-1) * power(total_weight, -1)
+        gains = [footprint / (1 - shares[row] + shares[row] / depths[row]) for row in (0, -1)]
+    parts = (
+        gains[into] * jnp.sum(synthesis(fields[i : i + 1], grid, spin=spin) ** 2, axis=0)
+        for i, (_, into, spin) in enumerate(legs)
+    )
+    return sum(parts, jnp.float32(0)).astype(jnp.float32)

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
+from jaxlens._data.depth import local_depth
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._operations.own_maps import adjoint_synthesis
@@ -25,8 +26,6 @@ from jaxlens._spectra.recipe import Normalization, Recipe
 # N0 is at most quadratic in the variance, so interpolating it errs by 1.5% at most.
 _VARIANCES = np.exp(np.arange(-16, 17) / 4)
 _NEGLIGIBLE = 1e-3  # as a node's largest weight
-_SMOOTHING = 4  # over lmax, in radians: the filters average the depth over a few wavelengths
-_EDGE = 1e-3  # the covered share of a neighbourhood, below which it has the mean depth
 
 
 class Normalized(NamedTuple):
@@ -69,22 +68,11 @@ def normalize(
         change = alms.scale(local_score, local_factors * power(root, -1)) - white
         return change, jnp.where(n0 == 0, 0, local_n0 - n0)
 
-    depths, footprints = zip(*(local_depth(models[0], seen) for seen in maps), strict=True)
+    depths, footprints = zip(*(local_depth(seen, models[0].grid) for seen in maps), strict=True)
     depth, footprint = jnp.stack(depths).mean(0), jnp.stack(footprints).min(0)
     change, n0_change = _local_change(models[0], depth, footprint, change_at, n0.shape)
     potentials, filtered = alms.scale(white + change, root)
     return Normalized(potentials, filtered, n0 + n0_change)
-
-
-def local_depth(model: SkyModel, seen: MapLikelihood) -> tuple[Array, Array]:
-    """On the model's grid: that of T and of polarization, as far as observed, and the footprint."""
-    pixels, depth = seen.pixels, seen.relative_depth()
-    groups = [depth[:1]] * ("T" in seen.letters) + [depth[-2:]] * ("E" in seen.letters)
-    maps = jnp.stack([pixels.observed.any(0), *(group.mean(0) for group in groups)])
-    alm = adjoint_synthesis(maps * pixels.areas(), pixels.grid, lmax=seen.lmax)
-    window = np.exp(-((_SMOOTHING * np.arange(seen.lmax + 1) / seen.lmax) ** 2) / 2)
-    smooth = jnp.maximum(synthesis(alms.scale(alm, window.astype(maps.dtype)), model.grid), 0)
-    return (smooth[1:] + _EDGE) / (smooth[0] + _EDGE), smooth[0]
 
 
 def _position(values: Array, nodes: np.ndarray) -> Array:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxlens._base import checks
 from jaxlens._data.consistency import check_alike, check_consistency
+from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
@@ -89,10 +90,10 @@ def quadratic_estimate(
         epsilon: Has no effect, since the estimate needs only exact transforms.
         max_iterations: The limit on each Wiener filter.
     """
-    legs = [likelihood_of(obs, spectra)]
     if second is not None:
         check_alike(obs, second, "second")
-        legs.append(likelihood_of(second, spectra))
+    given = [obs] if second is None else [obs, second]
+    legs = [likelihood_of(leg, spectra) for leg in map(Crop(given).observation, given)]
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     limit, dtype = checks.integer(max_iterations, "max_iterations", 1), obs.beam.dtype
     keys = max((mean_field_keys(seen, mean_field, key) for seen in legs), key=len)
@@ -124,30 +125,21 @@ def lensed_model(seen: Likelihood, recipe: Recipe, lmax_potential: int, epsilon:
 
 
 @jax.jit
-def head_start(wiener: Filter, data: Array, stop: Stop) -> Array | None:
-    return wiener.head_start(data, stop)
-
-
-@jax.jit
 def unlensed_filter(wiener: Filter, data: Array, start: Array | None, stop: Stop) -> Filtered:
     return wiener.solve_differentiably(None, data, start, stop, True)
 
 
-def filter_data(wiener: Filter, start: Array | None, stop: Stop) -> tuple[Filtered, Residuals]:
-    found = unlensed_filter(wiener, wiener.model.likelihood.data, start, stop)
+def filter_data(wiener: Filter, stop: Stop) -> tuple[Filtered, Residuals]:
+    found = unlensed_filter(wiener, wiener.model.likelihood.data, None, stop)
     return found, jax.jit(residuals_of)(wiener.model, found.weighted)
 
 
 def filter_and_diagnose(wiener: Filter, stop: Stop) -> Filtered:
     seen = wiener.model.likelihood
-    found, residuals = filter_data(wiener, head_start(wiener, seen.data, stop), stop)
+    found, residuals = filter_data(wiener, stop)
     if checks.is_concrete(*residuals):
         diagnose(seen, residuals, bool(found.converged))
     return found
-
-
-def filter_afresh(wiener: Filter, data: Array, stop: Stop) -> Filtered:
-    return unlensed_filter(wiener, data, head_start(wiener, data, stop), stop)
 
 
 @jax.jit
@@ -192,7 +184,7 @@ class Estimator(NamedTuple):
             for wiener, data in zip(
                 (last, first), _probe_data(self.models, self.recipe, key), strict=False
             ):
-                found = filter_afresh(wiener, data, stop)
+                found = unlensed_filter(wiener, data, None, stop)
                 fields.append(filtered_fields(wiener.model, found.weighted))
                 converged &= found.converged
             probe = jax.jit(probe_scores)(self.models, self.recipe, self.prior, key, fields)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.progress import tqdm
+from jaxlens._data.cropping import Crop
 from jaxlens._data.observation import Observation
 from jaxlens._estimators.checkpoint import Checkpoint
 from jaxlens._estimators.mean_field import mean_field_keys
@@ -82,7 +83,8 @@ def reconstruct(
     max_steps = checks.integer(max_steps, "max_steps", 1)
     limit = checks.integer(max_iterations, "max_iterations", 1)
     checks.positive(tolerance, "tolerance")
-    wiener, prior, error = set_up(obs, spectra, lmax_unlensed, lmax_potential, epsilon)
+    crop = Crop([obs])
+    wiener, prior, error = set_up(crop.observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon)
     model, scale = wiener.model, search_scale(wiener.model, prior, error)
     keys = mean_field_keys(model.likelihood, mean_field, key)
     problem = Problem(wiener, prior, error, scale, keys)
@@ -93,7 +95,7 @@ def reconstruct(
     store = None
     if checkpoint is not None:
         steps = [] if optimizer is DEFAULT_OPTIMIZER else signature(optimizer)
-        store = Checkpoint(checkpoint, settings_of(obs, spectra, problem, key, first), steps)
+        store = Checkpoint(checkpoint, settings_of(obs, spectra, problem, key, first), steps, crop)
     history: list[Step] = []
 
     def converged() -> bool:
@@ -102,19 +104,18 @@ def reconstruct(
     resumes = store is not None and store.exists()
     if store and resumes:
         origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
-        shapes = jax.eval_shape(lambda: initial_state(problem, optimizer, origin, None))
+        shapes = jax.eval_shape(lambda: initial_state(problem, optimizer, origin))
         scale, state, history = store.load(scale, shapes)
         if converged():
             return Reconstruction(model, state.potentials, state.sky, True, history)
         problem = problem._replace(scale=scale)
     unlensed = QuadraticStart(spectra, problem, limit)
-    memory = None if resumes else unlensed.head_start(float(tolerance))
-    estimate, fit = unlensed.estimate(memory, first is None and not resumes)
+    estimate, fit = unlensed.estimate(first is None and not resumes)
     if not resumes:
         first = estimate if first is None else first
         assert first is not None
-        state = initial_state(problem, optimizer, first, memory)
-    del first, estimate, memory
+        state = initial_state(problem, optimizer, first)
+    del first, estimate
 
     # Another optimizer may just be slow.
     cause, may_give_up, resumed = None, optimizer is DEFAULT_OPTIMIZER, len(history)

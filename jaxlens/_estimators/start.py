@@ -8,7 +8,7 @@ from jax import Array
 from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._estimators import quadratic
 from jaxlens._estimators.misfit import Fit, diagnose
-from jaxlens._estimators.step import Problem, finest_filter_tolerance
+from jaxlens._estimators.step import Problem
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._spectra.recipe import recipe_of
 from jaxlens._spectra.spectra import Spectra
@@ -37,15 +37,10 @@ class QuadraticStart:
     def _stop(self, tolerance: float) -> Stop:
         return Stop(tolerance, self._limit, reduction=tolerance)
 
-    def head_start(self, tolerance: float) -> Array | None:
-        """Good enough for every filter of a search to this tolerance."""
-        stop = self._stop(finest_filter_tolerance(tolerance) / 2)
-        return quadratic.head_start(self._filter, self._seen.data, stop)
-
-    def estimate(self, start: Array | None, is_wanted: bool) -> tuple[Array | None, Fit]:
+    def estimate(self, is_wanted: bool) -> tuple[Array | None, Fit]:
         """The filtered estimate if it is wanted, and what its residuals say of the model."""
         stop, prior, keys = self._stop(_START_TOLERANCE), self._problem.prior, self._problem.keys
-        found, residuals = quadratic.filter_data(self._filter, start, stop)
+        found, residuals = quadratic.filter_data(self._filter, stop)
         fit = diagnose(self._seen, residuals, bool(found.converged))
         if not is_wanted:
             return None, fit

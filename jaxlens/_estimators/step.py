@@ -12,9 +12,9 @@ from jaxlens._base.powers import power
 from jaxlens._data.model import Lensing, SkyModel
 from jaxlens._estimators.density import potential_energy
 from jaxlens._estimators.frugal_jit import frugal_jit
-from jaxlens._estimators.local_curvature import within_local_curvature
+from jaxlens._estimators.local_curvature import over_local_curvature
 from jaxlens._estimators.mean_field import probe_data, probe_slope
-from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, FIRST_STEP, tilted
+from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, tilted
 from jaxlens._estimators.result import Step
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.delensing import lensed_b_power
@@ -75,8 +75,7 @@ class Report(NamedTuple):
 def initial_state(
     problem: Problem,
     optimizer: optax.GradientTransformation,
-    potentials: Array,
-    memory: Array | None,
+    potentials: Array
 ) -> State:
     parameters = alms.to_real(alms.scale(potentials, power(problem.scale, -1)))
     parameters = parameters[0] if len(parameters) == 1 else parameters
@@ -86,7 +85,7 @@ def initial_state(
         optimizer=optimizer.init(parameters),
         potentials=potentials,
         sky=jnp.zeros(shape, potentials.dtype),
-        memory=jnp.zeros_like(problem.model.likelihood.data) if memory is None else memory,
+        memory=jnp.zeros_like(problem.model.likelihood.data),
         mean_field=jnp.zeros_like(potentials),
         mean_field_at=jnp.full_like(potentials, jnp.nan),
     )
@@ -111,10 +110,6 @@ def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
     return jnp.sqrt((slope / jnp.clip(size, 0.01, 1)).max()).astype(parameters.dtype)
 
 
-def finest_filter_tolerance(tolerance: float) -> float:
-    return min(tolerance, 1) / 10
-
-
 def step(
     problem: Problem,
     state: State,
@@ -126,13 +121,13 @@ def step(
     """Consumes the state. It is several programs, because XLA would add up their memory."""
     last_distance = history[-1].distance if history else 1.0
     effort = history[0].iterations // (1 + len(problem.keys)) if history else 1
-    floor = finest_filter_tolerance(tolerance)
-    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, floor, min(max(effort, 1), limit))
+    floor = min(tolerance, 1) / 10
+    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, floor, min(max(effort, 1), limit), True)
     lensing, moved = _lensing(problem, state.parameters, state.mean_field_at)
     drift = _MEAN_FIELD_CURVATURE * float(moved) if len(problem.keys) else 0.0
     solves: list[tuple[Array, Array]] = []
     if not drift <= max(tolerance, last_distance):  # and for NaN
-        probe_stop = Stop(min(tolerance, _FILTER_TOLERANCE), limit, jnp.inf, 0.0)
+        probe_stop = Stop(min(tolerance, _FILTER_TOLERANCE), limit, _FILTER_REDUCTION, 0.0, 0, True)
         state, solves = _with_new_mean_field(problem, optimizer, state, lensing, probe_stop)
         drift = 0.0
     found = _filter(problem.filter, lensing, problem.model.likelihood.data, state.memory, stop)
@@ -246,7 +241,8 @@ def _move(
 
     def shorten(move: Array) -> Array:
         share = problem.scale**2 * (power(problem.error, -2) - power(problem.prior, -1))
-        return within_local_curvature(move, FIRST_STEP, problem.model, sky, share.max())
+        import os
+        return float(os.environ.get("G", 1)) * over_local_curvature(move, problem.model, sky, share)
 
     # A user's optimizer may refuse an argument that optax does not define.
     ours = {"shorten": shorten} if optimizer is DEFAULT_OPTIMIZER else {}

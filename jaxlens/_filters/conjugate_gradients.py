@@ -1,9 +1,10 @@
 """Preconditioned conjugate gradients on real arrays, and the derivatives of their solution.
 
-The loop differs from the textbook's in two ways. Its first pass takes a whole step along the
-guess, which finds the first residual, so the operator is compiled only once. And it carries along
-an image of the solution under another linear map, which the operator computes anyway. That image
-matches the residual to rounding, which the image of the rounded solution would not.
+The loop differs from the textbook's in three ways. Its first pass takes a whole step along the
+guess, which finds the first residual, so the operator is compiled only once. It carries along an
+image of the solution under another linear map, which the operator computes anyway. That image
+matches the residual to rounding, which the image of the rounded solution would not. And it makes
+each direction conjugate to the last explicitly, so a preconditioner may iterate too (Notay 2000).
 """
 
 import dataclasses
@@ -21,6 +22,7 @@ Operator = Callable[[Array], Array]
 
 _DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-10}  # relative, by bits of precision
 _DERIVATIVE_ITERATIONS = 20  # times the limit on the solution itself
+_LEFT_AFTER_PROGRESS = 3**-0.5  # of a step that halves the error
 
 
 class System(NamedTuple):
@@ -39,6 +41,9 @@ class Stop:
 
     It must be below `tolerance`, and below `reduction` times that of the guess. After `effort`
     iterations, `floor` will do in place of the latter.
+
+    For a system with no `error`, `by_progress` estimates it from the last iteration's step in the
+    norm of A (Hestenes & Stiefel 1952), which spares a preconditioning.
     """
 
     tolerance: ArrayLike
@@ -46,6 +51,7 @@ class Stop:
     reduction: ArrayLike = jnp.inf
     floor: ArrayLike = 0
     effort: ArrayLike = 0
+    by_progress: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def goal(self, first_error: Array, iterations: Array) -> Array:
         reduced = jnp.where(first_error > 0, self.reduction * first_error, 0)
@@ -81,46 +87,54 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
     """It has no derivatives: see `with_derivatives`."""
     operator = jax.jit(system.operator)  # so that it is traced once
     results = jax.eval_shape(operator, target)
+    zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
+    has_guess = False if guess is None else guess.any()
+    by_progress = stop.by_progress and system.error is None
 
     def advance(now: _Iterate) -> _Iterate:
         is_first = now.iterations < 0
-        if guess is None:
-            mapped, image = jax.lax.cond(
-                is_first, lambda x: varying_like(_zeros(results), x), operator, now.direction
-            )
-        else:
-            mapped, image = operator(now.direction)
-        length = jnp.where(is_first, 1, now.product / jnp.vdot(now.direction, mapped))
-        residual = now.residual - length * mapped
+        mapped, image = jax.lax.cond(
+            is_first & ~jnp.asarray(has_guess),
+            lambda x: varying_like(_zeros(results), x),
+            operator,
+            now.direction,
+        )
+        curvature = jnp.vdot(now.direction, mapped)
+        length = jnp.where(is_first, 1, jnp.where(curvature == 0, 0, now.product / curvature))
+        residual, iterations = now.residual - length * mapped, now.iterations + 1
 
         def first(error: Array) -> Array:
-            return jnp.where(is_first, error, now.first_error)
+            return jnp.where(iterations == int(by_progress), error, now.first_error)
 
-        if system.error is None:
+        if system.error is None and not by_progress:
             descent = system.preconditioner(residual)
-            product = jnp.vdot(residual, descent)
-            error = jnp.sqrt(jnp.abs(jnp.sum(residual * system.units * descent)))
+            error = jnp.sqrt(jnp.abs(jnp.vdot(residual, descent)) * system.units)
+            first_error = first(error)
         else:
-            error = system.error(residual)
-            is_done = error <= stop.goal(first(error), now.iterations + 1)
+            if system.error is None:
+                progress = jnp.sqrt(jnp.abs(length * now.product) * system.units)
+                error = jnp.where(is_first, jnp.inf, _LEFT_AFTER_PROGRESS * progress)
+                first_error = first(progress)
+            else:
+                first_error = first(error := system.error(residual))
+            is_done = error <= stop.goal(first_error, iterations)
             descent = jax.lax.cond(is_done, lambda x: 0 * x, system.preconditioner, residual)
-            product = jnp.vdot(residual, descent)
+        overlap = jnp.where(is_first | (curvature == 0), 0, jnp.vdot(descent, mapped) / curvature)
         return _Iterate(
             x=now.x + length * now.direction,
             image=jax.tree.map(lambda a, b: a + length * b, now.image, image),
             residual=residual,
-            direction=descent + jnp.where(is_first, 0, product / now.product) * now.direction,
-            product=product,
-            iterations=now.iterations + 1,
+            direction=descent - overlap * now.direction,
+            product=jnp.vdot(residual, descent),
+            iterations=iterations,
             error=error,
-            first_error=first(error),
+            first_error=first_error,
         )
 
     def continues(now: _Iterate) -> Array:
         is_above = now.error > stop.goal(now.first_error, now.iterations)  # and not for NaN
         return (now.iterations < 0) | is_above & (now.iterations < stop.limit)
 
-    zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
     direction = zero if guess is None else guess
     first = _Iterate(zero, _zeros(results[1]), target, direction, one, jnp.array(-1), one, one)
     last = jax.lax.while_loop(continues, advance, varying_like(first, target, direction))

@@ -12,9 +12,10 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.powers import power
-from jaxlens._data.model import Lensing, SkyModel
+from jaxlens._data.model import Lensing, SkyModel, margin_of
 from jaxlens._data.spins import by_spin
 from jaxlens._filters.conjugate_gradients import Operator
+from jaxlens._filters.uneven import LocalDepth
 from jaxlens._operations.lensing import lens
 from jaxlens._operations.own_maps import adjoint_synthesis, lens_adjoint
 from jaxlens._operations.transforms import synthesis
@@ -33,10 +34,12 @@ def lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
     return jnp.sum(jnp.arange(pp.size, dtype=pp.dtype) ** 5 * pp * ee) / (4 * np.pi)
 
 
-def isotropic_inverse(model: SkyModel, noise: Array, lensing: Lensing | None) -> Operator:
+def isotropic_inverse(
+    model: SkyModel, noise: Array, lensing: Lensing | None, depth: LocalDepth | None = None
+) -> Operator:
     """For the model's last fields, as many as `noise` has rows, and as far in l as it reaches.
 
-    Without lensing it is exact.
+    Without lensing it is exact. `depth` corrects it for maps of Q and U.
     """
     rows, top, lmax = len(noise), noise.shape[-1] - 1, model.likelihood.lmax
     beam, signal = model.likelihood.beam[-rows:], model.covariance()[-rows:, -rows:]
@@ -47,12 +50,19 @@ def isotropic_inverse(model: SkyModel, noise: Array, lensing: Lensing | None) ->
         matrices.fit(signal * beam * beam[:, None], top) + matrices.diagonal_matrix(noise)
     )
     if lensing is None:
-        return lambda alm: matrices.apply(diagonal, alm)
+        return _weighting(diagonal, noise, depth)
     diagonal *= jnp.where(matrices.fit(beam, top) == 0, 1, _DIAGONAL_SHARE)
-    delensing = _delensing_inverse(model, beam, noise[:, : lmax + 1], lensing)
+    delensing = _delensing_inverse(model, beam, noise[:, : lmax + 1], lensing, depth)
     return lambda alm: (
         matrices.apply(diagonal, alm) + alms.resize(delensing(alms.resize(alm, lmax)), top)
     )
+
+
+def _weighting(weight: Array, noise: Array, depth: LocalDepth | None) -> Operator:
+    if depth is None:
+        return lambda alm: matrices.apply(weight, alm)
+    rows = matrices.diagonal(weight)
+    return lambda alm: alms.scale(alm, rows) + depth.correction(alm, rows, noise)
 
 
 def _inverse(covariance: Array) -> Array:
@@ -60,7 +70,9 @@ def _inverse(covariance: Array) -> Array:
     return matrices.product(matrices.transpose(whiten), whiten)
 
 
-def _delensing_inverse(model: SkyModel, beam: Array, noise: Array, lensing: Lensing) -> Operator:
+def _delensing_inverse(
+    model: SkyModel, beam: Array, noise: Array, lensing: Lensing, depth: LocalDepth | None
+) -> Operator:
     """It is 0 where the beam is."""
     rows, lmax = len(beam), beam.shape[-1] - 1
     letters = model.likelihood.letters[-rows:]
@@ -68,7 +80,8 @@ def _delensing_inverse(model: SkyModel, beam: Array, noise: Array, lensing: Lens
     top = min(max(model.lmax, lmax * 17 // 16 + 8), checks.MAX_LMAX)
     prior = model.covariance(model.lmax)[-rows:, -rows:]
     prior = jnp.pad(prior, [(0, 0), (0, 0), (0, top - model.lmax)], mode="edge")
-    sharpen, weight = _filters(letters, prior, beam, jnp.where(beam == 0, 0, noise))
+    sharpen, weight, left = _filters(letters, prior, beam, jnp.where(beam == 0, 0, noise))
+    weigh = _weighting(weight, left, depth)
     d, areas = lensing.deflection, lensing.areas.astype(jnp.float32)
     epsilon = max(model.epsilon, _EPSILON)
 
@@ -81,17 +94,33 @@ def _delensing_inverse(model: SkyModel, beam: Array, noise: Array, lensing: Lens
         maps = areas * lens(field.astype(jnp.complex64), d, spin=spin, epsilon=epsilon)
         return adjoint_synthesis(maps, d.grid, lmax=lmax, spin=spin).astype(field.dtype)
 
+    passed = _beyond_the_margin(model, lmax)
+
     def apply(alm: Array) -> Array:
-        unlensed = by_spin(delens, alms.scale(alm, sharpen), letters)
-        return alms.scale(
-            by_spin(delens_adjoint, matrices.apply(weight, unlensed), letters), sharpen
-        )
+        unlensed = by_spin(delens, alms.scale(alm, sharpen * (1 - passed)), letters)
+        if not passed.any():
+            return alms.scale(by_spin(delens_adjoint, weigh(unlensed), letters), sharpen)
+        weighted = weigh(unlensed + alms.resize(alms.scale(alm, sharpen * passed), top))
+        lensed = alms.scale(by_spin(delens_adjoint, weighted, letters), sharpen * (1 - passed))
+        return lensed + alms.scale(alms.resize(weighted, lmax), sharpen * passed)
 
     return apply
 
 
-def _filters(letters: str, prior: Array, beam: Array, noise: Array) -> tuple[Array, Array]:
-    """What to multiply the data by before delensing, and their inverse covariance after it.
+def _beyond_the_margin(model: SkyModel, lmax: int) -> np.ndarray:
+    """By l, the share that is not delensed.
+
+    Inpainting carries long waves into the taper around a band of rings, which would turn their E
+    modes into B modes. Lensing hardly changes them, so they go round it.
+    """
+    (north, south), margin = model.likelihood.colatitudes(), margin_of(model.likelihood)
+    is_tapered = max(north, np.pi - south) > margin / 4
+    waves = np.arange(lmax + 1) * margin / (2 * np.pi)
+    return (is_tapered * np.exp(-((waves / 1.5) ** 4))).astype(np.float32)
+
+
+def _filters(letters: str, prior: Array, beam: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """What to multiply the data by before delensing, and then their inverse covariance and noise.
 
     The beam has to be undone wherever the signal matters. Elsewhere that would give a steep noise
     spectrum, which delensing would smear, so the noise levels off at a ceiling like the signal.
@@ -111,7 +140,7 @@ def _filters(letters: str, prior: Array, beam: Array, noise: Array) -> tuple[Arr
         for values in (jnp.sqrt(squared) * beam, squared * noise)
     )
     total = prior * transfer * transfer[:, None] + matrices.diagonal_matrix(sharpened_noise)
-    return jnp.sqrt(squared), _inverse(total.at[..., :2].set(0))
+    return jnp.sqrt(squared), _inverse(total.at[..., :2].set(0)), sharpened_noise
 
 
 def _nearest_observed(observed: Array) -> Array:

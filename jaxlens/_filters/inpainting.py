@@ -3,31 +3,36 @@
 Spectra here are over that of the white noise.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens import grids
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
-from jaxlens._data.noise import PixelNoise
 from jaxlens._filters.conjugate_gradients import varying_like
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
+from jaxlens.grids import RingGrid
 
 _LANCZOS_STEPS = 12
+_MOST_SWEEPS = 32  # so that max_iterations still bounds the time for data with hardly any noise
 _LARGE_SCALES = 15  # reionization, and the steep end of 1/f noise
 
 
+@pytree(leaves=("areas",), static=("grid",))
 class Footprint:
-    """Transforms of the observed pixels."""
+    """Transforms of Q and U in the observed pixels. The others have no area."""
 
-    def __init__(self, pixels: PixelNoise):
-        self.grid = pixels.grid
-        self.areas = jnp.where(pixels.observed[-2:], pixels.areas(), 0)
+    def __init__(self, grid: RingGrid, areas: Array):
+        self.grid, self.areas = grid, areas
 
     def analyze(self, maps: Array, lmax: int) -> Array:
         return adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
@@ -36,39 +41,73 @@ class Footprint:
         return synthesis(alm, self.grid, spin=2)
 
 
-@pytree(leaves=("_share", "_count", "_largest"), static=())
+@pytree(leaves=("_share", "_pace", "_count", "_is_halved", "_largest"), static=())
 class Sweeps:
     """Steps towards the Wiener filter of maps whose spectra, with the white noise, are `total`.
 
     They follow Chebyshev polynomials of the fourth kind (Lottes 2023), so k of them leave at most
-    1 / (2k + 1)^2 of any mode's power unfitted in the footprint.
+    1 / (2k + 1)^2 of any mode's power unfitted in the footprint. B modes move more slowly, by the
+    ratio of the spectra. Otherwise they would take half of what a mask makes ambiguous.
     """
 
-    def __init__(self, footprint: Footprint, total: Array, count: Array):
-        self._count = count
-        self._share = (1 - 1 / jnp.maximum(total, 1)).at[:, :2].set(0)  # not < 0 by rounding
+    def __init__(self, footprint: Footprint, total: Array, is_masked: Array):
+        total = jnp.maximum(total, 1).at[:, :2].set(1)  # not below by rounding
+        self._share, self._pace = 1 - 1 / total, total / total.max(0)
+        count, self._is_halved = _cheapest_sweeps(total.max(0))
+        self._count = is_masked * count
+
+        def largest(lmax: int) -> Array:
+            share, pace = self._share[:, : lmax + 1], self._pace[:, : lmax + 1]
+            return _largest_eigenvalue(footprint, share * pace)
+
         self._largest = jax.lax.cond(
-            count > 0,
-            lambda: _largest_eigenvalue(footprint, self._share),
+            self._count > 0,
+            lambda: self._in_band(largest),
             lambda: varying_like(jnp.ones((), total.dtype), footprint.areas, total),
         )
+
+    def _in_band(self, function: Callable[[int], Any]) -> Any:
+        reach = self._share.shape[-1] - 1
+        half = max(reach // 2, 2)
+        return jax.lax.cond(self._is_halved, lambda: function(half), lambda: function(reach))
 
     def fit(self, footprint: Footprint, maps: Array, source: Array) -> tuple[Array, Array]:
         """The fit, and what it leaves of the maps. `source` adds to their coefficients."""
 
+        def up_to(lmax: int) -> tuple[Array, Array]:
+            fit, rest = self._fit(footprint, maps, alms.resize(source, lmax))
+            return alms.resize(fit, alms.lmax_of(source)), rest
+
+        return self._in_band(up_to)
+
+    def _fit(self, footprint: Footprint, maps: Array, source: Array) -> tuple[Array, Array]:
         def sweep(index: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             fit, rest, move = now
             unfitted = source + footprint.analyze(rest, alms.lmax_of(source))
-            pull, odd = (
-                alms.scale(unfitted + fit, self._share) - fit,
-                (2 * index + 1).astype(maps.dtype),
-            )
+            pull = alms.scale(alms.scale(unfitted + fit, self._share) - fit, self._pace)
+            odd = (2 * index + 1).astype(maps.dtype)
             move = ((odd - 2) * move + 4 * odd * pull / self._largest) / (odd + 2)
             return fit + move, rest - footprint.synthesize(move), move
 
         zero = jnp.zeros_like(source)
         first = varying_like((zero, maps, zero), maps, source, self._share)
         return jax.lax.fori_loop(0, self._count, sweep, first)[:2]
+
+
+def _cheapest_sweeps(total: Array) -> tuple[Array, Array]:
+    """How many, and whether to stop at half the band limit, which takes a quarter of the time.
+
+    An iteration of the filter costs 10 pairs of transforms, and two more for each sweep. Their
+    number goes as the root of the condition number, whose three terms here are fits: to what
+    lensing and the depth leave, to what the sweeps do, and to the multipoles beyond them.
+    """
+    counts, is_halved = np.arange(_MOST_SWEEPS + 1), np.array([[False], [True]])
+    peak = total[min(_LARGE_SCALES + 1, total.size - 1) :].max()
+    unswept = jnp.where(is_halved, total[total.size // 2 :].max(), 1)
+    condition = 8 + 0.4 * peak / (2 * counts + 1) ** 2 + unswept / 2
+    cost = (10 + counts * np.where(is_halved, 0.5, 2)) * jnp.sqrt(condition)
+    band, count = jnp.unravel_index(cost.argmin(), cost.shape)
+    return count, band == 1
 
 
 def _largest_eigenvalue(footprint: Footprint, share: Array) -> Array:

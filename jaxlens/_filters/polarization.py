@@ -9,6 +9,7 @@ fitted exactly and taken out first.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
@@ -17,9 +18,10 @@ from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.inpainting import Footprint, LargeScales, Sweeps
+from jaxlens._filters.uneven import LocalDepth
 from jaxlens._spectra import per_multipole as matrices
 
-_MOST_SWEEPS = 32  # so that max_iterations still bounds the time for data with hardly any noise
+_SHALLOW = 0.4  # of the mean depth
 
 
 def polarized_noise(seen: MapLikelihood) -> Array:
@@ -28,24 +30,27 @@ def polarized_noise(seen: MapLikelihood) -> Array:
     return (matrices.diagonal(seen.whitened_spectra()) * white)[-2:]
 
 
-@pytree(leaves=("_contrast", "_large_scales", "_sweeps"), static=())
+@pytree(leaves=("depth", "_footprint", "_beyond", "_contrast", "_large_scales", "_sweeps"), static=())
 class PolarizedInverse:
     """`signal` holds the spectra of the E and B multipoles that are used, after the beam."""
 
     def __init__(self, seen: MapLikelihood, signal: Array):
-        footprint, is_masked = Footprint(seen.pixels), seen.sky_fraction()[-1] < 1 - 1e-5
+        depth = seen.relative_depth()[-2:]
+        # Shallow pixels count as partly masked, or their noise would pass for sky.
+        trust = jnp.minimum(jnp.sqrt(depth / _SHALLOW), 1)
+        self._footprint = footprint = Footprint(seen.pixels.grid, trust * seen.pixels.areas())
+        self._beyond = seen.mean_density()[-1] * depth * power(trust, -1)
+        self.depth = LocalDepth(seen, (depth * power(trust, -2)).mean(0))
+        is_masked = footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5)
         total = (matrices.fit(signal, seen.reach) + polarized_noise(seen)) * seen.mean_density()[-1]
         modes = jnp.arange(1, 2 * seen.reach + 2, 2, dtype=total.dtype)
         self._contrast = jnp.maximum(jnp.average(total[0], weights=modes), 1)
         self._large_scales = LargeScales(footprint, is_masked * total / self._contrast)
-        # The iterations go as sqrt(1 + contrast / 7 (2k + 1)^2), and each costs 10 + (2k + 1)
-        # pairs of transforms. This number k of sweeps minimizes the product.
-        count = jnp.round((jnp.cbrt(10 * self._contrast / 7) - 1) / 2).astype(int)
-        self._sweeps = Sweeps(footprint, total, is_masked * jnp.minimum(count, _MOST_SWEEPS))
+        self._sweeps = Sweeps(footprint, total, is_masked)
 
     def __call__(self, seen: MapLikelihood, isotropic: Operator, values: Array) -> Array:
         """Each step is mirrored by its transpose, so it is positive whatever the quadrature."""
-        footprint, pixels = Footprint(seen.pixels), seen.pixels.polarized()
+        footprint, pixels = self._footprint, seen.pixels.polarized()
         large, maps = self._large_scales.fit(footprint, pixels.colour(values), 0.0)
         pulled = self._small_scales(seen, isotropic, maps)
         source = -large * seen.mean_density()[-1] / self._contrast
@@ -54,11 +59,11 @@ class PolarizedInverse:
 
     def _small_scales(self, seen: MapLikelihood, isotropic: Operator, maps: Array) -> Array:
         """The isotropic inverse within the band limit, and that of white noise beyond."""
-        footprint, density = Footprint(seen.pixels), seen.mean_density()[-1]
+        footprint = self._footprint
         nothing = jnp.zeros((2, alms.size(seen.reach)), jnp.result_type(maps, 1j))
         fit, rest = self._sweeps.fit(footprint, maps, nothing)
         inside = footprint.analyze(rest, seen.reach)
-        beyond = density * (rest - footprint.synthesize(inside))
+        beyond = self._beyond * (rest - footprint.synthesize(inside))
         weighted = isotropic(fit + inside)
         pulled = beyond + footprint.synthesize(weighted - footprint.analyze(beyond, seen.reach))
         return self._sweeps.fit(footprint, pulled, -weighted)[1]

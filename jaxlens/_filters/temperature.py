@@ -17,6 +17,8 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._filters import conjugate_gradients
+from jaxlens._filters.conjugate_gradients import Stop, System
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import inverse_covariance, whitening_factor
@@ -24,6 +26,7 @@ from jaxlens._spectra import per_multipole as matrices
 
 # The direct solution then takes a few seconds and 150 MB.
 _DIRECT_MODES, _DIRECT_MODES_TIMES_PIXELS = 65**2, 2.5e8
+_REFINEMENT = Stop(jnp.inf, limit=60, reduction=0.2)
 
 
 def _sky(seen: MapLikelihood, signal: Array) -> Array:
@@ -46,13 +49,23 @@ def _fields(seen: MapLikelihood, signal: Array) -> tuple[list[Array], list[Array
     return gains, spectra
 
 
-def correlated_covariance(seen: MapLikelihood, signal: Array, values: Array) -> Array:
+def _correlated_covariance(seen: MapLikelihood, signal: Array, values: Array) -> Array:
     """The unlensed covariance of T, less that of its white noise, times the values."""
     grid, total = seen.pixels.grid, jnp.zeros_like(values)
     for gain, cl in zip(*_fields(seen, signal), strict=True):
         alm = adjoint_synthesis(gain * values, grid, lmax=seen.reach)
         total += gain * synthesis(alms.scale(alm, cl), grid)
     return total
+
+
+def _with_free_dipole(cl: Array) -> Array:
+    """With a monopole and a dipole that outweigh the sky's variance and its gradient's.
+
+    They are marginalized anyway, and this makes each prediction exact for offsets and slopes. The
+    slightest error in those would add up over all pixels, and spoil the largest scales.
+    """
+    ell = jnp.arange(cl.size, dtype=cl.dtype)
+    return cl.at[:2].set(jnp.stack([1000 * cl @ ell, cl @ ell**3]))
 
 
 @pytree(leaves=("_factor",), static=())
@@ -65,10 +78,19 @@ class NeighbourRegression:
         # A few neighbours would ring at a sharp band limit, so the spectra fall over an octave.
         octaves = jnp.arange(1, 3 * seen.reach // 2, dtype=jump.dtype) / seen.reach
         continued = [jnp.append(cl, cl[-1] * jnp.maximum(jump, 30) ** -octaves) for cl in spectra]
+        continued[0] = _with_free_dipole(continued[0])
         self._factor = whitening_factor(pixels.grid, jnp.stack(gains), jnp.stack(continued))
 
     def __call__(self, seen: MapLikelihood, values: Array) -> Array:
         return inverse_covariance(seen.pixels.grid, self._factor, values)
+
+    def refined(self, seen: MapLikelihood, signal: Array, values: Array) -> Array:
+        """A few iterations on the unlensed map, which are cheap beside lensing or polarization."""
+        system = System(
+            lambda x: (x + _correlated_covariance(seen, signal, x), None),
+            lambda x: self(seen, x),
+        )
+        return conjugate_gradients.solve(system, values, None, _REFINEMENT).x
 
 
 @pytree(leaves=("_deviation", "_cholesky"), static=())

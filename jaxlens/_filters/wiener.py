@@ -79,10 +79,6 @@ class Filter(abc.ABC):
         """See `System`."""
         return 1
 
-    def head_start(self, data: Array, stop: Stop) -> Array | None:
-        """A `start` for any lensing, if there is one that saves more than it costs."""
-        return None
-
     def for_prior_of(self, model: SkyModel) -> Self:
         """For the same data and a similar prior, with the set-up shared."""
         other = copy.copy(self)

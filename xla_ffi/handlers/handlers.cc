@@ -166,55 +166,46 @@ ffi::Error wigner_sums(Buffer input, Buffer index_buffer, Buffer theta_buffer, R
   });
 }
 
-// The points must be earlier than their pixel, and `factor` must have a row for each, and one more.
-std::vector<StencilPoint> read_stencil(const Buffer& buffer, const Operand& factor) {
-  std::vector<StencilPoint> points = read_records<StencilPoint>(buffer);
-  for (const auto [back, east] : points) {
-    require(0 <= back && back <= 64 && -64 <= east && east <= (back == 0 ? -1 : 64),
-            "a stencil of earlier pixels, within 64 steps");
-  }
-  require(factor.data.single() && factor.items() == 1 && factor.rows == std::ssize(points) + 1 &&
-              factor.rows <= 1024,
-          "one factor in single precision, with a row for each point and for the diagonal");
-  return points;
+SparseFactor read_factor(Buffer weights, Buffer offsets) {
+  const auto shape = weights.dimensions();
+  require(weights.element_type() == ffi::F32 && offsets.element_type() == ffi::S32 &&
+              shape.size() == 2 && shape == offsets.dimensions() && shape[0] <= INT32_MAX &&
+              0 < shape[1] && shape[1] <= 1024 && shape[1] % 2 == 0,
+          "a weight and an offset for an even number of members, and fewer than 2^31 pixels");
+  return {static_cast<float*>(weights.untyped_data()),
+          static_cast<std::int32_t*>(offsets.untyped_data()), shape[0], int(shape[1])};
 }
 
-ffi::Error whitening(Buffer gain_buffer, Buffer spectrum_buffer, Buffer grid, Buffer stencil,
-                     Result output) {
+ffi::Error whitening(Buffer gain_buffer, Buffer spectrum_buffer, Buffer grid, Result weights,
+                     Result offsets) {
   return without_exceptions([&] {
     const Operand gains(gain_buffer, false), spectra(spectrum_buffer, false);
-    const Operand factor(*output, false);
+    const SparseFactor factor = read_factor(*weights, *offsets);
     require(gains.items() == 1 && spectra.items() == 1 && gains.rows == spectra.rows &&
-                gains.rows > 0 && gains.length == factor.length && 0 < spectra.length &&
+                gains.rows > 0 && gains.length == factor.pixels && 0 < spectra.length &&
                 spectra.length <= 2 * kLargestLmax,
             "a map of gains for each spectrum");
-    const std::vector<StencilPoint> points = read_stencil(stencil, factor);
     const MapCovariance covariance{gains.data, spectra.data, int(gains.rows),
                                    int(spectra.length - 1)};
     const PoolLease lease;
-    whitening_factor({read_rings(grid, factor.length), points}, covariance, factor.length,
-                     static_cast<float*>(output->untyped_data()));
+    whitening_factor(read_rings(grid, factor.pixels), covariance, factor);
   });
 }
 
-ffi::Error inverse_covariance(Buffer input, Buffer factor_buffer, Buffer grid, Buffer stencil,
+ffi::Error inverse_covariance(Buffer input, Buffer weights, Buffer offsets, Buffer grid,
                               Result output) {
   return without_exceptions([&] {
-    const Operand map(input, false), factor(factor_buffer, false), result(*output, false);
+    const Operand map(input, false), result(*output, false);
+    const SparseFactor factor = read_factor(weights, offsets);
     require(map.items() * map.rows == 1 && result.items() * result.rows == 1 &&
-                map.length == factor.length && result.length == factor.length,
+                map.length == factor.pixels && result.length == factor.pixels,
             "one map, with as many pixels as the factor");
-    const std::vector<StencilPoint> points = read_stencil(stencil, factor);
     const PoolLease lease;
-    apply_inverse_covariance({read_rings(grid, factor.length), points},
-                             static_cast<const float*>(factor_buffer.untyped_data()), factor.length,
-                             map.data, result.data);
+    apply_inverse_covariance(read_rings(grid, factor.pixels), factor, map.data, result.data);
   });
 }
 
-auto four_operands() {
-  return ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>();
-}
+auto three_operands() { return ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>(); }
 
 template <typename Binding>
 auto with_result_and_harmonics(Binding binding) {
@@ -247,8 +238,8 @@ XLA_FFI_DEFINE_HANDLER(
     kWignerSums, wigner_sums,
     ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Attr<bool>("adjoint"));
 
-XLA_FFI_DEFINE_HANDLER(kWhitening, whitening, four_operands());
-XLA_FFI_DEFINE_HANDLER(kInverseCovariance, inverse_covariance, four_operands());
+XLA_FFI_DEFINE_HANDLER(kWhitening, whitening, three_operands().Ret<Buffer>().Ret<Buffer>());
+XLA_FFI_DEFINE_HANDLER(kInverseCovariance, inverse_covariance, three_operands().Arg<Buffer>().Ret<Buffer>());
 
 }  // namespace
 

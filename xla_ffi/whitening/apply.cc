@@ -1,58 +1,81 @@
-#include <memory>
+#include <algorithm>
+#include <stdexcept>
 
 #include "runtime/threads.h"
+#include "simd/vec.h"
 #include "whitening/whitening.h"
 
 namespace jaxlens {
+namespace {
 
-// Each pass writes whole rings, so threads share nothing and the order of every sum is fixed.
-void apply_inverse_covariance(const Stencil& stencil, const float* factor, std::int64_t pixels,
-                              RealArray map, RealArray result) {
-  const float* diagonal = factor + stencil.size() * pixels;
-  const std::unique_ptr<double[]> whitened(new double[pixels]);
+// In longest rings. All but about 1% of the rows then stay within half a block of their own.
+constexpr int kBlockRings = 64;
 
-  run_workers(stencil.ring_count(), [&](TaskQueue& queue, int) {
-    std::vector<std::int32_t> positions;
-    for (std::int64_t ring; queue.pop(ring);) {
-      const std::int64_t start = stencil.start(ring), count = stencil.ring(ring).nphi;
-      double* sums = &whitened[start];
+struct FarRow {
+  std::int64_t pixel;
+  double whitened;
+};
+
+// Adds a multiple of one row of U.
+JAXLENS_INLINE void spread(SparseFactor factor, std::int64_t pixel, double whitened, double* sums) {
+  const float* weights = factor.weights + pixel * factor.members;
+  const std::int32_t* offsets = factor.offsets + pixel * factor.members;
+  for (int k = 0; k < factor.members; ++k) sums[pixel + offsets[k]] += weights[k] * whitened;
+}
+
+template <typename Real>
+void apply_block(SparseFactor factor, std::int64_t first, std::int64_t length, const Real* map,
+                 double* sums, std::vector<FarRow>& far) {
+  for (std::int64_t pixel = first; pixel < std::min(first + length, factor.pixels); ++pixel) {
+    const float* weights = factor.weights + pixel * factor.members;
+    const std::int32_t* offsets = factor.offsets + pixel * factor.members;
+    if (weights[0] == 0) continue;
+    std::int32_t lowest = 0, highest = 0;
+    for (int k = 0; k < factor.members; ++k) {
+      lowest = std::min(lowest, offsets[k]), highest = std::max(highest, offsets[k]);
+    }
+    if (pixel + lowest < 0 || pixel + highest >= factor.pixels) {
+      throw std::invalid_argument("expected neighbours within the map");
+    }
+    double parts[2] = {};
+    for (int k = 0; k < factor.members; k += 2) {
+      for (const int j : {0, 1}) parts[j] += double(weights[k + j]) * map[pixel + offsets[k + j]];
+    }
+    if (pixel + lowest >= first - length / 2 && pixel + highest < first + length + length / 2) {
+      spread(factor, pixel, parts[0] + parts[1], sums);
+    } else {
+      far.push_back({pixel, parts[0] + parts[1]});
+    }
+  }
+}
+
+}  // namespace
+
+// Even blocks go first, then odd ones, and then the rows that reach further. So threads share
+// nothing, the order of every sum is fixed, and U is read from memory only once.
+void apply_inverse_covariance(Rings rings, SparseFactor factor, RealArray map, RealArray result) {
+  const std::int64_t length = kBlockRings * std::ranges::max(rings, {}, &Ring::nphi).nphi;
+  const std::int64_t blocks = ceil_div(factor.pixels, length);
+  std::vector<double> wider(result.single() ? factor.pixels : 0);
+  double* sums = result.single() ? wider.data() : result.visit([](void* data) {
+    return static_cast<double*>(data);
+  });
+  parallel_for(blocks, [&](std::int64_t block) {
+    std::fill(sums + block * length, sums + std::min((block + 1) * length, factor.pixels), 0.0);
+  });
+  std::vector<std::vector<FarRow>> far(blocks);
+  for (const int parity : {0, 1}) {
+    parallel_for((blocks + 1 - parity) / 2, [&](std::int64_t task) {
+      const std::int64_t block = 2 * task + parity;
       map.visit([&](const auto* values) {
-        for (std::int64_t i = 0; i < count; ++i) {
-          sums[i] = double(diagonal[start + i]) * values[start + i];
-        }
-        for (int k = 0; k < stencil.size(); ++k) {
-          if (stencil.rings_back(k) > ring) continue;
-          stencil.locate(ring, k, positions);
-          const auto* from = values + stencil.start(ring - stencil.rings_back(k));
-          const float* weights = factor + k * pixels + start;
-          for (std::int64_t i = 0; i < count; ++i) {
-            if (positions[i] != Stencil::kNone) sums[i] += double(weights[i]) * from[positions[i]];
-          }
-        }
+        apply_block(factor, block * length, length, values, sums, far[block]);
       });
-    }
-  });
-
-  run_workers(stencil.ring_count(), [&](TaskQueue& queue, int) {
-    std::vector<std::int32_t> positions;
-    std::vector<double> sums;
-    for (std::int64_t ring; queue.pop(ring);) {
-      const std::int64_t start = stencil.start(ring), count = stencil.ring(ring).nphi;
-      sums.resize(count);
-      for (std::int64_t i = 0; i < count; ++i) sums[i] = diagonal[start + i] * whitened[start + i];
-      for (int k = 0; k < stencil.size(); ++k) {
-        const std::int64_t later = ring + stencil.rings_back(k);
-        if (later >= stencil.ring_count()) continue;
-        stencil.locate(later, k, positions);
-        const double* from = &whitened[stencil.start(later)];
-        const float* weights = factor + k * pixels + stencil.start(later);
-        for (std::size_t i = 0; i < positions.size(); ++i) {
-          if (positions[i] != Stencil::kNone) sums[positions[i]] += weights[i] * from[i];
-        }
-      }
-      (result + start).write(count, sums.data());
-    }
-  });
+    });
+  }
+  for (const std::vector<FarRow>& rows : far) {
+    for (const FarRow& row : rows) spread(factor, row.pixel, row.whitened, sums);
+  }
+  if (result.single()) result.write(factor.pixels, sums);
 }
 
 }  // namespace jaxlens

@@ -1,11 +1,9 @@
-#include <array>
-#include <cmath>
-#include <numbers>
-#include <numeric>
+#include <algorithm>
 
 #include "runtime/threads.h"
 #include "simd/vec.h"
 #include "whitening/correlation.h"
+#include "whitening/neighbours.h"
 #include "whitening/whitening.h"
 
 namespace jaxlens {
@@ -13,158 +11,129 @@ namespace {
 
 constexpr int triangle(int row, int column) { return row * (row + 1) / 2 + column; }
 
-// Finds the rows of U for one ring, with a pixel in each lane. The members of a pixel's regression
-// are the points of its stencil, and last the pixel itself.
-class RingRegression {
+// Finds rows of U, with a pixel in each lane. Here the pixel is the last member of its regression.
+class Regression {
  public:
-  RingRegression(const Stencil& stencil, const MapCovariance& covariance,
-                 std::span<const CorrelationTable> tables, std::int64_t pixels)
-      : stencil_(stencil),
+  Regression(const RankedPixels& pixels, const MapCovariance& covariance,
+             std::span<const CorrelationTable> tables, SparseFactor factor)
+      : pixels_(pixels),
         covariance_(covariance),
         tables_(tables),
-        pixels_(pixels),
-        members_(stencil.size() + 1),
-        entries_(triangle(members_, 0)),
-        positions_(members_),
-        offsets_(members_),
+        factor_(factor),
+        members_(factor.members),
+        places_(members_),
         gains_(tables.size() * members_),
-        correlations_(tables.size() * entries_),
-        matrix_(entries_),
-        row_(members_),
-        places_(members_) {}
+        matrix_(triangle(members_, 0)),
+        row_(members_) {}
 
-  void run(int ring, float* factor) {
-    ring_ = ring;
-    const std::int64_t count = stencil_.ring(ring).nphi;
-    bool repeats = true;  // whether the stencil has the same shape all along the ring
-    for (int k = 0; k + 1 < members_; ++k) {
-      stencil_.locate(ring, k, positions_[k]);
-      repeats = repeats && find_offset(k);
+  void run(int ring, std::int64_t count) {
+    const std::int64_t first = pixels_.first_pixel(ring);
+    std::fill_n(factor_.weights + first * members_, count * members_, 0.0f);
+    std::fill_n(factor_.offsets + first * members_, count * members_, 0);
+    for (std::int64_t position = 0; position < count; ++position) {
+      if (!pixels_.is_observed(first + position)) continue;
+      pixels_.find_neighbours(ring, position, members_ - 1, neighbours_);
+      add(first + position);
+      if (lanes_ == kLanes) finish();
     }
-    positions_.back().resize(count);
-    std::iota(positions_.back().begin(), positions_.back().end(), 0);
-    for (int lane = 0; repeats && lane < kLanes; ++lane) {
-      correlate([&](int k) { return offsets_[k]; }, lane);
-    }
-
-    for (std::int64_t first = 0; first < count; first += kLanes) {
-      const int lanes = std::min<std::int64_t>(kLanes, count - first);
-      const Vec observed = gather_gains(first, lanes);
-      bool any = false;
-      for (int lane = 0; lane < lanes; ++lane) {
-        any |= observed[lane] != 0;
-        if (repeats || observed[lane] == 0) continue;
-        correlate([&](int k) { return positions_[k][first + lane]; }, lane);
-      }
-      if (any) regress();
-      for (int k = 0; k < members_; ++k) {
-        float* to = factor + k * pixels_ + stencil_.start(ring) + first;
-        for (int lane = 0; lane < lanes; ++lane) to[lane] = observed[lane] != 0 ? row_[k][lane] : 0;
-      }
-    }
+    if (lanes_ > 0) finish();
   }
 
  private:
-  int ring_of(int k) const {
-    return k + 1 == members_ ? ring_ : std::max(ring_ - stencil_.rings_back(k), 0);
-  }
-
-  // Whether member k, wherever it exists, is the same number of pixels along from its pixel.
-  bool find_offset(int k) {
-    const Ring& on = stencil_.ring(ring_of(k));
-    if (on.spacing != stencil_.ring(ring_).spacing) return false;
-    bool found = false;
-    for (std::int32_t i = 0; i < std::ssize(positions_[k]); ++i) {
-      if (positions_[k][i] == Stencil::kNone) continue;
-      if (found && positions_[k][i] - i != offsets_[k]) return false;
-      offsets_[k] = positions_[k][i] - i, found = true;
-      if (on.is_whole()) break;  // it changes by whole turns at most
-    }
-    return true;
-  }
-
-  // Missing members get no gain, which leaves them out. Returns the pixels' own first gain.
-  Vec gather_gains(std::int64_t first, int lanes) {
-    std::ranges::fill(gains_, Vec{});
+  // Missing members get no gain, which leaves them out.
+  void add(std::int64_t pixel) {
+    const int lane = lanes_++;
+    waiting_[lane] = pixel;
     covariance_.gains.visit([&](const auto* gains) {
       for (int k = 0; k < members_; ++k) {
-        const auto* on_ring = gains + stencil_.start(ring_of(k));
-        for (int lane = 0; lane < lanes; ++lane) {
-          const std::int32_t position = positions_[k][first + lane];
-          if (position == Stencil::kNone || on_ring[position] == 0) continue;
-          for (int f = 0; f < covariance_.fields; ++f) {
-            gains_[f * members_ + k][lane] = on_ring[f * pixels_ + position];
-          }
+        const bool is_neighbour = k < std::ssize(neighbours_);
+        const std::int64_t member = is_neighbour ? neighbours_[k].pixel : pixel;
+        factor_.offsets[index(pixel, k)] = member - pixel;
+        for (int axis = 0; axis < 3; ++axis) places_[k][axis][lane] = pixels_.place(member)[axis];
+        for (int f = 0; f < covariance_.fields; ++f) {
+          gains_[f * members_ + k][lane] =
+              is_neighbour || k + 1 == members_ ? gains[f * factor_.pixels + member] : 0;
         }
       }
     });
-    return gains_[members_ - 1];
   }
 
-  template <typename Position>
-  void correlate(Position position_of, int lane) {
-    for (int k = 0; k < members_; ++k) {
-      const Ring& ring = stencil_.ring(ring_of(k));
-      const double phi = ring.phi0 + 2 * std::numbers::pi * position_of(k) * ring.spacing;
-      const double radius = std::sin(ring.theta);
-      places_[k] = {radius * std::cos(phi), radius * std::sin(phi), std::cos(ring.theta)};
-      for (int j = 0; j <= k; ++j) {
-        const double x = places_[k][0] - places_[j][0], y = places_[k][1] - places_[j][1],
-                     z = places_[k][2] - places_[j][2], chord = std::sqrt(x * x + y * y + z * z);
-        for (int f = 0; f < covariance_.fields; ++f) {
-          correlations_[f * entries_ + triangle(k, j)][lane] = tables_[f](chord);
-        }
-      }
+  void finish() {
+    correlate();
+    factorize();
+    back_substitute();
+    for (int lane = 0; lane < lanes_; ++lane) {
+      for (int k = 0; k < members_; ++k) factor_.weights[index(waiting_[lane], k)] = row_[k][lane];
     }
+    lanes_ = 0;
   }
 
-  // The last row of the inverse of the members' Cholesky factor.
-  void regress() {
+  std::int64_t index(std::int64_t pixel, int k) const { return (pixel + 1) * members_ - 1 - k; }
+
+  void correlate() {
     for (int k = 0; k < members_; ++k) {
       for (int j = 0; j <= k; ++j) {
+        const Vec x = places_[k][0] - places_[j][0], y = places_[k][1] - places_[j][1],
+                  z = places_[k][2] - places_[j][2], chord = sqrt(x * x + y * y + z * z);
         Vec entry = splat(j == k);
         for (int f = 0; f < covariance_.fields; ++f) {
-          const Vec* gains = &gains_[f * members_];
-          entry += gains[k] * gains[j] * correlations_[f * entries_ + triangle(k, j)];
+          entry += gains_[f * members_ + k] * gains_[f * members_ + j] * tables_[f](chord);
         }
-        for (int i = 0; i < j; ++i) entry -= matrix_[triangle(k, i)] * matrix_[triangle(j, i)];
-        // The diagonal is stored inverted. No prediction beats the white noise, but rounding might.
-        matrix_[triangle(k, j)] =
-            j < k ? entry * matrix_[triangle(j, j)] : 1 / sqrt(entry > 1 ? entry : splat(1));
+        matrix_[triangle(k, j)] = entry;
       }
-    }
-    for (int j = members_ - 1; j >= 0; --j) {
-      Vec entry = splat(j + 1 == members_);
-      for (int k = j + 1; k < members_; ++k) entry -= row_[k] * matrix_[triangle(k, j)];
-      row_[j] = entry * matrix_[triangle(j, j)];
     }
   }
 
-  const Stencil& stencil_;
+  // Cholesky's factor, with the diagonal inverted. The entries of a column do not wait for each
+  // other, as those of a row would.
+  void factorize() {
+    for (int j = 0; j < members_; ++j) {
+      const Vec* pivot = &matrix_[triangle(j, 0)];
+      for (int k = j; k < members_; ++k) {
+        Vec* row = &matrix_[triangle(k, 0)];
+        Vec entry = row[j];
+        for (int i = 0; i < j; ++i) entry -= row[i] * pivot[i];
+        // No prediction beats the white noise, but rounding might.
+        row[j] = k > j ? entry * pivot[j] : 1 / sqrt(max(entry, splat(1)));
+      }
+    }
+  }
+
+  // The last row of that factor's inverse.
+  void back_substitute() {
+    std::ranges::fill(row_, Vec{});
+    row_.back() = splat(1);
+    for (int k = members_ - 1; k >= 0; --k) {
+      const Vec weight = row_[k] *= matrix_[triangle(k, k)];
+      for (int j = 0; j < k; ++j) row_[j] -= weight * matrix_[triangle(k, j)];
+    }
+  }
+
+  const RankedPixels& pixels_;
   const MapCovariance& covariance_;
   const std::span<const CorrelationTable> tables_;
-  const std::int64_t pixels_;
-  const int members_, entries_;
-  int ring_ = 0;
-  std::vector<std::vector<std::int32_t>> positions_;
-  std::vector<std::int32_t> offsets_;
-  std::vector<Vec> gains_, correlations_, matrix_, row_;
-  std::vector<std::array<double, 3>> places_;
+  const SparseFactor factor_;
+  const int members_;
+  int lanes_ = 0;
+  std::int64_t waiting_[kLanes];
+  std::vector<Neighbour> neighbours_;
+  std::vector<std::array<Vec, 3>> places_;
+  std::vector<Vec> gains_, matrix_, row_;
 };
 
 }  // namespace
 
-void whitening_factor(const Stencil& stencil, const MapCovariance& covariance, std::int64_t pixels,
-                      float* factor) {
+void whitening_factor(Rings rings, const MapCovariance& covariance, SparseFactor factor) {
   std::vector<CorrelationTable> tables;
   std::vector<double> spectrum(covariance.lmax + 1);
   for (int f = 0; f < covariance.fields; ++f) {
     (covariance.spectra + f * spectrum.size()).read(spectrum.size(), spectrum.data());
     tables.emplace_back(spectrum);
   }
-  run_workers(stencil.ring_count(), [&](TaskQueue& queue, int) {
-    RingRegression regression(stencil, covariance, tables, pixels);
-    for (std::int64_t ring; queue.pop(ring);) regression.run(ring, factor);
+  const RankedPixels pixels(rings, covariance.gains);
+  run_workers(rings.size(), [&](TaskQueue& queue, int) {
+    Regression regression(pixels, covariance, tables, factor);
+    for (std::int64_t ring; queue.pop(ring);) regression.run(ring, rings[ring].nphi);
   });
 }
 

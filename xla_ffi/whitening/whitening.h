@@ -1,12 +1,11 @@
 // A sparse approximate inverse of the covariance of a scalar map (Vecchia 1988).
 //
-// Row i of the triangular matrix U subtracts from pixel i its best prediction from the pixels of
-// its stencil, and divides by the error of that prediction. So U nearly whitens the map, and U^T U
-// is nearly the inverse covariance, whatever the mask and the depth.
+// Row i of the triangular matrix U subtracts from pixel i its best prediction from its neighbours,
+// and divides by the error of that prediction. So U nearly whitens the map, and U^T U is nearly the
+// inverse covariance, whatever the mask and the depth.
 #pragma once
 
 #include "runtime/transform.h"
-#include "whitening/stencil.h"
 
 namespace jaxlens {
 
@@ -18,12 +17,18 @@ struct MapCovariance {
   int lmax;
 };
 
-// `factor` is U, as (stencil.size() + 1, npix) with the diagonal last.
-void whitening_factor(const Stencil& stencil, const MapCovariance& covariance, std::int64_t pixels,
-                      float* factor);
+// U, as two arrays of shape (pixels, members). The pixel itself is the first member of its row,
+// and stands in with a weight of 0 for neighbours that it lacks.
+struct SparseFactor {
+  float* weights;
+  std::int32_t* offsets;  // from the row's pixel
+  std::int64_t pixels;
+  int members;
+};
 
-// result = U^T U map
-void apply_inverse_covariance(const Stencil& stencil, const float* factor, std::int64_t pixels,
-                              RealArray map, RealArray result);
+void whitening_factor(Rings rings, const MapCovariance& covariance, SparseFactor factor);
+
+// result = U^T U map. Throws std::invalid_argument if an offset leaves the map.
+void apply_inverse_covariance(Rings rings, SparseFactor factor, RealArray map, RealArray result);
 
 }  // namespace jaxlens
