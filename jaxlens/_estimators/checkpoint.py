@@ -50,7 +50,9 @@ def _plain(array: Array) -> Array:
 class Checkpoint:
     """It stores maps on the grid that the user gave."""
 
-    def __init__(self, path: Any, settings: dict[str, Any], optimizer_signature: list[float], crop: Crop):
+    def __init__(
+        self, path: Any, settings: dict[str, Any], optimizer_signature: list[float], crop: Crop
+    ):
         self._archive = Archive(path, _FORMAT, _VERSION, settings)
         self._optimizer, self._crop = optimizer_signature, crop
 

@@ -23,8 +23,7 @@ from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens.grids import RingGrid
 
-import os
-_ROUGHLY = Stop(jnp.inf, limit=12, reduction=float(os.environ.get("RO", 0.1)))
+_ROUGHLY = Stop(jnp.inf, limit=12, reduction=0.1)
 
 
 def over_local_curvature(slope: Array, model: SkyModel, sky: Array, data_share: Array) -> Array:

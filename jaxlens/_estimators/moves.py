@@ -8,14 +8,14 @@ import optax
 from jax import Array
 
 _MEMORY = 4
-FIRST_STEP = 0.6  # the curvature is up to 1 on average, but varies over the sky
+FIRST_STEP = 0.6  # of Newton's, since the model of the curvature leaves out directions
 
 
 def default_optimizer() -> optax.GradientTransformationExtraArgs:
     """L-BFGS with no line search, since each value would cost a Wiener filter.
 
-    Its update takes `shorten`, the inverse curvature to start from in units of the first step.
-    optax allows only a number there, so it just keeps the memory.
+    Its update takes `over_curvature`, the inverse curvature to start from. optax allows only a
+    number there, so it just keeps the memory.
     """
     lbfgs = optax.chain(
         optax.scale(FIRST_STEP),
@@ -27,11 +27,11 @@ def default_optimizer() -> optax.GradientTransformationExtraArgs:
         state: Any,
         parameters: Any = None,
         *,
-        shorten: Callable[[Array], Array],
+        over_curvature: Callable[[Array], Array],
         **_: Any,
     ) -> tuple[Array, Any]:
         state = lbfgs.update(gradient, state, parameters)[1]
-        return -_inverse_curvature(FIRST_STEP * gradient, state, shorten), state
+        return -_inverse_curvature(FIRST_STEP * gradient, state, over_curvature), state
 
     return optax.GradientTransformationExtraArgs(lbfgs.init, update)
 

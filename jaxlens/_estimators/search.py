@@ -84,7 +84,9 @@ def reconstruct(
     limit = checks.integer(max_iterations, "max_iterations", 1)
     checks.positive(tolerance, "tolerance")
     crop = Crop([obs])
-    wiener, prior, error = set_up(crop.observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon)
+    wiener, prior, error = set_up(
+        crop.observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon
+    )
     model, scale = wiener.model, search_scale(wiener.model, prior, error)
     keys = mean_field_keys(model.likelihood, mean_field, key)
     problem = Problem(wiener, prior, error, scale, keys)

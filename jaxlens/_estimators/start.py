@@ -13,12 +13,14 @@ from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._spectra.recipe import recipe_of
 from jaxlens._spectra.spectra import Spectra
 
-_START_TOLERANCE, _ENERGY_TOLERANCE = 0.5, 0.1
+# A rougher filter leaves its error in the largest holes, and a spike in the potential there.
+_TOLERANCE = 0.1
 
 
 class QuadraticStart:
     def __init__(self, spectra: Spectra, problem: Problem, limit: int):
-        self._problem, self._limit, self._seen = problem, limit, problem.model.likelihood
+        self._problem, self._seen = problem, problem.model.likelihood
+        self._stop = Stop(_TOLERANCE, limit, reduction=_TOLERANCE)
         lmax, epsilon = problem.prior.shape[-1] - 1, problem.model.epsilon
         # Short spectra do no harm to a mere start.
         with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
@@ -34,12 +36,9 @@ class QuadraticStart:
         other._seen = other._filter.model.likelihood
         return other
 
-    def _stop(self, tolerance: float) -> Stop:
-        return Stop(tolerance, self._limit, reduction=tolerance)
-
     def estimate(self, is_wanted: bool) -> tuple[Array | None, Fit]:
         """The filtered estimate if it is wanted, and what its residuals say of the model."""
-        stop, prior, keys = self._stop(_START_TOLERANCE), self._problem.prior, self._problem.keys
+        stop, prior, keys = self._stop, self._problem.prior, self._problem.keys
         found, residuals = quadratic.filter_data(self._filter, stop)
         fit = diagnose(self._seen, residuals, bool(found.converged))
         if not is_wanted:
@@ -52,6 +51,5 @@ class QuadraticStart:
 
         A filter approaches it from below. To compare with the search's, start where that stands.
         """
-        stop = self._stop(_ENERGY_TOLERANCE)
-        found = quadratic.unlensed_filter(self._filter, self._seen.data, start, stop)
+        found = quadratic.unlensed_filter(self._filter, self._seen.data, start, self._stop)
         return float(found.energy) if found.converged else float("inf")

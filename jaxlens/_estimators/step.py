@@ -1,5 +1,6 @@
 """One step of the search: filter the sky, take the gradient in the potential, and move."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from jaxlens._spectra.octaves import mean_by_octave
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature. A move at low L can be tiny
 # in the filter's error, so however small that is, it tries for as long as the first filters took.
-_FILTER_TOLERANCE, _FILTER_REDUCTION = 0.2, 0.25
+_FILTER_TOLERANCE, _FILTER_REDUCTION = 0.1, 0.25
 # The mean field changes at most a fifth as fast as the gradient. It is renewed once that counts.
 _MEAN_FIELD_CURVATURE = 0.2
 
@@ -73,9 +74,7 @@ class Report(NamedTuple):
 
 
 def initial_state(
-    problem: Problem,
-    optimizer: optax.GradientTransformation,
-    potentials: Array
+    problem: Problem, optimizer: optax.GradientTransformation, potentials: Array
 ) -> State:
     parameters = alms.to_real(alms.scale(potentials, power(problem.scale, -1)))
     parameters = parameters[0] if len(parameters) == 1 else parameters
@@ -121,13 +120,15 @@ def step(
     """Consumes the state. It is several programs, because XLA would add up their memory."""
     last_distance = history[-1].distance if history else 1.0
     effort = history[0].iterations // (1 + len(problem.keys)) if history else 1
-    floor = min(tolerance, 1) / 10
-    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, floor, min(max(effort, 1), limit), True)
+    floor, effort = min(tolerance, 1) / 10, min(max(effort, 1), limit)
+    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, floor, effort, by_progress=True)
     lensing, moved = _lensing(problem, state.parameters, state.mean_field_at)
     drift = _MEAN_FIELD_CURVATURE * float(moved) if len(problem.keys) else 0.0
     solves: list[tuple[Array, Array]] = []
     if not drift <= max(tolerance, last_distance):  # and for NaN
-        probe_stop = Stop(min(tolerance, _FILTER_TOLERANCE), limit, _FILTER_REDUCTION, 0.0, 0, True)
+        probe_stop = dataclasses.replace(
+            stop, tolerance=min(tolerance, _FILTER_TOLERANCE), floor=0.0
+        )
         state, solves = _with_new_mean_field(problem, optimizer, state, lensing, probe_stop)
         drift = 0.0
     found = _filter(problem.filter, lensing, problem.model.likelihood.data, state.memory, stop)
@@ -239,13 +240,12 @@ def _move(
         tilt = alms.dot(mean_field, problem.potentials(fixed - parameters)).sum()
         return there + tilt + jnp.vdot(slope, moved - fixed)
 
-    def shorten(move: Array) -> Array:
+    def over_curvature(slope: Array) -> Array:
         share = problem.scale**2 * (power(problem.error, -2) - power(problem.prior, -1))
-        import os
-        return float(os.environ.get("G", 1)) * over_local_curvature(move, problem.model, sky, share)
+        return over_local_curvature(slope, problem.model, sky, share)
 
     # A user's optimizer may refuse an argument that optax does not define.
-    ours = {"shorten": shorten} if optimizer is DEFAULT_OPTIMIZER else {}
+    ours = {"over_curvature": over_curvature} if optimizer is DEFAULT_OPTIMIZER else {}
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile, **ours
     )

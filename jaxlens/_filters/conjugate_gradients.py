@@ -22,7 +22,7 @@ Operator = Callable[[Array], Array]
 
 _DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-10}  # relative, by bits of precision
 _DERIVATIVE_ITERATIONS = 20  # times the limit on the solution itself
-_LEFT_AFTER_PROGRESS = 3**-0.5  # of a step that halves the error
+_RATES = 0.5, 0.9  # what an iteration is taken to leave of the error, at best and at worst
 
 
 class System(NamedTuple):
@@ -42,8 +42,9 @@ class Stop:
     It must be below `tolerance`, and below `reduction` times that of the guess. After `effort`
     iterations, `floor` will do in place of the latter.
 
-    For a system with no `error`, `by_progress` estimates it from the last iteration's step in the
-    norm of A (Hestenes & Stiefel 1952), which spares a preconditioning.
+    For a system with no `error`, `by_progress` estimates it from the last two steps, which spares a
+    preconditioning. In the norm of A, the squares of the steps to come add up to the error's
+    (Hestenes & Stiefel 1952), and they are taken to go on shrinking as they do now.
     """
 
     tolerance: ArrayLike
@@ -77,10 +78,16 @@ class _Iterate(NamedTuple):
     iterations: Array
     error: Array
     first_error: Array
+    progress: Array  # the last step, in the norm of A
 
 
 def _zeros(shapes: Any) -> Any:
     return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+
+def _left_after(step: Array, before: Array) -> Array:
+    rate = jnp.clip(jnp.where(step < before, step / before, 1), *_RATES)
+    return step * rate / jnp.sqrt(1 - rate**2)
 
 
 def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Found:
@@ -103,20 +110,18 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
         length = jnp.where(is_first, 1, jnp.where(curvature == 0, 0, now.product / curvature))
         residual, iterations = now.residual - length * mapped, now.iterations + 1
 
-        def first(error: Array) -> Array:
-            return jnp.where(iterations == int(by_progress), error, now.first_error)
-
-        if system.error is None and not by_progress:
-            descent = system.preconditioner(residual)
-            error = jnp.sqrt(jnp.abs(jnp.vdot(residual, descent)) * system.units)
-            first_error = first(error)
+        progress = jnp.where(is_first, 0, jnp.sqrt(jnp.abs(length * now.product) * system.units))
+        if by_progress:
+            error = jnp.where(is_first, jnp.inf, _left_after(progress, now.progress))
+            first_error = jnp.hypot(now.first_error, progress)
         else:
             if system.error is None:
-                progress = jnp.sqrt(jnp.abs(length * now.product) * system.units)
-                error = jnp.where(is_first, jnp.inf, _LEFT_AFTER_PROGRESS * progress)
-                first_error = first(progress)
+                descent = system.preconditioner(residual)
+                error = jnp.sqrt(jnp.abs(jnp.vdot(residual, descent)) * system.units)
             else:
-                first_error = first(error := system.error(residual))
+                error = system.error(residual)
+            first_error = jnp.where(is_first, error, now.first_error)
+        if by_progress or system.error is not None:
             is_done = error <= stop.goal(first_error, iterations)
             descent = jax.lax.cond(is_done, lambda x: 0 * x, system.preconditioner, residual)
         overlap = jnp.where(is_first | (curvature == 0), 0, jnp.vdot(descent, mapped) / curvature)
@@ -129,6 +134,7 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
             iterations=iterations,
             error=error,
             first_error=first_error,
+            progress=progress,
         )
 
     def continues(now: _Iterate) -> Array:
@@ -136,7 +142,8 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
         return (now.iterations < 0) | is_above & (now.iterations < stop.limit)
 
     direction = zero if guess is None else guess
-    first = _Iterate(zero, _zeros(results[1]), target, direction, one, jnp.array(-1), one, one)
+    image, count = _zeros(results[1]), jnp.array(-1)
+    first = _Iterate(zero, image, target, direction, one, count, one, 0 * one, 0 * one)
     last = jax.lax.while_loop(continues, advance, varying_like(first, target, direction))
     maximum = jnp.vdot(last.x, target + last.residual) / 2
     converged = last.error <= stop.goal(last.first_error, last.iterations)

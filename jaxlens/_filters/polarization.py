@@ -30,7 +30,9 @@ def polarized_noise(seen: MapLikelihood) -> Array:
     return (matrices.diagonal(seen.whitened_spectra()) * white)[-2:]
 
 
-@pytree(leaves=("depth", "_footprint", "_beyond", "_contrast", "_large_scales", "_sweeps"), static=())
+@pytree(
+    leaves=("depth", "_footprint", "_beyond", "_contrast", "_large_scales", "_sweeps"), static=()
+)
 class PolarizedInverse:
     """`signal` holds the spectra of the E and B multipoles that are used, after the beam."""
 
