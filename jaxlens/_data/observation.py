@@ -94,6 +94,7 @@ class MapObservation:
     Args:
         maps: `(rows, npix)`, in uK. What masked pixels hold, even NaN or UNSEEN, has no effect.
         grid: Their grid. For a survey of part of the sky, `grid.band` or `grid.patch` saves time.
+            `reconstruct` and `quadratic_estimate` crop it to the footprint themselves.
         fields: "T", "QU" or "TQU", one letter for each row.
         beam: b_l by multipole, times any pixel window and filter, as far as the maps hold sky.
             Where it is 0 they must hold none. To leave multipoles out, use `lmin` and `lmax`.

@@ -20,7 +20,7 @@ _TOLERANCE = 0.1
 class QuadraticStart:
     def __init__(self, spectra: Spectra, problem: Problem, limit: int):
         self._problem, self._seen = problem, problem.model.likelihood
-        self._stop = Stop(_TOLERANCE, limit, reduction=_TOLERANCE)
+        self._stop = Stop(_TOLERANCE, limit, reduction=_TOLERANCE, by_progress=True)
         lmax, epsilon = problem.prior.shape[-1] - 1, problem.model.epsilon
         # Short spectra do no harm to a mere start.
         with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):

@@ -112,7 +112,8 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
 
         progress = jnp.where(is_first, 0, jnp.sqrt(jnp.abs(length * now.product) * system.units))
         if by_progress:
-            error = jnp.where(is_first, jnp.inf, _left_after(progress, now.progress))
+            is_unknown = is_first & residual.any()
+            error = jnp.where(is_unknown, jnp.inf, _left_after(progress, now.progress))
             first_error = jnp.hypot(now.first_error, progress)
         else:
             if system.error is None:

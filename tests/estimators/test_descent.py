@@ -36,6 +36,17 @@ def test_neither_edges_nor_reionization_slow_the_filter_of_polarization(grid):
     assert solution.converged and solution.iterations <= 20
 
 
+@pytest.mark.parametrize("depth", ["tapered", "two levels"])
+def test_uneven_depth_hardly_slows_the_filter_of_polarization(depth):
+    theta, phi = BAND.angles()
+    taper = np.sin((theta - 1.19) * np.pi / 1.42) ** 4 * np.maximum(0.8 - np.cos(phi), 0) ** 2
+    weights = taper if depth == "tapered" else np.where(np.cos(phi) > 0, 0.1, 2)
+    sky = survey.simulate("QU", grid=BAND, inverse_variance=weights * BAND.pixel_weights() / NOISE)
+    posterior = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)
+    _, solution = posterior.profile(sky.potential, tolerance=0.05)
+    assert solution.converged and solution.iterations <= 20
+
+
 @unconverged
 def test_a_filter_follows_even_a_tiny_move():
     obs = survey.simulate("T").observation

@@ -38,7 +38,7 @@ def test_the_squared_gradient_is_that_of_finite_differences(fields):
     sky, grid = survey.simulate(fields), jl.grids.healpix(8).band(1.4, 1.7)
     model = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)._model
     alm = np.asarray(jl.alm.scale(sky.unlensed, np.arange(TOP + 1) > 20))
-    found = jax.jit(local_curvature.squared_gradient, static_argnums=2)(model, alm, grid)
+    found = jax.jit(local_curvature.local_information, static_argnums=2)(model, alm, grid)
 
     def values(places):
         options = {"spin": 2 * (fields == "EB"), "lmax": TOP, "epsilon": 1e-12}
@@ -52,14 +52,27 @@ def test_the_squared_gradient_is_that_of_finite_differences(fields):
     np.testing.assert_allclose(found, squared / mean, rtol=0.04, atol=0.01)
 
 
+def test_only_the_prior_holds_the_potential_under_a_mask():
+    theta = GRID.angles()[0]
+    weights = (theta < 2) * GRID.pixel_weights() / NOISE
+    sky = survey.simulate("QU", grid=GRID, inverse_variance=weights)
+    model = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)._model
+    blobs = np.exp(-(((theta - np.array([[0], [np.pi]])) / 0.3) ** 2))
+    slopes = jl.alm.to_real(jl.analysis(blobs, GRID, lmax=TOP))
+    solve, share = jax.jit(local_curvature.over_local_curvature), np.full((1, TOP + 1), 0.8)
+    seen, masked = (solve(x, model, sky.unlensed[:1], share) @ x / (x @ x) for x in slopes)
+    assert masked == pytest.approx(1 / (1 - 0.8), rel=0.02) and 0.7 < seen < 1.7
+
+
 def test_moves_are_those_of_optax_in_coordinates_that_undo_the_local_curvature(rng):
     curvature, local = rng.uniform(0.1, 3, (2, 20))
     ours, peer = moves.default_optimizer(), optax.lbfgs(1.0, 4, False, linesearch=None)
     stretch, x = np.sqrt(moves.FIRST_STEP / local), rng.normal(size=20)
     our_state, peer_state = ours.init(x), peer.init(x)
     for _ in range(8):
-        move, our_state = ours.update(curvature * x, our_state, x, shorten=lambda v: v / local)
-        expected, peer_state = peer.update(stretch * curvature * x, peer_state, x / stretch)
+        slope = curvature * x
+        move, our_state = ours.update(slope, our_state, x, over_curvature=lambda v: v / local)
+        expected, peer_state = peer.update(stretch * slope, peer_state, x / stretch)
         np.testing.assert_allclose(move, stretch * expected, rtol=1e-9)
         x = x + move
 

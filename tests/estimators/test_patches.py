@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
+from jaxlens._data import cropping
 from jaxlens._estimators.run_settings import settings_of_inputs
 from tests import small_survey as survey
 from tests.oracles import relative_error, smooth_potential
@@ -38,7 +39,12 @@ def test_the_wiener_filter_of_temperature(rng):
     assert relative_error(own.unlensed, padded.unlensed) < 1e-5
 
 
-def test_the_quadratic_estimate(polarized):
+@pytest.fixture
+def uncropped(monkeypatch):
+    monkeypatch.setattr(cropping, "_WORTHWHILE", 0)
+
+
+def test_the_quadratic_estimate(polarized, uncropped):
     own, padded = (
         jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=16, mean_field=False)
         for obs in polarized
@@ -47,10 +53,29 @@ def test_the_quadratic_estimate(polarized):
     assert relative_error(own.n0[2:], padded.n0[2:]) < 1e-10
 
 
-def test_the_reconstruction(polarized):
-    options = {"lmax_unlensed": 24, "lmax_potential": 16, "mean_field": False, "progress": False}
-    own, padded = (jl.reconstruct(obs, survey.spectra(), **options) for obs in polarized)
+def reconstruct(obs, **options):
+    options |= {"lmax_unlensed": 24, "lmax_potential": 16, "mean_field": False, "progress": False}
+    return jl.reconstruct(obs, survey.spectra(), **options)
+
+
+def test_the_reconstruction(polarized, uncropped):
+    own, padded = map(reconstruct, polarized)
     assert own.converged and relative_error(own.potential, padded.potential) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::jaxlens.ConvergenceWarning")
+def test_a_checkpoint_of_whole_rings_resumes_on_the_cropped_ones(polarized, tmp_path, monkeypatch):
+    obs, path = polarized[1], tmp_path / "run.npz"
+    assert cropping.Crop([obs]).observation(obs).grid.npix < obs.grid.npix / 2
+    with monkeypatch.context() as uncropped:
+        uncropped.setattr(cropping, "_WORTHWHILE", 0)
+        expected = reconstruct(obs)
+        assert not reconstruct(obs, checkpoint=path, max_steps=1).converged
+    resumed = reconstruct(obs, checkpoint=path)
+    assert relative_error(resumed.potential, expected.potential) < 1e-5
+    assert [s.iterations for s in resumed.history] == [s.iterations for s in expected.history]
+    with np.load(path) as archive:
+        np.testing.assert_array_equal(archive["memory"] != 0, obs.inverse_variance != 0)
 
 
 def test_a_checkpoint_knows_the_spacing():

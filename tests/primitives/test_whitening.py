@@ -1,4 +1,4 @@
-"""The sparse inverse against dense covariances. Nothing here depends on its stencil's shape."""
+"""The sparse inverse against dense covariances. Nothing here depends on the choice of neighbours."""
 
 import functools
 
@@ -72,21 +72,27 @@ def test_it_is_a_positive_matrix_that_nearly_inverts_the_covariance(name, dtype)
     root = np.linalg.cholesky(covariance)
     ratios = np.linalg.eigvalsh(root.T @ inverse[np.ix_(seen, seen)] @ root)
     assert ratios.min() > 0
-    # Nothing ties the two ends of a lone ring together, which leaves one mode: a step between them.
-    smallest = ratios[1 if grid.theta.size == 1 else 0]
-    assert ratios.max() / smallest < np.linalg.cond(covariance) / 50
+    assert ratios.max() / ratios.min() < np.linalg.cond(covariance) / 50
     # Each row of U leaves a variance of 1, whichever pixels it predicts from.
     assert ratios.mean() == pytest.approx(1, abs=1e-4)
 
 
-@pytest.mark.parametrize("whole", [jl.grids.fejer1(24, 48), jl.grids.healpix(8)])
-def test_a_patch_has_the_matrix_of_the_masked_rings(whole):
-    band = whole.band(1, 2.1)
-    patch = band.patch(0, np.pi, 2, 4.5)
-    inside, (gains, spectra) = band.indices_of(patch), survey(band)
-    gains *= np.isin(np.arange(band.npix), inside)
-    expected = dense_inverse(band, gains, spectra)[np.ix_(inside, inside)]
-    assert relative_error(dense_inverse(patch, gains[:, inside], spectra), expected) < 1e-6
+@pytest.mark.parametrize(
+    "grid",
+    [
+        jl.grids.healpix(12),
+        jl.grids.fejer1(40, 80).band(1.2, 2.6),
+        jl.grids.healpix(24).patch(1, 2, 5, 8),
+    ],
+    ids=["healpix", "band", "patch"],
+)
+def test_no_mode_is_left_behind_by_a_seam_or_an_edge(grid):
+    gains, spectra = survey(grid, 40)
+    spectra *= 100 * np.exp(-7 * (np.arange(41) / 40) ** 2)  # a beam, down to the noise
+    seen = np.ix_(*2 * [gains[0] != 0])
+    root = np.linalg.cholesky(dense_covariance(grid, gains, spectra)[seen])
+    ratios = np.linalg.eigvalsh(root.T @ dense_inverse(grid, gains, spectra)[seen] @ root)
+    assert ratios.max() / ratios.min() < 100  # of two million
 
 
 def test_white_noise_is_left_as_it_is():
@@ -109,7 +115,7 @@ def test_the_first_gain_alone_masks():
     np.testing.assert_array_equal(dense_inverse(grid, unmasked, spectra), expected)
 
 
-@pytest.mark.parametrize("grid", [jl.grids.healpix(24), jl.grids.fejer1(60, 120).band(0, 2)])
+@pytest.mark.parametrize("grid", [jl.grids.healpix(128), jl.grids.fejer1(60, 120).band(0, 2)])
 def test_the_thread_count_changes_no_bit(grid, rng, restore_threads):
     (gains, spectra), values = survey(grid, 70), rng.normal(size=(1, grid.npix))
     results = []
