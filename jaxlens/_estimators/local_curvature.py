@@ -4,6 +4,9 @@ The data's part follows the depth, and vanishes under the mask. And a deflection
 the gradient of the unlensed sky, so it follows the square of that too. In the worst of a million
 resolution elements that is ten times the mean, and a step that suits the mean would overshoot
 there, further each time.
+
+What the data measure in a place is mostly the shear, which convergence elsewhere causes too: around
+a steep spot, or under the mask nearby. So it is the shear that the map of the curvature weights.
 """
 
 import jax.numpy as jnp
@@ -32,15 +35,18 @@ def over_local_curvature(slope: Array, model: SkyModel, sky: Array, data_share: 
     `slope` holds real parameters of mean curvature 1, of which `data_share`, by L, is not the
     prior's. Single precision is ample.
     """
-    lmax, share = data_share.shape[-1] - 1, jnp.clip(data_share, 0, 1).astype(jnp.float32)
+    rows, lmax = len(data_share), data_share.shape[-1] - 1
+    if lmax < 2:
+        return slope
+    share = jnp.clip(data_share, 0, 1).astype(jnp.float32).at[:, :2].set(0)  # they have no shear
     grid = lensing_grid(model.likelihood, 2 * max(lmax, model.lmax))
     weights = local_information(model, sky, grid) * per_pixel(grid, grid.weights, jnp.float32)
 
     def curvature(real: Array) -> tuple[Array, None]:
         alm = alms.from_real(real)
-        maps = weights * synthesis(alms.scale(alm, jnp.sqrt(share)), grid)
-        from_data = alms.scale(adjoint_synthesis(maps, grid, lmax=lmax), jnp.sqrt(share))
-        return alms.to_real(from_data + alms.scale(alm, 1 - share)), None
+        shear = synthesis(alms.scale(alm, jnp.sqrt(share)), grid, spin=2)
+        pull = adjoint_synthesis(weights * shear, grid, lmax=lmax, spin=2)[:rows]
+        return alms.to_real(alms.scale(pull, jnp.sqrt(share)) + alms.scale(alm, 1 - share)), None
 
     size = jnp.maximum(jnp.abs(slope).max(), jnp.finfo(slope.dtype).tiny)
     target = jnp.atleast_2d(slope / size).astype(jnp.float32)

@@ -75,12 +75,14 @@ def neighbour_regression(monkeypatch):
     temperature.temperature_inverse.clear_cache()
 
 
-@pytest.mark.parametrize(("fields", "iterations"), [("T", 300), ("TQU", 100)])
+@pytest.mark.parametrize(
+    ("fields", "tolerance", "iterations"), [("T", 0.01, 100), ("TQU", 0.1, 100)]
+)
 def test_temperature_that_ends_far_above_the_noise_is_not_taken_for_a_misfit(
-    monkeypatch, neighbour_regression, fields, iterations
+    monkeypatch, neighbour_regression, fields, tolerance, iterations
 ):
     """Its noise beyond the band limit enters a filter's chi-squared only slowly."""
     monkeypatch.setattr(search, "_has_stalled", lambda history: len(history) > 2)
-    result = survey.reconstruct(masked(fields).observation, mean_field=False)
+    result = survey.reconstruct(masked(fields).observation, mean_field=False, tolerance=tolerance)
     assert result.converged and len(result.history) > 3
     assert sum(step.iterations for step in result.history) <= iterations

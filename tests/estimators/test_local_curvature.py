@@ -57,7 +57,8 @@ def test_only_the_prior_holds_the_potential_under_a_mask():
     weights = (theta < 2) * GRID.pixel_weights() / NOISE
     sky = survey.simulate("QU", grid=GRID, inverse_variance=weights)
     model = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)._model
-    blobs = np.exp(-(((theta - np.array([[0], [np.pi]])) / 0.3) ** 2))
+    squares = ((theta - np.array([[0], [np.pi]])) / 0.15) ** 2
+    blobs = (1 - squares) * np.exp(-squares)  # with no net mass, and so no shear far away
     slopes = jl.alm.to_real(jl.analysis(blobs, GRID, lmax=TOP))
     solve, share = jax.jit(local_curvature.over_local_curvature), np.full((1, TOP + 1), 0.8)
     seen, masked = (solve(x, model, sky.unlensed[:1], share) @ x / (x @ x) for x in slopes)
