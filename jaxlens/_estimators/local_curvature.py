@@ -5,8 +5,9 @@ the gradient of the unlensed sky, so it follows the square of that too. In the w
 resolution elements that is ten times the mean, and a step that suits the mean would overshoot
 there, further each time.
 
-What the data measure in a place is mostly the shear, which convergence elsewhere causes too: around
-a steep spot, or under the mask nearby. So it is the shear that the map of the curvature weights.
+The data in a place measure the convergence and the shear there, and convergence elsewhere causes
+shear too: around a steep spot, or under the mask nearby. The model gives each half of the weight,
+so whichever the data favour, it is too low by at most a factor of 2.
 """
 
 import jax.numpy as jnp
@@ -36,17 +37,20 @@ def over_local_curvature(slope: Array, model: SkyModel, sky: Array, data_share: 
     prior's. Single precision is ample.
     """
     rows, lmax = len(data_share), data_share.shape[-1] - 1
-    if lmax < 2:
-        return slope
-    share = jnp.clip(data_share, 0, 1).astype(jnp.float32).at[:, :2].set(0)  # they have no shear
+    share = jnp.clip(data_share, 0, 1).astype(jnp.float32)
+    in_shear = share.at[:, :2].set(0) / 2
     grid = lensing_grid(model.likelihood, 2 * max(lmax, model.lmax))
     weights = local_information(model, sky, grid) * per_pixel(grid, grid.weights, jnp.float32)
 
+    def weighted(alm: Array, spin: int, part: Array) -> Array:
+        maps = synthesis(alms.scale(alm, jnp.sqrt(part)), grid, spin=spin)
+        pull = adjoint_synthesis(weights * maps, grid, lmax=lmax, spin=spin)
+        return alms.scale(pull[:rows], jnp.sqrt(part))
+
     def curvature(real: Array) -> tuple[Array, None]:
         alm = alms.from_real(real)
-        shear = synthesis(alms.scale(alm, jnp.sqrt(share)), grid, spin=2)
-        pull = adjoint_synthesis(weights * shear, grid, lmax=lmax, spin=2)[:rows]
-        return alms.to_real(alms.scale(pull, jnp.sqrt(share)) + alms.scale(alm, 1 - share)), None
+        total = alms.scale(alm, 1 - share) + weighted(alm, 0, share - in_shear)
+        return alms.to_real(total + weighted(alm, 2, in_shear) if lmax > 1 else total), None
 
     size = jnp.maximum(jnp.abs(slope).max(), jnp.finfo(slope.dtype).tiny)
     target = jnp.atleast_2d(slope / size).astype(jnp.float32)

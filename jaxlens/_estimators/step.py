@@ -92,7 +92,7 @@ def initial_state(
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
 
 
-def _mean_square(problem: Problem, alm: Array, factors: Array) -> Array:
+def _mean_square(problem: Problem, alm: Array, factors: Array | float) -> Array:
     """In each octave of L, and within the footprint if that is where it lies."""
     fraction = problem.model.likelihood.sky_fraction().max()
     return mean_by_octave(alms.spectrum(alm) * factors) / fraction
@@ -187,9 +187,10 @@ _probe, _probe_slope = frugal_jit()(probe_data), frugal_jit()(probe_slope)
 
 @frugal_jit()
 def _lensing(problem: Problem, parameters: Array, before: Array) -> tuple[Lensing, Array]:
-    """And how far the potentials are from those before, in the worst octave."""
+    """And how far the potentials are from those before, in the footprint's worst octave."""
     potentials = problem.potentials(parameters)
-    moved = _mean_square(problem, potentials - before, power(problem.error, -2)).max()
+    move = alms.scale(potentials - before, power(problem.error, -1))
+    moved = _mean_square(problem, problem.model.likelihood.within_footprint(move), 1.0).max()
     return problem.model.lensing(potentials), jnp.sqrt(moved)
 
 
