@@ -21,8 +21,8 @@ STUDIES = {
     "files": ["reading"],
     "reconstruction": ["quick", "s4", "deep", "template", "temperature"],
     "delivered": [
-        *("ground_qu", "ground_tqu", "ground_tight", "patch", "planck_t", "planck_tqu"),
-        *("masked_filter", "response", "uneven_response"),
+        *("ground_qu", "ground_tqu", "ground_tight", "ground_command", "patch", "planck_t"),
+        *("planck_tqu", "masked_filter", "response", "uneven_response"),
     ],
     "bandpowers": [
         *("n0_pairs", "n1", "spectrum_cost", "spectrum_quick", "spectrum_quick_map"),

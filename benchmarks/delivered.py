@@ -1,8 +1,12 @@
 """Masked surveys as they are delivered, from `masked_skies.py` in the reference folder."""
 
 import statistics
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import healpy as hp
@@ -17,9 +21,9 @@ from benchmarks.reconstruction import pair_seconds, summary
 _ROWS = {"T": slice(1), "QU": slice(1, 3), "TQU": slice(3)}
 
 
-def _skies(settings: Settings) -> Any:
+def _skies(settings: Settings, module: str = "masked_skies") -> Any:
     assert settings.reference is not None
-    return surveys.reference_module(settings.reference, "masked_skies")
+    return surveys.reference_module(settings.reference, module)
 
 
 def arguments_of(survey: Any, seen: Any, fields: str) -> dict[str, Any]:
@@ -84,6 +88,31 @@ def ground_tqu(settings: Settings) -> Iterator[Row]:
 def ground_tight(settings: Settings) -> Iterator[Row]:
     """ground-1024, from Q and U, at a tenth of the tolerance and with 16 simulations."""
     yield _in_pairs(settings, "ground-1024", "QU", tolerance=0.01, mean_field=16)
+
+
+def ground_command(settings: Settings) -> Iterator[Row]:
+    """ground-1024 with the next seed, from FITS files of Q and U, by `jaxlens reconstruct`."""
+    skies, seed = _skies(settings), settings.seed + 1
+    survey = skies.SURVEYS["ground-1024"]
+    seen = skies.observe(survey, seed)
+    grid, ell = jl.grids.RingGrid(**seen.rings), np.arange(survey.lmax_maps + 1)
+    flags = (
+        "reconstruct maps.fits --fields QU --inverse-variance weights.fits --beam beam.txt "
+        f"--correlated-noise noise.txt --lmax {survey.lmax} --spectra spectra.dat --output phi.fits"
+    )
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        jl.io.write_map(folder / "maps.fits", seen.maps[1:], grid)
+        jl.io.write_map(folder / "weights.fits", seen.inverse_variance[1:], grid, unit="uK^-2")
+        np.savetxt(folder / "beam.txt", np.c_[ell, seen.beam])
+        np.savetxt(folder / "noise.txt", np.c_[ell, seen.excess.T])
+        data = _skies(settings, "skies").DATA
+        (folder / "spectra.dat").symlink_to(next(data.resolve().glob("*lenspotentialCls.dat")))
+        command = [sys.executable, "-m", "jaxlens", *flags.split()]
+        seconds, said = timed(partial(subprocess.check_output, command, cwd=folder, text=True))
+        found = np.asarray(jl.io.read_alm(folder / "phi.fits", unit=None))
+    correlations = np.round(skies.footprint_correlations(found, seen), 4).tolist()
+    yield {"seed": seed, "said": said.strip(), "seconds": seconds, "map": correlations}
 
 
 def patch(settings: Settings) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""The sparse inverse against dense covariances. Nothing here depends on the choice of neighbours."""
+"""The sparse inverse against dense covariances, whichever neighbours it chooses."""
 
 import functools
 
