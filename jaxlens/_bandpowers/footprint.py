@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._data.depth import local_depth
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
-from jaxlens._estimators.normalization import local_depth
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._spectra.wigner import Correlations
 
@@ -62,6 +62,6 @@ class Footprint:
 @jax.jit
 def _window_spectrum(model: SkyModel, exponent: float) -> Array:
     assert isinstance(model.likelihood, MapLikelihood)
-    depth, coverage = local_depth(model, model.likelihood)
+    depth, coverage = local_depth(model.likelihood, model.grid)
     window = coverage * depth.mean(0) ** exponent * model.pixel_weights()
     return alms.spectrum(adjoint_synthesis(window, model.grid, lmax=model.likelihood.lmax))
