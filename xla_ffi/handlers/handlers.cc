@@ -239,7 +239,8 @@ XLA_FFI_DEFINE_HANDLER(
     ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Attr<bool>("adjoint"));
 
 XLA_FFI_DEFINE_HANDLER(kWhitening, whitening, three_operands().Ret<Buffer>().Ret<Buffer>());
-XLA_FFI_DEFINE_HANDLER(kInverseCovariance, inverse_covariance, three_operands().Arg<Buffer>().Ret<Buffer>());
+XLA_FFI_DEFINE_HANDLER(kInverseCovariance, inverse_covariance,
+                       three_operands().Arg<Buffer>().Ret<Buffer>());
 
 }  // namespace
 

@@ -57,9 +57,9 @@ void apply_inverse_covariance(Rings rings, SparseFactor factor, RealArray map, R
   const std::int64_t length = kBlockRings * std::ranges::max(rings, {}, &Ring::nphi).nphi;
   const std::int64_t blocks = ceil_div(factor.pixels, length);
   std::vector<double> wider(result.single() ? factor.pixels : 0);
-  double* sums = result.single() ? wider.data() : result.visit([](void* data) {
-    return static_cast<double*>(data);
-  });
+  double* sums = result.single()
+                     ? wider.data()
+                     : result.visit([](void* data) { return static_cast<double*>(data); });
   parallel_for(blocks, [&](std::int64_t block) {
     std::fill(sums + block * length, sums + std::min((block + 1) * length, factor.pixels), 0.0);
   });

@@ -89,7 +89,8 @@ void RankedPixels::collect(int ring, std::int64_t position, double radius,
     }
   };
 
-  auto parallel = std::ranges::lower_bound(by_colatitude_, own.theta - radius, {}, &Parallel::theta);
+  auto parallel =
+      std::ranges::lower_bound(by_colatitude_, own.theta - radius, {}, &Parallel::theta);
   for (; parallel != by_colatitude_.end() && parallel->theta <= own.theta + radius; ++parallel) {
     const Ring& on = rings_[parallel->ring];
     const std::int64_t start = first_pixel_[parallel->ring];
