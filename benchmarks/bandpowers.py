@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxlens as jl
 from benchmarks import inputs, surveys
-from benchmarks.delivered import arguments_of
+from benchmarks.delivered import arguments_of, reference
 from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
 from benchmarks.reconstruction import pair_seconds
 from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
@@ -23,14 +23,9 @@ EDGES = np.array([10, 40, 80, 130, 200, 280, 370, 470, 600, 780, 1001])
 AMPLITUDES = (0.85, 1.0, 1.2)
 
 
-def _module(settings: Settings, name: str) -> Any:
-    assert settings.reference is not None
-    return surveys.reference_module(settings.reference, name)
-
-
 def n0_pairs(settings: Settings) -> Iterator[Row]:
     """Each pair's N0 over the Simons Observatory's table: the extremes for L = 10 to 2000."""
-    folder, lmax, top = _module(settings, "skies").DATA, 5000, 2000
+    folder, lmax, top = reference(settings, "skies").DATA, 5000, 2000
     table = np.loadtxt(next(folder.glob("nlkk_*")))[8 : top - 1]
     ell, weight = table[:, 0], np.zeros((3, lmax + 1))
     for row, pattern, last in [(0, "*_T_*", 3000), (1, "*_E.*", lmax), (2, "*_B.*", lmax)]:
@@ -76,7 +71,7 @@ def _quick(
     settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0, shrink: int = 1
 ) -> Any:
     """`noise` is the true power over the stated one."""
-    skies, full = _module(settings, "skies"), surveys.QUICK
+    skies, full = reference(settings, "skies"), surveys.QUICK
     limits = full.lmax // shrink, full.lmax_unlensed // shrink
     level, fwhm = full.noise_uk_arcmin * shrink, full.fwhm_arcmin * shrink
     stated, true = (
@@ -90,7 +85,7 @@ def _quick(
 
 
 def _ground(settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0) -> Any:
-    skies = _module(settings, "masked_skies")
+    skies = reference(settings, "masked_skies")
     survey = skies.SURVEYS["ground-1024"]
     true = dataclasses.replace(survey, noise_uk_arcmin=survey.noise_uk_arcmin * noise**0.5)
     arguments = arguments_of(survey, skies.observe(true, seed, amplitude), "QU")

@@ -21,7 +21,7 @@ from benchmarks.reconstruction import pair_seconds, summary
 _ROWS = {"T": slice(1), "QU": slice(1, 3), "TQU": slice(3)}
 
 
-def _skies(settings: Settings, module: str = "masked_skies") -> Any:
+def reference(settings: Settings, module: str = "masked_skies") -> Any:
     assert settings.reference is not None
     return surveys.reference_module(settings.reference, module)
 
@@ -51,7 +51,7 @@ def _measure(arguments: dict[str, Any], top: int, options: Row) -> tuple[Row, Ro
 
 
 def _in_pairs(settings: Settings, name: str, fields: str, **options: Any) -> Row:
-    skies = _skies(settings)
+    skies = reference(settings)
     survey = skies.SURVEYS[name]
     seen, top = skies.observe(survey, settings.seed), survey.lmax_unlensed
     pair = partial(pair_seconds, survey, seen.potential, 1 if top > 2000 else settings.rounds)
@@ -92,7 +92,7 @@ def ground_tight(settings: Settings) -> Iterator[Row]:
 
 def ground_command(settings: Settings) -> Iterator[Row]:
     """ground-1024 with the next seed, from FITS files of Q and U, by `jaxlens reconstruct`."""
-    skies, seed = _skies(settings), settings.seed + 1
+    skies, seed = reference(settings), settings.seed + 1
     survey = skies.SURVEYS["ground-1024"]
     seen = skies.observe(survey, seed)
     grid, ell = jl.grids.RingGrid(**seen.rings), np.arange(survey.lmax_maps + 1)
@@ -106,7 +106,7 @@ def ground_command(settings: Settings) -> Iterator[Row]:
         jl.io.write_map(folder / "weights.fits", seen.inverse_variance[1:], grid, unit="uK^-2")
         np.savetxt(folder / "beam.txt", np.c_[ell, seen.beam])
         np.savetxt(folder / "noise.txt", np.c_[ell, seen.excess.T])
-        data = _skies(settings, "skies").DATA
+        data = reference(settings, "skies").DATA
         (folder / "spectra.dat").symlink_to(next(data.resolve().glob("*lenspotentialCls.dat")))
         command = [sys.executable, "-m", "jaxlens", *flags.split()]
         seconds, said = timed(partial(subprocess.check_output, command, cwd=folder, text=True))
@@ -148,7 +148,7 @@ def _transform_pair(skies: Any, alm: np.ndarray, rings: Row) -> None:
 
 def masked_filter(settings: Settings) -> Iterator[Row]:
     """The unlensed Wiener filter of T, with set-up and compilation, in ducc0's transform pairs."""
-    skies = _skies(settings)
+    skies = reference(settings)
     cases = {
         "satellite-1024": skies.SURVEYS["satellite-1024"],
         "sharp-64": skies.Survey(64, 64, 64, 14, 30, 60, nside=32),
