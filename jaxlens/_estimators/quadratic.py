@@ -90,7 +90,7 @@ def quadratic_estimate(
         epsilon: Has no effect, since the estimate needs only exact transforms.
         max_iterations: The limit on each Wiener filter.
     """
-    if second is not None:
+    if second is not None and isinstance(obs, Observation):  # likelihood_of refuses any other
         check_alike(obs, second, "second")
     given = [obs] if second is None else [obs, second]
     legs = [likelihood_of(leg, spectra) for leg in map(Crop(given).observation, given)]

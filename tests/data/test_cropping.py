@@ -47,3 +47,11 @@ def test_a_footprint_that_fills_its_box_is_left_alone(rng):
     grid = GRIDS["healpix"]
     obs = observation(grid, np.abs(np.cos(grid.angles()[0])) > 0.3, rng)
     assert Crop([obs]).observation(obs) is obs
+
+
+def test_a_first_leg_of_the_wrong_kind_is_named_before_the_second(rng):
+    grid = GRIDS["healpix"]
+    obs = observation(grid, np.ones(grid.npix), rng)
+    for second in (obs, obs.maps):
+        with pytest.raises(TypeError, match=r"obs is a .*; expected a HarmonicObservation"):
+            jl.quadratic_estimate(obs.maps, jl.default_spectra(), lmax_potential=4, second=second)
