@@ -12,7 +12,6 @@ from jax import Array
 from jaxlens._bandpowers.statistic import Statistic, Tally
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._estimators import quadratic
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
 from jaxlens._spectra.fisher import response_matrix
 from jaxlens._spectra.lensed import gradient_lensed_spectra
@@ -35,7 +34,7 @@ class QuadraticStatistic(Statistic):
         model = quadratic.lensed_model(seen, recipe, pp.size - 1, None)
         super().__init__(model, recipe, pp, bands)
         self._filter, self._has_splits = filter_of(model), has_splits
-        self._stop = Stop(quadratic.TOLERANCE, limit, reduction=quadratic.TOLERANCE)
+        self._stop = quadratic.filter_stop(seen, keys, limit)
         self._estimator = quadratic.Estimator([self._filter], recipe, self.prior)
         # Its own scatter is the same in the data and the simulations, so that power cancels.
         legs = self._estimator._replace(filters=[self._filter] * (1 + has_splits))

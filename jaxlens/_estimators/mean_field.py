@@ -27,6 +27,7 @@ from jaxlens._spectra.fisher import inverse_total
 
 SIMULATIONS = 2
 _STREAM = 2**31 - 1
+_LMAX_OF_EQUAL_ERRORS = 256
 
 
 def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
@@ -37,6 +38,16 @@ def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
         mean_field = mean_field * SIMULATIONS
     key = jax.random.key(0) if key is None else checks.random_key(key)
     return jax.random.split(key, checks.integer(mean_field, "mean_field"))
+
+
+def probe_tolerance(likelihood: Likelihood, accuracy: float) -> float:
+    """For the probes' filters, so that the mean field is off by about `accuracy` deviations.
+
+    An unfinished filter errs alike in all modes. The footprint sums that into the lowest L, where
+    it grows as their number, and the deviation only as its root. The ratio of the two errors is at
+    most lmax / 8, and lmax / 500 to lmax / 100 on the benchmarks' surveys.
+    """
+    return accuracy * min(_LMAX_OF_EQUAL_ERRORS / likelihood.lmax, 1.0)
 
 
 def white_probe(model: SkyModel, key: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation
-from jaxlens._estimators.mean_field import mean_field_keys
+from jaxlens._estimators.mean_field import mean_field_keys, probe_tolerance
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
 from jaxlens._estimators.normalization import Normalized, normalize
 from jaxlens._estimators.posterior import MAX_ITERATIONS, warn_unless_converged
@@ -31,6 +31,7 @@ from jaxlens._spectra.recipe import Recipe, recipe_of
 from jaxlens._spectra.spectra import Spectra, potential_spectra
 
 TOLERANCE = 0.01  # an unfinished filter moves the response by about 0.6 times this
+_MEAN_FIELD_ACCURACY = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +103,7 @@ def quadratic_estimate(
         prior = jnp.pad(prior, [(0, 1), (0, 0)])
     recipe = recipe_of(spectra, legs[0].letters, obs.lmax, dtype, pairs, harden)
     models = [lensed_model(seen, recipe, lmax_potential, epsilon) for seen in legs]
-    stop, filters, solutions = Stop(TOLERANCE, limit, reduction=TOLERANCE), [], []
+    stop, filters, solutions = filter_stop(legs[0], keys, limit), [], []
     for model in models:
         check_consistency(model.likelihood, spectra)
         filters.append(wiener := filter_of(model))
@@ -114,6 +115,12 @@ def quadratic_estimate(
     rows = potentials, filtered, jnp.where(n0 == 0, jnp.inf, n0)
     found = QuadraticEstimate(*(entry[row] for row in range(len(prior)) for entry in rows))
     return dataclasses.replace(found, filtered_curl=None) if spectra.oo is None else found
+
+
+def filter_stop(seen: Likelihood, keys: Array, limit: int) -> Stop:
+    """For the data as for the probes, since both carry the mean field."""
+    goal = probe_tolerance(seen, _MEAN_FIELD_ACCURACY) if len(keys) else TOLERANCE
+    return Stop(min(goal, TOLERANCE), limit, reduction=TOLERANCE)
 
 
 def lensed_model(seen: Likelihood, recipe: Recipe, lmax_potential: int, epsilon: Any) -> SkyModel:

@@ -14,7 +14,7 @@ from jaxlens._data.model import Lensing, SkyModel
 from jaxlens._estimators.density import potential_energy
 from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.local_curvature import over_local_curvature
-from jaxlens._estimators.mean_field import probe_data, probe_slope
+from jaxlens._estimators.mean_field import probe_data, probe_slope, probe_tolerance
 from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, tilted
 from jaxlens._estimators.result import Step
 from jaxlens._filters.conjugate_gradients import Stop
@@ -126,9 +126,8 @@ def step(
     drift = _MEAN_FIELD_CURVATURE * float(moved) if len(problem.keys) else 0.0
     solves: list[tuple[Array, Array]] = []
     if not drift <= max(tolerance, last_distance):  # and for NaN
-        probe_stop = dataclasses.replace(
-            stop, tolerance=min(tolerance, _FILTER_TOLERANCE), floor=0.0
-        )
+        goal = probe_tolerance(problem.model.likelihood, min(tolerance, _FILTER_TOLERANCE))
+        probe_stop = dataclasses.replace(stop, tolerance=goal, floor=0.0)
         state, solves = _with_new_mean_field(problem, optimizer, state, lensing, probe_stop)
         drift = 0.0
     found = _filter(problem.filter, lensing, problem.model.likelihood.data, state.memory, stop)
