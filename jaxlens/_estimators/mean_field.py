@@ -81,25 +81,25 @@ def control_within_footprint(seen: Likelihood, control: Array) -> Array:
 def probe_slope(model: SkyModel, key: Array, found: Filtered, lensing: Lensing) -> Array:
     """One probe's estimate under `alms.dot`, from the filter of its `probe_data`."""
     seen, half = model.likelihood, exchanged_share(model)
-    whiten, white = matrices.invert_lower(model.root), white_probe(model, key)
-    inverse_probe = matrices.apply(matrices.transpose(whiten), white)
-    pulled = matrices.apply(matrices.product(matrices.transpose(whiten), whiten), found.sky)
+    whiten = matrices.invert_lower(model.root)
+    inverse_probe = matrices.apply(matrices.transpose(whiten), white_probe(model, key))
+    pull = matrices.product(matrices.transpose(whiten), whiten)
     weight = matrices.fit(seen.mean_weight()[: len(model.letters)], model.lmax)
-    isotropic = inverse_total(model.prior, weight)
-    isotropically_pulled = matrices.apply(matrices.product(isotropic, model.root), white)
+    isotropic_pull = matrices.product(inverse_total(model.prior, weight), model.prior)
 
     def leg(sky: Array, factors: Array) -> Array:
         return lensing.areas * model.maps(alms.scale(sky, factors), lensing.deflection)
 
     probe, probe_leg = matrices.apply(model.prior, inverse_probe), leg(inverse_probe, half)
-    estimate = model.slope(
-        lensing.potentials,
-        (model.leg(seen.back_project(found.weighted)) - leg(pulled, half), probe),
-        (probe_leg, matrices.apply(model.prior, pulled)),
-    )
-    control = model.slope(
-        lensing.potentials,
-        (leg(isotropically_pulled, 1 - half), probe),
-        (probe_leg, matrices.apply(model.prior, isotropically_pulled)),
-    )
+    filtered_leg = model.leg(seen.back_project(found.weighted))
+
+    def slope(is_control: Array) -> Array:
+        pulled = matrices.apply(pull, found.sky)
+        pulled = jnp.where(is_control, matrices.apply(isotropic_pull, inverse_probe), pulled)
+        first_leg = leg(pulled, is_control - half) + (1 - is_control) * filtered_leg
+        pairs = (first_leg, probe), (probe_leg, matrices.apply(model.prior, pulled))
+        return model.slope(lensing.potentials, *pairs)
+
+    # A loop, so that the two share their memory and their compilation.
+    estimate, control = jax.lax.map(slope, jnp.arange(2, dtype=half.dtype))
     return estimate - control_within_footprint(seen, control)

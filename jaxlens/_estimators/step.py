@@ -122,6 +122,7 @@ def step(
     effort = history[0].iterations // (1 + len(problem.keys)) if history else 1
     floor, effort = min(tolerance, 1) / 10, min(max(effort, 1), limit)
     stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, floor, effort, by_progress=True)
+    state.sky.delete()  # the caller's reference would keep it through the peak
     lensing, moved = _lensing(problem, state.parameters, state.mean_field_at)
     drift = _MEAN_FIELD_CURVATURE * float(moved) if len(problem.keys) else 0.0
     solves: list[tuple[Array, Array]] = []
@@ -170,6 +171,7 @@ def _with_new_mean_field(
         found = _filter(problem.filter, lensing, data, jnp.zeros_like(data), stop)
         mean_field += _probe_slope(problem.model, key, found, lensing) / len(problem.keys)
         solves.append((found.iterations, found.converged))
+        del data, found
     # A checkpoint of version 1 has a mean field in its gradients, but does not say which.
     if optimizer is DEFAULT_OPTIMIZER and state.mean_field.any():
         change = alms.to_real(alms.scale(mean_field - state.mean_field, problem.scale))

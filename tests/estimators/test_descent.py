@@ -1,5 +1,6 @@
 """What keeps a masked search descending, and its filters short."""
 
+import healpy as hp
 import jax
 import numpy as np
 import optax
@@ -65,6 +66,26 @@ def test_the_mean_field_does_not_depend_on_the_path(tmp_path):
     with np.load(paths[1]) as direct:
         error = np.linalg.norm(direct["mean_field"] - searched["mean_field"])
     assert error < 1e-4 * np.linalg.norm(searched["mean_field"])
+
+
+@unconverged
+def test_the_lowest_octave_of_the_mean_field_is_accurate_for_many_modes(tmp_path):
+    """The probes' filters err alike in all of them, and the footprint adds that up."""
+    lmax, spectra, path = 768, jl.default_spectra(), tmp_path / "run.npz"
+    grid = jl.grids.gauss_legendre(lmax).band(1.3, 1.9)
+    limits = {"lmax_unlensed": lmax, "lmax_potential": 63}
+    weights = (np.cos(grid.angles()[1]) > 0) * grid.pixel_weights() / np.radians(30 / 60) ** 2
+    instrument = {"beam": hp.gauss_beam(np.radians(25 / 60), lmax), "inverse_variance": weights}
+    sky = jl.simulate(jax.random.key(1), spectra, "T", grid=grid, **instrument, **limits)
+    options = {"start": sky.potential, "mean_field": 1, "key": jax.random.key(2), "max_steps": 1}
+    jl.reconstruct(sky.observation, spectra, **limits, **options, checkpoint=path, progress=False)
+
+    posterior = jl.Posterior(sky.observation, spectra, **limits)
+    exact = posterior.mean_field(options["key"], sky.potential, simulations=1, tolerance=1e-4)
+    with np.load(path) as stored:
+        error = jl.alm.scale(stored["mean_field"][0] - exact, stored["scale"][0])
+    fraction = grid.pixel_weights() @ (weights > 0) / (4 * np.pi)
+    assert np.sqrt(np.average(hp.alm2cl(np.asarray(error))[1:8]) / fraction) < 0.05
 
 
 @pytest.fixture
