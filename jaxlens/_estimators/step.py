@@ -17,6 +17,7 @@ from jaxlens._estimators.local_curvature import over_local_curvature
 from jaxlens._estimators.mean_field import probe_data, probe_slope, probe_tolerance
 from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, tilted
 from jaxlens._estimators.result import Step
+from jaxlens._estimators.shrinkage import no_probes, shrunk_mean, with_probe
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.delensing import lensed_b_power
 from jaxlens._filters.wiener import Filter, Filtered
@@ -165,13 +166,14 @@ def _with_new_mean_field(
     The filters have no warm start. A probe moves with the deflection, so an earlier solution would
     leave an error along that very move, which would add up over all modes into the lowest L.
     """
-    mean_field, solves = jnp.zeros_like(state.mean_field), []
+    probes, solves = no_probes(lensing.potentials, problem.error), []
     for key in problem.keys:
         data = _probe(problem.model, key, lensing)
         found = _filter(problem.filter, lensing, data, jnp.zeros_like(data), stop)
-        mean_field += _probe_slope(problem.model, key, found, lensing) / len(problem.keys)
+        probes = with_probe(probes, _probe_slope(problem.model, key, found, lensing), problem.error)
         solves.append((found.iterations, found.converged))
         del data, found
+    mean_field = shrunk_mean(probes, lensing.potentials, problem.error)
     # A checkpoint of version 1 has a mean field in its gradients, but does not say which.
     if optimizer is DEFAULT_OPTIMIZER and state.mean_field.any():
         change = alms.to_real(alms.scale(mean_field - state.mean_field, problem.scale))

@@ -88,6 +88,24 @@ def test_the_lowest_octave_of_the_mean_field_is_accurate_for_many_modes(tmp_path
     assert np.sqrt(np.average(hp.alm2cl(np.asarray(error))[1:8]) / fraction) < 0.05
 
 
+@unconverged
+def test_two_probes_give_the_search_a_mean_field_like_that_of_many(tmp_path):
+    sky, path = masked("QU"), tmp_path / "run.npz"
+    survey.reconstruct(sky.observation, start=sky.potential, max_steps=1, checkpoint=path)
+    posterior = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)
+    plain, *others = (
+        posterior.mean_field(jax.random.key(seed), sky.potential, tolerance=0.01)
+        for seed in range(17)
+    )
+    with np.load(path) as stored:
+        searched, scale = stored["mean_field"][0], stored["scale"][0]
+
+    def error(mean_field):
+        return np.linalg.norm(jl.alm.scale(mean_field - np.mean(others, axis=0), scale))
+
+    assert error(searched) < 0.6 * error(plain)
+
+
 @pytest.fixture
 def neighbour_regression(monkeypatch):
     monkeypatch.setattr(temperature, "_DIRECT_MODES", 0)
