@@ -135,7 +135,7 @@ def test_without_x64_double_precision_input_is_rounded_with_a_warning():
 def test_a_kernel_refuses_operands_that_python_did_not_check():
     call = jax.ffi.ffi_call("jaxlens_rings", jax.ShapeDtypeStruct((1, 12), np.float64))
     sizes = {name: np.int64(value) for name, value in (("lmax", 9), ("mmax", 9), ("spin", 0))}
-    flags = {"adjoint": False, "finds_unseen": False}
+    flags = {"adjoint": False, "finds_unseen": False, "rough": False}
     with pytest.raises(Exception, match="jaxlens: expected coefficients whose shape fits"):
         call(
             np.zeros((1, 3), complex), np.zeros(32, np.uint8), **flags, **sizes

@@ -29,6 +29,7 @@ class Transform:
     weighted: bool = False  # whether maps are multiplied by the grid's quadrature weights
     epsilon: float | None = None
     finds_unseen: bool = False  # whether the adjoint gives NaN for maps that hold UNSEEN
+    rough: bool = False  # whether the Legendre sums may be in single precision
 
     @property
     def map_rows(self) -> int:
@@ -67,6 +68,7 @@ class Kernel:
             "mmax": np.int64(transform.layout.mmax),
             "spin": np.int64(transform.spin),
             "finds_unseen": transform.finds_unseen and not self.slopes,
+            "rough": transform.rough,
         }
         if transform.epsilon is not None:
             attributes["epsilon"] = np.float64(transform.epsilon)

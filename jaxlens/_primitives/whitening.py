@@ -9,7 +9,7 @@ from jax import Array
 from jaxlens._primitives.kernels import ring_bytes
 from jaxlens.grids import RingGrid
 
-_MEMBERS = 16  # a pixel and its neighbours
+_MEMBERS = 16  # a pixel and its neighbours, as in the kernel
 
 
 class SparseFactor(NamedTuple):

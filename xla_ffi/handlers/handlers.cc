@@ -25,12 +25,12 @@ constexpr std::int64_t kLargestLmax = 32768;
 // What all transforms have in common: coefficients on one side, and maps on the other.
 struct Call {
   Call(const Buffer& input, const Buffer& output, bool adjoint, std::int64_t lmax,
-       std::int64_t mmax, std::int64_t spin, bool finds_unseen)
+       std::int64_t mmax, std::int64_t spin, bool finds_unseen, bool rough)
       : direction(adjoint ? Direction::kAdjoint : Direction::kForward),
         finds_unseen(adjoint && finds_unseen),
         alm(adjoint ? output : input, true),
         maps(adjoint ? input : output, false),
-        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows == 1} {
+        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows == 1, rough} {
     require(0 <= mmax && mmax <= lmax && lmax <= kLargestLmax, "0 <= mmax <= lmax <= 32768");
     require(0 <= spin && spin <= 2 * kLargestLmax, "a spin that is not negative");
     require(alm.rows == harmonics.coefficient_rows() && alm.length == harmonics.size(),
@@ -96,9 +96,9 @@ ffi::Error without_exceptions(Body body) noexcept {
 }
 
 ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std::int64_t lmax,
-                    std::int64_t mmax, std::int64_t spin, bool finds_unseen) {
+                    std::int64_t mmax, std::int64_t spin, bool finds_unseen, bool rough) {
   return without_exceptions([&] {
-    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen);
+    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough);
     const std::vector<Ring> rings = read_rings(grid, call.maps.length);
     call.for_each_geometry({}, [&](Skies skies, const auto&) {
       ring_transform(call.direction, call.harmonics, rings, skies);
@@ -108,9 +108,9 @@ ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std:
 
 ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Result output,
                      bool adjoint, std::int64_t lmax, std::int64_t mmax, std::int64_t spin,
-                     bool finds_unseen, double epsilon) {
+                     bool finds_unseen, bool rough, double epsilon) {
   return without_exceptions([&] {
-    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen);
+    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough);
     const Operand theta(theta_buffer, false), phi(phi_buffer, false);
     const std::int64_t count = call.maps.length;
     require(theta.rows == 1 && phi.rows == 1 && theta.length == count && phi.length == count,
@@ -125,10 +125,10 @@ ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Resul
 
 ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, ffi::RemainingArgs more_inputs,
                   Result output, bool adjoint, std::int64_t lmax, std::int64_t mmax,
-                  std::int64_t spin, bool finds_unseen, double epsilon, bool slopes,
+                  std::int64_t spin, bool finds_unseen, bool rough, double epsilon, bool slopes,
                   ffi::RemainingRets more_outputs) {
   return without_exceptions([&] {
-    Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen);
+    Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough);
     for (int row = 0; slopes && row < call.maps.rows; ++row) {
       require(std::size_t(row) < (adjoint ? more_inputs.size() : more_outputs.size()),
               "slopes for each row of the maps");
@@ -170,10 +170,10 @@ SparseFactor read_factor(Buffer weights, Buffer offsets) {
   const auto shape = weights.dimensions();
   require(weights.element_type() == ffi::F32 && offsets.element_type() == ffi::S32 &&
               shape.size() == 2 && shape == offsets.dimensions() && shape[0] <= INT32_MAX &&
-              0 < shape[1] && shape[1] <= 1024 && shape[1] % 2 == 0,
-          "a weight and an offset for an even number of members, and fewer than 2^31 pixels");
+              shape[1] == kMembers,
+          "a weight and an offset for each of 16 members, and fewer than 2^31 pixels");
   return {static_cast<float*>(weights.untyped_data()),
-          static_cast<std::int32_t*>(offsets.untyped_data()), shape[0], int(shape[1])};
+          static_cast<std::int32_t*>(offsets.untyped_data()), shape[0]};
 }
 
 ffi::Error whitening(Buffer gain_buffer, Buffer spectrum_buffer, Buffer grid, Result weights,
@@ -215,7 +215,8 @@ auto with_result_and_harmonics(Binding binding) {
       .template Attr<std::int64_t>("lmax")
       .template Attr<std::int64_t>("mmax")
       .template Attr<std::int64_t>("spin")
-      .template Attr<bool>("finds_unseen");
+      .template Attr<bool>("finds_unseen")
+      .template Attr<bool>("rough");
 }
 
 XLA_FFI_DEFINE_HANDLER(kOnRings, on_rings,

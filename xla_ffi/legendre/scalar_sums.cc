@@ -9,6 +9,19 @@ namespace jaxlens {
 
 using Tables = LegendreTables;
 
+namespace {
+
+// Exact or rough, and for one or two components.
+using Sum = void (Sweep::*)(RowsView, RowsView);
+constexpr Sum kOverSteps[2][2] = {
+    {&Sweep::sum_over_steps<4>, &Sweep::sum_over_steps<8>},
+    {&Sweep::rough_sum_over_steps<4>, &Sweep::rough_sum_over_steps<8>}};
+constexpr Sum kOverRings[2][2] = {
+    {&Sweep::sum_over_rings<4>, &Sweep::sum_over_rings<8>},
+    {&Sweep::rough_sum_over_rings<4>, &Sweep::rough_sum_over_rings<8>}};
+
+}  // namespace
+
 ScalarSums::ScalarSums(const LegendreTables& tables)
     : tables_(tables),
       recurrence_(tables.padded_lmax() / 2),
@@ -91,7 +104,7 @@ void ScalarSums::synthesize(RowsView by_degree, int components, RowsView meridia
       odd[k] = scale[k] * a[2 * k + 1];
     }
   }
-  const auto sum = components == 1 ? &Sweep::sum_over_steps<4> : &Sweep::sum_over_steps<8>;
+  const Sum sum = kOverSteps[tables_.harmonics.rough][components - 1];
   (polar_.*sum)(by_step, meridians.from_column(tables_.spin_end));
   (equatorial_.*sum)(by_step, meridians.from_column(tables_.polar_end));
 
@@ -120,7 +133,7 @@ void ScalarSums::adjoint(RowsView meridians, int components, RowsView by_degree)
   }
   const RowsView by_step = by_step_.view();
   for (int row = 0; row < 4 * components; ++row) std::fill_n(by_step[row], degrees_ / 2, 0.0);
-  const auto sum = components == 1 ? &Sweep::sum_over_rings<4> : &Sweep::sum_over_rings<8>;
+  const Sum sum = kOverRings[tables_.harmonics.rough][components - 1];
   (polar_.*sum)(meridians.from_column(tables_.spin_end), by_step);
   (equatorial_.*sum)(meridians.from_column(tables_.polar_end), by_step);
 

@@ -2,44 +2,19 @@
 
 #include <algorithm>
 
+#include "legendre/rescaling.h"
 #include "simd/math.h"
 
 namespace jaxlens {
 namespace {
 
-using tile::kBlock;
-using tile::State;
+using namespace tile;
 
 // Terms below this, against harmonics of order 1, are left out.
 constexpr double kNegligible = 1e-14;
 
-// At high m the first values lie far below the smallest double, so they are stored scaled up, to
-// between 2^-900 and 2^-300. That is still negligible, so the sums need not mask such lanes. A
-// block of steps grows a value by less than 2^150.
-constexpr double kRescaleBits = 600, kRescale = 0x1p-600;
-constexpr double kCeilingBits = -300, kCeiling = 0x1p-300;
-
 // What a loop keeps in the L1 cache, beside what streams through it.
 constexpr int kCachedBytes = 20480;
-
-template <int kCount>
-JAXLENS_INLINE bool any_scaled(const State* state) {
-  Vec pending = state[0].pending;
-  JAXLENS_UNROLL
-  for (int v = 1; v < kCount; ++v) pending += state[v].pending;
-  return any_greater(pending, Vec{});
-}
-
-// Moves scaled lanes that have grown one rescaling towards their true value.
-template <int kCount>
-void rescale(State* state) {
-  for (State& s : std::span(state, kCount)) {
-    const IntVec grown = (s.pending > 0 ? abs(s.current) : Vec{}) > kCeiling;
-    s.previous = grown ? s.previous * kRescale : s.previous;
-    s.current = grown ? s.current * kRescale : s.current;
-    s.pending = grown ? s.pending - 1 : s.pending;
-  }
-}
 
 // Calls run(some blocks) on all the blocks: singly while any lane is scaled, then `most` at a time.
 template <int kCount, typename Block, typename Run>
@@ -120,7 +95,7 @@ Sweep::Sweep(const double* variable, int rings, Recurrence::Origin origin)
     : rings_(rings),
       origin_(origin),
       started_(ceil_div(rings, kTileRings) * tile::kVectors),
-      running_(started_.size()),
+      running_(round_up(started_.size(), 2 * tile::kVectors)),
       first_step_(ceil_div(rings, kTileRings)) {
   for (int ring = 0; ring < rings; ++ring) {
     started_[ring / kLanes].variable[ring % kLanes] = variable[ring];

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "legendre/tile.h"
+#include "legendre/rough_tile.h"
 
 namespace jaxlens {
 
@@ -26,7 +26,19 @@ class Sweep {
   template <int kColumns>
   void sum_over_rings(RowsView values, RowsView coefficients);
 
+  // The same two, for Harmonics::rough.
+  template <int kColumns>
+  void rough_sum_over_steps(RowsView coefficients, RowsView sums);
+  template <int kColumns>
+  void rough_sum_over_rings(RowsView values, RowsView coefficients);
+
  private:
+  int first_step(int tile) const;
+  void start_roughly();
+  // Fills a panel with these steps of a tile and the next.
+  template <int kStride>
+  void run_pair(int tile, int begin, int end, tile::Wide* panel);
+
   int rings_;
   Recurrence::Origin origin_;
   const Recurrence* recurrence_ = nullptr;
@@ -34,6 +46,7 @@ class Sweep {
   std::vector<int> first_step_;  // of each tile
   int earliest_step_ = 0;
   AlignedVector<double> packed_;
+  AlignedVector<float> rounded_, rounded_terms_;
 };
 
 }  // namespace jaxlens

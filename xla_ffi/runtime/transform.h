@@ -18,6 +18,9 @@ struct Harmonics {
   int mmax;
   int spin;
   bool gradient_only;
+  // Whether Legendre sums may round their terms to single precision, as a preconditioner's can.
+  // They then err by about 1e-5, and by up to 1e-3 on the rings next to the equator and the poles.
+  bool rough = false;
 
   int map_rows() const { return spin == 0 ? 1 : 2; }
   int coefficient_rows() const { return gradient_only ? 1 : map_rows(); }

@@ -20,19 +20,18 @@ class Regression {
         covariance_(covariance),
         tables_(tables),
         factor_(factor),
-        members_(factor.members),
-        places_(members_),
-        gains_(tables.size() * members_),
-        matrix_(triangle(members_, 0)),
-        row_(members_) {}
+        places_(kMembers),
+        gains_(tables.size() * kMembers),
+        matrix_(triangle(kMembers, 0)),
+        row_(kMembers) {}
 
   void run(int ring, std::int64_t count) {
     const std::int64_t first = pixels_.first_pixel(ring);
-    std::fill_n(factor_.weights + first * members_, count * members_, 0.0f);
-    std::fill_n(factor_.offsets + first * members_, count * members_, 0);
+    std::fill_n(factor_.weights + first * kMembers, count * kMembers, 0.0f);
+    std::fill_n(factor_.offsets + first * kMembers, count * kMembers, 0);
     for (std::int64_t position = 0; position < count; ++position) {
       if (!pixels_.is_observed(first + position)) continue;
-      pixels_.find_neighbours(ring, position, members_ - 1, neighbours_);
+      pixels_.find_neighbours(ring, position, kMembers - 1, neighbours_);
       add(first + position);
       if (lanes_ == kLanes) finish();
     }
@@ -45,14 +44,14 @@ class Regression {
     const int lane = lanes_++;
     waiting_[lane] = pixel;
     covariance_.gains.visit([&](const auto* gains) {
-      for (int k = 0; k < members_; ++k) {
+      for (int k = 0; k < kMembers; ++k) {
         const bool is_neighbour = k < std::ssize(neighbours_);
         const std::int64_t member = is_neighbour ? neighbours_[k].pixel : pixel;
         factor_.offsets[index(pixel, k)] = member - pixel;
         for (int axis = 0; axis < 3; ++axis) places_[k][axis][lane] = pixels_.place(member)[axis];
         for (int f = 0; f < covariance_.fields; ++f) {
-          gains_[f * members_ + k][lane] =
-              is_neighbour || k + 1 == members_ ? gains[f * factor_.pixels + member] : 0;
+          gains_[f * kMembers + k][lane] =
+              is_neighbour || k + 1 == kMembers ? gains[f * factor_.pixels + member] : 0;
         }
       }
     });
@@ -63,21 +62,21 @@ class Regression {
     factorize();
     back_substitute();
     for (int lane = 0; lane < lanes_; ++lane) {
-      for (int k = 0; k < members_; ++k) factor_.weights[index(waiting_[lane], k)] = row_[k][lane];
+      for (int k = 0; k < kMembers; ++k) factor_.weights[index(waiting_[lane], k)] = row_[k][lane];
     }
     lanes_ = 0;
   }
 
-  std::int64_t index(std::int64_t pixel, int k) const { return (pixel + 1) * members_ - 1 - k; }
+  std::int64_t index(std::int64_t pixel, int k) const { return (pixel + 1) * kMembers - 1 - k; }
 
   void correlate() {
-    for (int k = 0; k < members_; ++k) {
+    for (int k = 0; k < kMembers; ++k) {
       for (int j = 0; j <= k; ++j) {
         const Vec x = places_[k][0] - places_[j][0], y = places_[k][1] - places_[j][1],
                   z = places_[k][2] - places_[j][2], chord = sqrt(x * x + y * y + z * z);
         Vec entry = splat(j == k);
         for (int f = 0; f < covariance_.fields; ++f) {
-          entry += gains_[f * members_ + k] * gains_[f * members_ + j] * tables_[f](chord);
+          entry += gains_[f * kMembers + k] * gains_[f * kMembers + j] * tables_[f](chord);
         }
         matrix_[triangle(k, j)] = entry;
       }
@@ -87,9 +86,9 @@ class Regression {
   // Cholesky's factor, with the diagonal inverted. The entries of a column do not wait for each
   // other, as those of a row would.
   void factorize() {
-    for (int j = 0; j < members_; ++j) {
+    for (int j = 0; j < kMembers; ++j) {
       const Vec* pivot = &matrix_[triangle(j, 0)];
-      for (int k = j; k < members_; ++k) {
+      for (int k = j; k < kMembers; ++k) {
         Vec* row = &matrix_[triangle(k, 0)];
         Vec entry = row[j];
         for (int i = 0; i < j; ++i) entry -= row[i] * pivot[i];
@@ -103,7 +102,7 @@ class Regression {
   void back_substitute() {
     std::ranges::fill(row_, Vec{});
     row_.back() = splat(1);
-    for (int k = members_ - 1; k >= 0; --k) {
+    for (int k = kMembers - 1; k >= 0; --k) {
       const Vec weight = row_[k] *= matrix_[triangle(k, k)];
       for (int j = 0; j < k; ++j) row_[j] -= weight * matrix_[triangle(k, j)];
     }
@@ -113,7 +112,6 @@ class Regression {
   const MapCovariance& covariance_;
   const std::span<const CorrelationTable> tables_;
   const SparseFactor factor_;
-  const int members_;
   int lanes_ = 0;
   std::int64_t waiting_[kLanes];
   std::vector<Neighbour> neighbours_;

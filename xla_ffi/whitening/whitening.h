@@ -17,13 +17,14 @@ struct MapCovariance {
   int lmax;
 };
 
-// U, as two arrays of shape (pixels, members). The pixel itself is the first member of its row,
+inline constexpr int kMembers = 16;  // a pixel and its neighbours
+
+// U, as two arrays of shape (pixels, kMembers). The pixel itself is the first member of its row,
 // and stands in with a weight of 0 for neighbours that it lacks.
 struct SparseFactor {
   float* weights;
   std::int32_t* offsets;  // from the row's pixel
   std::int64_t pixels;
-  int members;
 };
 
 void whitening_factor(Rings rings, const MapCovariance& covariance, SparseFactor factor);
