@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxlens as jl
+from jaxlens._filters import temperature
+from jaxlens._filters.map_inverse import map_inverse
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -38,6 +40,15 @@ def room_for_compiled_programs():
 @pytest.fixture
 def rng():
     return np.random.default_rng(20230420)
+
+
+@pytest.fixture
+def neighbour_regression(monkeypatch):
+    """Small maps of T are filtered as large ones are."""
+    monkeypatch.setattr(temperature, "_DIRECT_MODES", 0)
+    map_inverse.clear_cache()
+    yield
+    map_inverse.clear_cache()
 
 
 @pytest.fixture

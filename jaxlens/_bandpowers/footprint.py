@@ -17,7 +17,7 @@ from jaxlens import alm as alms
 from jaxlens._data.depth import local_depth
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
-from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.own_maps import quadrature
 from jaxlens._spectra.wigner import Correlations
 
 
@@ -63,5 +63,5 @@ class Footprint:
 def _window_spectrum(model: SkyModel, exponent: float) -> Array:
     assert isinstance(model.likelihood, MapLikelihood)
     depth, coverage = local_depth(model.likelihood, model.grid)
-    window = coverage * depth.mean(0) ** exponent * model.pixel_weights()
-    return alms.spectrum(adjoint_synthesis(window, model.grid, lmax=model.likelihood.lmax))
+    window = coverage * depth.mean(0) ** exponent
+    return alms.spectrum(quadrature(window, model.grid, lmax=model.likelihood.lmax))

@@ -96,9 +96,9 @@ class MapStatistic(Statistic):
 
     def _search(self, problem: Problem) -> State | None:
         start = self._start.with_data(problem.model.likelihood.data)
-        first, _ = start.estimate(True)
+        first, weighted, _ = start.estimate(True)
         assert first is not None
-        state = initial_state(problem, DEFAULT_OPTIMIZER, first)
+        state = initial_state(problem, DEFAULT_OPTIMIZER, first, weighted)
         history: list[Step] = []
         while not has_converged(history, TOLERANCE):
             if len(history) == MAX_STEPS or (history and not np.isfinite(history[-1].distance)):

@@ -17,7 +17,7 @@ from jaxlens._data.noise import PixelNoise
 from jaxlens._data.observation import HarmonicObservation, MapObservation
 from jaxlens._data.spins import by_spin
 from jaxlens._data.templates import Templates
-from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.instrument import within
@@ -68,9 +68,8 @@ class MapLikelihood(Likelihood):
         return None if start is None else jnp.where(self.pixels.observed, start, 0)
 
     def within_footprint(self, alm: Array) -> Array:
-        grid, weights = self.pixels.grid, self.pixels.observed.mean(0) * self.pixels.areas()
-        maps = weights.astype(alm.real.dtype) * synthesis(alm, grid)
-        return adjoint_synthesis(maps, grid, lmax=alms.lmax_of(alm))
+        grid, coverage = self.pixels.grid, self.pixels.observed.mean(0, alm.real.dtype)
+        return quadrature(coverage * synthesis(alm, grid), grid, lmax=alms.lmax_of(alm))
 
     # Both covariances are 1 along the templates and in masked pixels, where the data are 0.
     def noise_covariance(self, values: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxlens._data.spins import by_spin
 from jaxlens._operations.deflection import Deflection, deflection, deflection_and_magnification
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.lensing import lens, lens_alm, lens_alm_adjoint
-from jaxlens._operations.transforms import synthesis
+from jaxlens._operations.transforms import weighted_synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.spectra import Spectra, covariance
 
@@ -143,8 +143,9 @@ class SkyModel:
 
     def leg(self, lensed: Array) -> Array:
         """Maps whose sum with `maps(sky, d)` is the inner product of these with `lens(sky, d)`."""
-        maps = by_spin(lambda a, spin: synthesis(a, self.grid, spin=spin), lensed, self.letters)
-        return maps * self.pixel_weights()
+        return by_spin(
+            lambda a, spin: weighted_synthesis(a, self.grid, spin, None), lensed, self.letters
+        )
 
     def slope(self, potentials: Array, *pairs: tuple[Array, Array]) -> Array:
         """The gradient in the potentials, under `alms.dot`, of the sum of leg * maps(sky)."""

@@ -1,10 +1,13 @@
-"""`jax.jit` for the outermost programs of a reconstruction, whose memory is its peak."""
+"""`jax.jit` for the programs of a reconstruction, whose memory is its peak."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+
+from jaxlens._base import checks
 
 _WANTED = {
     # This pass would expand each factor in l to the size of the coefficients, and keep them all.
@@ -25,11 +28,18 @@ def _is_known(name: str) -> bool:
 
 def frugal_jit(**settings: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        nested = jax.jit(function, **settings)  # which may have no options
+
         @functools.cache  # at the first call, since asking XLA starts JAX's runtime
         def jitted() -> Any:
             options = {name: value for name, value in _WANTED.items() if _is_known(name)}
             return jax.jit(function, compiler_options=options, **settings)
 
-        return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            is_outermost = checks.is_concrete(jnp.zeros(()) + 0, *jax.tree.leaves(arguments))
+            return (jitted() if is_outermost else nested)(*arguments)
+
+        return call
 
     return decorate

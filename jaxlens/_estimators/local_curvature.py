@@ -21,9 +21,8 @@ from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel, lensing_grid
 from jaxlens._filters import conjugate_gradients
 from jaxlens._filters.conjugate_gradients import Stop, System
+from jaxlens._operations import rough
 from jaxlens._operations.fields import per_pixel
-from jaxlens._operations.own_maps import adjoint_synthesis
-from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens.grids import RingGrid
 
@@ -43,8 +42,8 @@ def over_local_curvature(slope: Array, model: SkyModel, sky: Array, data_share: 
     weights = local_information(model, sky, grid) * per_pixel(grid, grid.weights, jnp.float32)
 
     def weighted(alm: Array, spin: int, part: Array) -> Array:
-        maps = synthesis(alms.scale(alm, jnp.sqrt(part)), grid, spin=spin)
-        pull = adjoint_synthesis(weights * maps, grid, lmax=lmax, spin=spin)
+        maps = rough.synthesis(alms.scale(alm, jnp.sqrt(part)), grid, spin=spin)
+        pull = rough.adjoint_synthesis(weights * maps, grid, lmax=lmax, spin=spin)
         return alms.scale(pull[:rows], jnp.sqrt(part))
 
     def curvature(real: Array) -> tuple[Array, None]:
@@ -52,10 +51,8 @@ def over_local_curvature(slope: Array, model: SkyModel, sky: Array, data_share: 
         total = alms.scale(alm, 1 - share) + weighted(alm, 0, share - in_shear)
         return alms.to_real(total + weighted(alm, 2, in_shear) if lmax > 1 else total), None
 
-    size = jnp.maximum(jnp.abs(slope).max(), jnp.finfo(slope.dtype).tiny)
-    target = jnp.atleast_2d(slope / size).astype(jnp.float32)
-    found = conjugate_gradients.solve(System(curvature, lambda x: x), target, None, _ROUGHLY)
-    return size * found.x.reshape(slope.shape)
+    system = System(curvature, lambda x: x)
+    return conjugate_gradients.roughly(system, jnp.atleast_2d(slope), _ROUGHLY).reshape(slope.shape)
 
 
 def local_information(model: SkyModel, sky: Array, grid: RingGrid) -> Array:
@@ -77,14 +74,14 @@ def local_information(model: SkyModel, sky: Array, grid: RingGrid) -> Array:
     fields = alms.resize(jnp.stack([sky[row] for row, _, _ in legs]), top)
     fields = alms.scale(fields, factors[:, None] * ell)
     mean = alms.dot(fields, fields).sum() / (4 * np.pi * seen.sky_fraction().max())
-    fields = (fields * power(mean, -0.5)).astype(jnp.complex64)
+    fields = fields * power(mean, -0.5)
     gains: list[Array | float] = [1.0, 1.0]
     if isinstance(seen, MapLikelihood):
         depths, footprint = local_depth(seen, grid)
         shares = (weight * noise_share).sum(-1) * power(total_weight, -1)
         gains = [footprint / (1 - shares[row] + shares[row] / depths[row]) for row in (0, -1)]
     parts = (
-        gains[into] * jnp.sum(synthesis(fields[i : i + 1], grid, spin=spin) ** 2, axis=0)
+        gains[into] * jnp.sum(rough.synthesis(fields[i : i + 1], grid, spin=spin) ** 2, axis=0)
         for i, (_, into, spin) in enumerate(legs)
     )
     return sum(parts, jnp.float32(0)).astype(jnp.float32)

@@ -27,6 +27,7 @@ from jaxlens._spectra.fisher import inverse_total
 
 SIMULATIONS = 2
 _STREAM = 2**31 - 1
+_ACCURACY = 0.1  # in deviations, and the roughest that is allowed
 _LMAX_OF_EQUAL_ERRORS = 256
 
 
@@ -40,14 +41,14 @@ def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
     return jax.random.split(key, checks.integer(mean_field, "mean_field"))
 
 
-def probe_tolerance(likelihood: Likelihood, accuracy: float) -> float:
+def probe_tolerance(likelihood: Likelihood, accuracy: float = _ACCURACY) -> float:
     """For the probes' filters, so that the mean field is off by about `accuracy` deviations.
 
     An unfinished filter errs alike in all modes. The footprint sums that into the lowest L, where
     it grows as their number, and the deviation only as its root. The ratio of the two errors is at
     most lmax / 8, and lmax / 500 to lmax / 100 on the benchmarks' surveys.
     """
-    return accuracy * min(_LMAX_OF_EQUAL_ERRORS / likelihood.lmax, 1.0)
+    return min(accuracy, _ACCURACY) * min(_LMAX_OF_EQUAL_ERRORS / likelihood.lmax, 1.0)
 
 
 def white_probe(model: SkyModel, key: Array) -> Array:
@@ -94,8 +95,8 @@ def probe_slope(model: SkyModel, key: Array, found: Filtered, lensing: Lensing) 
     filtered_leg = model.leg(seen.back_project(found.weighted))
 
     def slope(is_control: Array) -> Array:
-        pulled = matrices.apply(pull, found.sky)
-        pulled = jnp.where(is_control, matrices.apply(isotropic_pull, inverse_probe), pulled)
+        source = jnp.where(is_control, inverse_probe, found.sky)
+        pulled = matrices.apply(jnp.where(is_control, isotropic_pull, pull), source)
         first_leg = leg(pulled, is_control - half) + (1 - is_control) * filtered_leg
         pairs = (first_leg, probe), (probe_leg, matrices.apply(model.prior, pulled))
         return model.slope(lensing.potentials, *pairs)

@@ -18,7 +18,7 @@ from jaxlens._base.powers import power
 from jaxlens._data.depth import local_depth
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
-from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra.recipe import Normalization, Recipe
 
@@ -130,5 +130,5 @@ def _local_change(
     zeros = jnp.zeros((2, n0_shape[0], model.grid.npix), dtype), jnp.zeros(n0_shape, dtype)
     nodes = jnp.asarray(indices, dtype), jnp.asarray(depths, dtype), candidates
     (maps, total), _ = jax.lax.scan(add_row, zeros, nodes)
-    change = adjoint_synthesis(maps * model.pixel_weights(), model.grid, lmax=lmax)
+    change = quadrature(maps, model.grid, lmax=lmax)
     return change, total / footprint.sum()

@@ -271,7 +271,8 @@ class Posterior:
         """A Monte Carlo estimate of the gradient of half the log-determinant of the data.
 
         It has the shape of the potential, and `alm.dot` of it with a change of that is the slope.
-        The tolerance is as for `profile`.
+        The tolerance is that of each simulation's filter, as for `profile`. Under a mask, the
+        error at L < 8 is up to lmax / 100 times that, so keep it well below 10 / lmax.
 
         With `devices`, such as `jax.devices()`, each runs an equal share of the same simulations.
         If they belong to several processes, every process must make the same call.

@@ -18,6 +18,7 @@ from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation
+from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import mean_field_keys, probe_tolerance
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
 from jaxlens._estimators.normalization import Normalized, normalize
@@ -31,7 +32,6 @@ from jaxlens._spectra.recipe import Recipe, recipe_of
 from jaxlens._spectra.spectra import Spectra, potential_spectra
 
 TOLERANCE = 0.01  # an unfinished filter moves the response by about 0.6 times this
-_MEAN_FIELD_ACCURACY = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -119,7 +119,7 @@ def quadratic_estimate(
 
 def filter_stop(seen: Likelihood, keys: Array, limit: int) -> Stop:
     """For the data as for the probes, since both carry the mean field."""
-    goal = probe_tolerance(seen, _MEAN_FIELD_ACCURACY) if len(keys) else TOLERANCE
+    goal = probe_tolerance(seen) if len(keys) else TOLERANCE
     return Stop(min(goal, TOLERANCE), limit, reduction=TOLERANCE)
 
 
@@ -131,7 +131,7 @@ def lensed_model(seen: Likelihood, recipe: Recipe, lmax_potential: int, epsilon:
     return SkyModel(seen, lensed, seen.lmax, 2 * seen.lmax + lmax_potential, epsilon)
 
 
-@jax.jit
+@frugal_jit()
 def unlensed_filter(wiener: Filter, data: Array, start: Array | None, stop: Stop) -> Filtered:
     return wiener.solve_differentiably(None, data, start, stop, True)
 
@@ -194,7 +194,7 @@ class Estimator(NamedTuple):
                 found = unlensed_filter(wiener, data, None, stop)
                 fields.append(filtered_fields(wiener.model, found.weighted))
                 converged &= found.converged
-            probe = jax.jit(probe_scores)(self.models, self.recipe, self.prior, key, fields)
+            probe = probe_scores(self.models, self.recipe, self.prior, key, fields)
             total += probe / len(keys)
         return total, converged
 

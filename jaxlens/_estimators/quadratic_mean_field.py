@@ -8,11 +8,14 @@ is the part of that which the filter leaves out.
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
+from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import control_within_footprint, exchanged_share, white_probe
 from jaxlens._estimators.scores import scores
 from jaxlens._spectra import per_multipole as matrices
@@ -36,28 +39,51 @@ def _inverse_probe(model: SkyModel, key: Array) -> Array:
 def probe_scores(
     models: Sequence[SkyModel], recipe: Recipe, prior: Array, key: Array, filtered: Sequence[Array]
 ) -> Array:
-    """One probe's estimate, from its filtered `probe_skies`."""
-    model, legs = models[0], len(models)
-    inverse, half = _inverse_probe(model, key), model.with_every_row(exchanged_share(model))
+    """One probe's estimate, from its filtered `probe_skies`.
 
-    def estimate(fields: Sequence[Array], is_control: bool) -> Array:
-        parts = []
-        if legs == 1:
-            plain = alms.scale(fields[0], 1 - half), alms.scale(inverse, half)
-            pairs = list(zip(plain, (inverse, fields[0]), strict=True))
-            parts.append(scores(model, recipe.forms(), pairs, prior, is_control))
-        if len(fields) == 2:
-            both = jnp.concatenate([fields[1], fields[0]])
-            parts.append(scores(model, recipe.forms(2), [(both, both)], prior, is_control))
-        return jnp.stack(parts).sum(0)
+    It and its control share one program, so that their memory does not add up.
+    """
+    model, has_sources = models[0], recipe.profile is not None
+    arguments = model, recipe, prior, key
+    control = _scores(*arguments, _isotropic(models, recipe, key), len(models), has_sources)
+    control = _within_footprint(model.likelihood, control)
+    return _scores(*arguments, filtered, len(models), False) - control
 
-    isotropic = [
+
+@frugal_jit(static_argnums=(5, 6))
+def _scores(
+    model: SkyModel,
+    recipe: Recipe,
+    prior: Array,
+    key: Array,
+    fields: Sequence[Array],
+    legs: int,
+    without_monopole: bool,
+) -> Array:
+    parts = []
+    if legs == 1:
+        inverse, half = _inverse_probe(model, key), model.with_every_row(exchanged_share(model))
+        plain = alms.scale(fields[0], 1 - half), alms.scale(inverse, half)
+        pairs = list(zip(plain, (inverse, fields[0]), strict=True))
+        parts.append(scores(model, recipe.forms(), pairs, prior, without_monopole))
+    if len(fields) == 2:
+        both = jnp.concatenate([fields[1], fields[0]])
+        parts.append(scores(model, recipe.forms(2), [(both, both)], prior, without_monopole))
+    return jnp.stack(parts).sum(0)
+
+
+@jax.jit
+def _isotropic(models: Sequence[SkyModel], recipe: Recipe, key: Array) -> list[Array]:
+    skies = probe_skies(models[0], recipe, key, len(models))
+    return [
         matrices.apply(recipe.filters([leg.likelihood.mean_weight()]), sky)
-        for leg, sky in zip(
-            (models[-1], model), probe_skies(model, recipe, key, legs), strict=False
-        )
+        for leg, sky in zip((models[-1], models[0]), skies, strict=False)
     ]
-    lensing, *sources = estimate(isotropic, True)
-    controls = [control_within_footprint(model.likelihood, lensing)]
-    controls += map(model.likelihood.within_footprint, sources)
-    return estimate(filtered, False) - jnp.stack(controls)
+
+
+@jax.jit
+def _within_footprint(seen: Likelihood, control: Array) -> Array:
+    lensing, *sources = control
+    return jnp.stack(
+        [control_within_footprint(seen, lensing), *map(seen.within_footprint, sources)]
+    )

@@ -9,7 +9,7 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.layout import Layout
 from jaxlens._data.model import SkyModel
-from jaxlens._operations.own_maps import adjoint_synthesis
+from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import ON_RINGS, Transform
 from jaxlens._primitives.ladder import as_complex, raised_and_lowered
@@ -40,11 +40,11 @@ def scores(
         ]
         if not form.has_gradient:
             product = sum(_product(grid, a, b, without_monopole) for a, b in terms)
-            alm = adjoint_synthesis(product * model.pixel_weights(), grid, lmax=lmax)
+            alm = quadrature(jnp.asarray(product), grid, lmax=lmax)
             return jnp.pad(alm[None], [(0, rows - 1), (0, 0)])
         vector = sum(_times_gradient(grid, form.letters, a, b) for a, b in terms)
-        maps = jnp.stack([jnp.real(vector), jnp.imag(vector)]) * model.pixel_weights()
-        alm = adjoint_synthesis(maps, grid, lmax=lmax, spin=1)[:rows]
+        maps = jnp.stack([jnp.real(vector), jnp.imag(vector)])
+        alm = quadrature(maps, grid, lmax=lmax, spin=1)[:rows]
         return alms.scale(alm, ladder_factor(lmax, 0, 1).astype(prior.dtype))
 
     return jnp.stack([score(form) for form in forms])

@@ -106,18 +106,20 @@ def reconstruct(
     resumes = store is not None and store.exists()
     if store and resumes:
         origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
-        shapes = jax.eval_shape(lambda: initial_state(problem, optimizer, origin))
+        shapes = jax.eval_shape(
+            lambda: initial_state(problem, optimizer, origin, model.likelihood.data)
+        )
         scale, state, history = store.load(scale, shapes)
         if converged():
             return Reconstruction(model, state.potentials, state.sky, True, history)
         problem = problem._replace(scale=scale)
     unlensed = QuadraticStart(spectra, problem, limit)
-    estimate, fit = unlensed.estimate(first is None and not resumes)
+    estimate, weighted, fit = unlensed.estimate(first is None and not resumes)
     if not resumes:
         first = estimate if first is None else first
         assert first is not None
-        state = initial_state(problem, optimizer, first)
-    del first, estimate
+        state = initial_state(problem, optimizer, first, weighted)
+    del first, estimate, weighted
 
     # Another optimizer may just be slow.
     cause, may_give_up, resumed = None, optimizer is DEFAULT_OPTIMIZER, len(history)

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from typing import NamedTuple
 
 from jax import Array
 
@@ -15,6 +16,12 @@ from jaxlens._spectra.spectra import Spectra
 
 # A rougher filter leaves its error in the largest holes, and a spike in the potential there.
 _TOLERANCE = 0.1
+
+
+class Start(NamedTuple):
+    potentials: Array | None  # the filtered estimate, if it is wanted
+    weighted: Array  # the filtered data, which spare the next filter the slow modes of T
+    fit: Fit
 
 
 class QuadraticStart:
@@ -36,15 +43,15 @@ class QuadraticStart:
         other._seen = other._filter.model.likelihood
         return other
 
-    def estimate(self, is_wanted: bool) -> tuple[Array | None, Fit]:
-        """The filtered estimate if it is wanted, and what its residuals say of the model."""
-        stop, prior, keys = self._stop, self._problem.prior, self._problem.keys
+    def estimate(self, is_wanted: bool) -> Start:
+        stop, prior = self._stop, self._problem.prior
+        keys = self._problem.keys[:1]  # its scatter is far below a start's distance
         found, residuals = quadratic.filter_data(self._filter, stop)
         fit = diagnose(self._seen, residuals, bool(found.converged))
         if not is_wanted:
-            return None, fit
+            return Start(None, found.weighted, fit)
         estimator = quadratic.Estimator([self._filter], self._recipe, prior)
-        return estimator.estimate([found], keys, stop)[0].filtered, fit
+        return Start(estimator.estimate([found], keys, stop)[0].filtered, found.weighted, fit)
 
     def energy(self, start: Array) -> float:
         """Half the chi-squared with the lensed sky taken as Gaussian.

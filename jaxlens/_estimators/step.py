@@ -75,7 +75,7 @@ class Report(NamedTuple):
 
 
 def initial_state(
-    problem: Problem, optimizer: optax.GradientTransformation, potentials: Array
+    problem: Problem, optimizer: optax.GradientTransformation, potentials: Array, memory: Array
 ) -> State:
     parameters = alms.to_real(alms.scale(potentials, power(problem.scale, -1)))
     parameters = parameters[0] if len(parameters) == 1 else parameters
@@ -85,7 +85,7 @@ def initial_state(
         optimizer=optimizer.init(parameters),
         potentials=potentials,
         sky=jnp.zeros(shape, potentials.dtype),
-        memory=jnp.zeros_like(problem.model.likelihood.data),
+        memory=memory,
         mean_field=jnp.zeros_like(potentials),
         mean_field_at=jnp.full_like(potentials, jnp.nan),
     )
@@ -128,7 +128,7 @@ def step(
     drift = _MEAN_FIELD_CURVATURE * float(moved) if len(problem.keys) else 0.0
     solves: list[tuple[Array, Array]] = []
     if not drift <= max(tolerance, last_distance):  # and for NaN
-        goal = probe_tolerance(problem.model.likelihood, min(tolerance, _FILTER_TOLERANCE))
+        goal = probe_tolerance(problem.model.likelihood, tolerance)
         probe_stop = dataclasses.replace(stop, tolerance=goal, floor=0.0)
         state, solves = _with_new_mean_field(problem, optimizer, state, lensing, probe_stop)
         drift = 0.0

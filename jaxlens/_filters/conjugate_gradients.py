@@ -32,6 +32,7 @@ class System(NamedTuple):
     preconditioner: Operator  # P, near the inverse of A
     error: Callable[[Array], Array] | None = None  # of a residual r; if None, sqrt(r units P r)
     units: ArrayLike = 1
+    idle: Callable[[Array], Array] | None = None  # the part of x A x that is no progress
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +97,25 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
     results = jax.eval_shape(operator, target)
     zero, one = jnp.zeros_like(target), jnp.ones((), target.dtype)
     has_guess = False if guess is None else guess.any()
-    by_progress = stop.by_progress and system.error is None
+
+    def judged(now: _Iterate, step: Array) -> tuple[_Iterate, Array]:
+        """With its error, after a step of this size, and the preconditioned residual."""
+        is_first = now.iterations == 0
+        if system.error is not None:
+            error = system.error(now.residual)
+            first_error = jnp.where(is_first, error, now.first_error)
+        elif stop.by_progress:
+            is_unknown = is_first & now.residual.any()
+            error = jnp.where(is_unknown, jnp.inf, _left_after(step, now.progress))
+            first_error = jnp.hypot(now.first_error, step)
+        else:
+            descent = system.preconditioner(now.residual)
+            error = jnp.sqrt(jnp.abs(jnp.vdot(now.residual, descent)) * system.units)
+            first_error = jnp.where(is_first, error, now.first_error)
+            return now._replace(error=error, first_error=first_error), descent
+        is_done = error <= stop.goal(first_error, now.iterations)
+        descent = jax.lax.cond(is_done, lambda x: 0 * x, system.preconditioner, now.residual)
+        return now._replace(error=error, first_error=first_error, progress=step), descent
 
     def advance(now: _Iterate) -> _Iterate:
         is_first = now.iterations < 0
@@ -108,34 +127,18 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
         )
         curvature = jnp.vdot(now.direction, mapped)
         length = jnp.where(is_first, 1, jnp.where(curvature == 0, 0, now.product / curvature))
-        residual, iterations = now.residual - length * mapped, now.iterations + 1
-
-        progress = jnp.where(is_first, 0, jnp.sqrt(jnp.abs(length * now.product) * system.units))
-        if by_progress:
-            is_unknown = is_first & residual.any()
-            error = jnp.where(is_unknown, jnp.inf, _left_after(progress, now.progress))
-            first_error = jnp.hypot(now.first_error, progress)
-        else:
-            if system.error is None:
-                descent = system.preconditioner(residual)
-                error = jnp.sqrt(jnp.abs(jnp.vdot(residual, descent)) * system.units)
-            else:
-                error = system.error(residual)
-            first_error = jnp.where(is_first, error, now.first_error)
-        if by_progress or system.error is not None:
-            is_done = error <= stop.goal(first_error, iterations)
-            descent = jax.lax.cond(is_done, lambda x: 0 * x, system.preconditioner, residual)
-        overlap = jnp.where(is_first | (curvature == 0), 0, jnp.vdot(descent, mapped) / curvature)
-        return _Iterate(
+        counted = curvature - (0 if system.idle is None else system.idle(now.direction))
+        step = jnp.where(is_first, 0, jnp.sqrt(jnp.abs(length**2 * counted) * system.units))
+        moved = now._replace(
             x=now.x + length * now.direction,
             image=jax.tree.map(lambda a, b: a + length * b, now.image, image),
-            residual=residual,
-            direction=descent - overlap * now.direction,
-            product=jnp.vdot(residual, descent),
-            iterations=iterations,
-            error=error,
-            first_error=first_error,
-            progress=progress,
+            residual=now.residual - length * mapped,
+            iterations=now.iterations + 1,
+        )
+        moved, descent = judged(moved, step)
+        overlap = jnp.where(is_first | (curvature == 0), 0, jnp.vdot(descent, mapped) / curvature)
+        return moved._replace(
+            direction=descent - overlap * now.direction, product=jnp.vdot(moved.residual, descent)
         )
 
     def continues(now: _Iterate) -> Array:
@@ -156,12 +159,22 @@ def varying_like(first: Any, *others: Array) -> Any:
     return jax.tree.map(lambda leaf: vary_alike([leaf, *others])[0], first)
 
 
+def _size(vector: Array) -> Array:
+    return jnp.maximum(jnp.abs(vector).max(), jnp.finfo(vector.dtype).tiny)
+
+
+def roughly(system: System, target: Array, stop: Stop) -> Array:
+    """The solution in single precision, for a target of any size. The stop has no tolerance."""
+    size = _size(target)
+    stop = dataclasses.replace(stop, floor=(stop.floor / size).astype(jnp.float32))
+    return size * solve(system, (target / size).astype(jnp.float32), None, stop).x
+
+
 def inverse(operator: Operator, preconditioner: Operator, right: Array, limit: int) -> Array:
     """The differentiable solution, nearly to rounding. It is NaN if it does not converge."""
 
     def solve_relative(linear: Operator, vector: Array) -> Array:
-        size = jnp.maximum(jnp.abs(vector).max(), jnp.finfo(vector.dtype).tiny)
-        relative = _DERIVATIVE_TOLERANCE[jnp.finfo(vector.dtype).bits]
+        size, relative = _size(vector), _DERIVATIVE_TOLERANCE[jnp.finfo(vector.dtype).bits]
         stop = Stop(jnp.inf, _DERIVATIVE_ITERATIONS * limit, relative)
         found = solve(
             System(lambda x: (linear(x), None), preconditioner), vector / size, None, stop

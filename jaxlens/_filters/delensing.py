@@ -16,9 +16,7 @@ from jaxlens._data.model import Lensing, SkyModel, margin_of
 from jaxlens._data.spins import by_spin
 from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.uneven import LocalDepth
-from jaxlens._operations.lensing import lens
-from jaxlens._operations.own_maps import adjoint_synthesis, lens_adjoint
-from jaxlens._operations.transforms import synthesis
+from jaxlens._operations import rough
 from jaxlens._spectra import per_multipole as matrices
 
 _EPSILON = 1e-4  # its errors only slow the iteration
@@ -85,14 +83,13 @@ def _delensing_inverse(
     d, areas = lensing.deflection, lensing.areas.astype(jnp.float32)
     epsilon = max(model.epsilon, _EPSILON)
 
-    # Single precision is ample at that accuracy, and halves the maps.
     def delens(field: Array, spin: int) -> Array:
-        maps = areas * synthesis(field.astype(jnp.complex64), d.grid, spin=spin)
-        return lens_adjoint(maps, d, lmax=top, spin=spin, epsilon=epsilon).astype(field.dtype)
+        maps = areas * rough.synthesis(field, d.grid, spin=spin)
+        return rough.lens_adjoint(maps, d, lmax=top, spin=spin, epsilon=epsilon).astype(field.dtype)
 
     def delens_adjoint(field: Array, spin: int) -> Array:
-        maps = areas * lens(field.astype(jnp.complex64), d, spin=spin, epsilon=epsilon)
-        return adjoint_synthesis(maps, d.grid, lmax=lmax, spin=spin).astype(field.dtype)
+        maps = areas * rough.lens(field, d, spin=spin, epsilon=epsilon)
+        return rough.adjoint_synthesis(maps, d.grid, lmax=lmax, spin=spin).astype(field.dtype)
 
     passed = _beyond_the_margin(model, lmax)
 

@@ -17,6 +17,7 @@ from jaxlens import grids
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._filters.conjugate_gradients import varying_like
+from jaxlens._operations import rough
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
@@ -29,19 +30,19 @@ _LARGE_SCALES = 15  # reionization, and the steep end of 1/f noise
 
 @pytree(leaves=("areas",), static=("grid",))
 class Footprint:
-    """Transforms of Q and U in the observed pixels. The others have no area."""
+    """Rough transforms of Q and U in the observed pixels. The others have no area."""
 
     def __init__(self, grid: RingGrid, areas: Array):
-        self.grid, self.areas = grid, areas
+        self.grid, self.areas = grid, areas.astype(jnp.float32)
 
     def analyze(self, maps: Array, lmax: int) -> Array:
-        return adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
+        return rough.adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
 
     def synthesize(self, alm: Array) -> Array:
-        return synthesis(alm, self.grid, spin=2)
+        return rough.synthesis(alm, self.grid, spin=2)
 
 
-@pytree(leaves=("_share", "_pace", "_count", "_is_halved", "_largest"), static=())
+@pytree(leaves=("_gain", "_loss", "_count", "_is_halved", "_largest"), static=())
 class Sweeps:
     """Steps towards the Wiener filter of maps whose spectra, with the white noise, are `total`.
 
@@ -52,22 +53,23 @@ class Sweeps:
 
     def __init__(self, footprint: Footprint, total: Array, is_masked: Array):
         total = jnp.maximum(total, 1).at[:, :2].set(1)  # not below by rounding
-        self._share, self._pace = 1 - 1 / total, total / total.max(0)
+        # A mode moves by its gain times what is left unfitted, less its loss times itself.
+        self._gain = ((total - 1) / total.max(0)).astype(jnp.float32)
+        self._loss = (1 / total.max(0)).astype(jnp.float32)
         count, self._is_halved = _cheapest_sweeps(total.max(0))
         self._count = is_masked * count
 
         def largest(lmax: int) -> Array:
-            share, pace = self._share[:, : lmax + 1], self._pace[:, : lmax + 1]
-            return _largest_eigenvalue(footprint, share * pace)
+            return _largest_eigenvalue(footprint, self._gain[:, : lmax + 1])
 
         self._largest = jax.lax.cond(
             self._count > 0,
             lambda: self._in_band(largest),
-            lambda: varying_like(jnp.ones((), total.dtype), footprint.areas, total),
+            lambda: varying_like(jnp.ones((), jnp.float32), footprint.areas, total),
         )
 
     def _in_band(self, function: Callable[[int], Any]) -> Any:
-        reach = self._share.shape[-1] - 1
+        reach = self._gain.shape[-1] - 1
         half = max(reach // 2, 2)
         return jax.lax.cond(self._is_halved, lambda: function(half), lambda: function(reach))
 
@@ -84,13 +86,13 @@ class Sweeps:
         def sweep(index: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             fit, rest, move = now
             unfitted = source + footprint.analyze(rest, alms.lmax_of(source))
-            pull = alms.scale(alms.scale(unfitted + fit, self._share) - fit, self._pace)
+            pull = alms.scale(unfitted, self._gain) - alms.scale(fit, self._loss)
             odd = (2 * index + 1).astype(maps.dtype)
-            move = ((odd - 2) * move + 4 * odd * pull / self._largest) / (odd + 2)
+            move = (odd - 2) / (odd + 2) * move + 4 * odd / (odd + 2) / self._largest * pull
             return fit + move, rest - footprint.synthesize(move), move
 
         zero = jnp.zeros_like(source)
-        first = varying_like((zero, maps, zero), maps, source, self._share)
+        first = varying_like((zero, maps, zero), maps, source, self._gain)
         return jax.lax.fori_loop(0, self._count, sweep, first)[:2]
 
 
@@ -141,9 +143,8 @@ class LargeScales:
         # Products of these modes see only the mask's multipoles up to twice as high.
         top = 2 * self._lmax
         coarse = grids.gauss_legendre(top)
-        mask = synthesis(
-            adjoint_synthesis(footprint.areas.mean(0), footprint.grid, lmax=top), coarse
-        )
+        areas = footprint.areas.mean(0).astype(spectra.dtype)
+        mask = synthesis(adjoint_synthesis(areas, footprint.grid, lmax=top), coarse)
         weights = mask * per_pixel(coarse, coarse.weights, mask.dtype)
         identity = jnp.eye(2 * (self._lmax + 1) ** 2, dtype=mask.dtype)
         modes = jax.vmap(lambda white: synthesis(self._coloured(white), coarse, spin=2))(identity)
@@ -162,6 +163,7 @@ class LargeScales:
 
     def fit(self, footprint: Footprint, maps: Array, source: Array | float) -> tuple[Array, Array]:
         """As for `Sweeps`, but the fit and the source are in units of the prior's deviation."""
-        seen = alms.to_real(alms.scale(footprint.analyze(maps, self._lmax), self._deviation))
+        alm = footprint.analyze(maps, self._lmax).astype(jnp.result_type(self._inverse, 1j))
+        seen = alms.to_real(alms.scale(alm, self._deviation))
         white = self._inverse @ (seen.ravel() + source)
         return white, maps - footprint.synthesize(self._coloured(white))

@@ -1,7 +1,5 @@
 """The Wiener filter of maps, with a preconditioner for each spin that knows the mask."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,10 +14,10 @@ from jaxlens._filters import conjugate_gradients
 from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.delensing import isotropic_inverse
 from jaxlens._filters.harmonic import HarmonicFilter
-from jaxlens._filters.polarization import polarized_inverse, polarized_noise
-from jaxlens._filters.temperature import NeighbourRegression, temperature_inverse
+from jaxlens._filters.map_inverse import map_inverse
+from jaxlens._filters.polarization import polarized_noise
+from jaxlens._filters.temperature import white_energy
 from jaxlens._filters.wiener import Filter
-from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.octaves import modes_by_octave
 
 _NOISE_ITERATIONS = 1000
@@ -31,33 +29,23 @@ def filter_of(model: SkyModel) -> Filter:
     return MapFilter(model)
 
 
-@pytree(leaves=("model", "_temperature", "_polarization"), static=())
+@pytree(leaves=("model", "_inverse"), static=())
 class MapFilter(Filter):
     def __init__(self, model: SkyModel):
         self.model = model
-        signal = self._signal()
-        self._temperature = temperature_inverse(self._seen, signal[0])
-        self._polarization = polarized_inverse(self._seen, signal[-2:])
+        self._inverse = map_inverse(self._seen, model.covariance())
 
     @property
     def _seen(self) -> MapLikelihood:
         assert isinstance(self.model.likelihood, MapLikelihood)
         return self.model.likelihood
 
-    def _signal(self) -> Array:
-        return matrices.diagonal(self.model.covariance()) * self._seen.beam**2
-
     def _preconditioner(self, lensing: Lensing | None) -> Operator:
-        seen, polarized = self._seen, None
-        temperature = self._temperature and functools.partial(self._temperature, seen)
-        if self._polarization is not None:
-            depth = self._polarization.depth
+        seen, isotropic = self._seen, None
+        if self._inverse.polarization is not None:
+            depth = self._inverse.polarization.depth
             isotropic = isotropic_inverse(self.model, polarized_noise(seen), lensing, depth)
-            polarized = functools.partial(self._polarization, seen, isotropic)
-        is_costly = polarized is not None or lensing is not None
-        if is_costly and isinstance(self._temperature, NeighbourRegression):
-            temperature = functools.partial(self._temperature.refined, seen, self._signal()[0])
-        return _inverse(seen, temperature, polarized)
+        return self._inverse.operator(seen, isotropic, lensing is not None)
 
     def _error(self, for_gradient: bool) -> Operator | None:
         """The sky's whole chi-squared is at most the whitened residual's. Under a mask it may all
@@ -71,31 +59,15 @@ class MapFilter(Filter):
     def _units(self) -> Array:
         return 1 / self._seen.modes()
 
+    def _idle(self) -> Operator | None:
+        return white_energy if "T" in self._seen.letters else None
+
     def inverse_noise(self, values: Array) -> Array:
         if self._seen.has_white_noise:
             return values
         seen = jax.lax.stop_gradient(self._seen)
         weight = power(polarized_noise(seen), -1)
-        scalar = temperature_inverse(seen, 0 * seen.beam[0])
-        polarization = polarized_inverse(seen, 0 * seen.beam[-2:])
-        polarized = polarization and functools.partial(
-            polarization, seen, lambda alm: alms.scale(alm, weight)
-        )
-        inverse = _inverse(seen, scalar and functools.partial(scalar, seen), polarized)
+        isotropic = (lambda alm: alms.scale(alm, weight)) if "E" in seen.letters else None
+        inverse = map_inverse(seen, 0 * self.model.covariance()).operator(seen, isotropic, False)
         covariance = self._seen.noise_covariance
         return conjugate_gradients.inverse(covariance, inverse, values, _NOISE_ITERATIONS)
-
-
-def _inverse(
-    seen: MapLikelihood, temperature: Operator | None, polarized: Operator | None
-) -> Operator:
-    def apply(values: Array) -> Array:
-        fit, parts = seen.templates.fit(values), []
-        kept = values - fit
-        if temperature is not None:
-            parts.append(temperature(kept[:1]))
-        if polarized is not None:
-            parts.append(polarized(kept[-2:]))
-        return seen.templates.remove(jnp.concatenate(parts)) + fit
-
-    return apply

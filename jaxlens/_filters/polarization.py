@@ -7,7 +7,8 @@ which needs no lensing and is cheap. The lowest multipoles, a hundred times stro
 fitted exactly and taken out first.
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,6 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.inpainting import Footprint, LargeScales, Sweeps
 from jaxlens._filters.uneven import LocalDepth
 from jaxlens._spectra import per_multipole as matrices
@@ -30,47 +30,54 @@ def polarized_noise(seen: MapLikelihood) -> Array:
     return (matrices.diagonal(seen.whitened_spectra()) * white)[-2:]
 
 
+class Completed(NamedTuple):
+    """Maps, continued to the whole sky."""
+
+    large: Array  # the fit of the lowest multipoles
+    alm: Array  # E and B of the rest
+    beyond: Array  # the maps above their band limit
+
+
 @pytree(
-    leaves=("depth", "_footprint", "_beyond", "_contrast", "_large_scales", "_sweeps"), static=()
+    leaves=("depth", "_footprint", "_density", "_beyond", "_contrast", "_large_scales", "_sweeps"),
+    static=(),
 )
 class PolarizedInverse:
     """`signal` holds the spectra of the E and B multipoles that are used, after the beam."""
 
     def __init__(self, seen: MapLikelihood, signal: Array):
-        depth = seen.relative_depth()[-2:]
+        depth, self._density = seen.relative_depth()[-2:], seen.mean_density()[-1]
         # Shallow pixels count as partly masked, or their noise would pass for sky.
         trust = jnp.minimum(jnp.sqrt(depth / _SHALLOW), 1)
-        self._footprint = footprint = Footprint(seen.pixels.grid, trust * seen.pixels.areas())
-        self._beyond = seen.mean_density()[-1] * depth * power(trust, -1)
+        areas = trust * seen.pixels.areas()
+        self._footprint = footprint = Footprint(seen.pixels.grid, areas)
+        self._beyond = (depth * power(trust, -1)).astype(jnp.float32)
         self.depth = LocalDepth(seen, (depth * power(trust, -2)).mean(0))
-        is_masked = footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5)
-        total = (matrices.fit(signal, seen.reach) + polarized_noise(seen)) * seen.mean_density()[-1]
+        is_masked = areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5)
+        total = (signal + polarized_noise(seen)) * self._density
         modes = jnp.arange(1, 2 * seen.reach + 2, 2, dtype=total.dtype)
         self._contrast = jnp.maximum(jnp.average(total[0], weights=modes), 1)
         self._large_scales = LargeScales(footprint, is_masked * total / self._contrast)
         self._sweeps = Sweeps(footprint, total, is_masked)
 
-    def __call__(self, seen: MapLikelihood, isotropic: Operator, values: Array) -> Array:
-        """Each step is mirrored by its transpose, so it is positive whatever the quadrature."""
-        footprint, pixels = self._footprint, seen.pixels.polarized()
-        large, maps = self._large_scales.fit(footprint, pixels.colour(values), 0.0)
-        pulled = self._small_scales(seen, isotropic, maps)
-        source = -large * seen.mean_density()[-1] / self._contrast
-        pulled = self._large_scales.fit(footprint, pulled, source)[1]
-        return pixels.colour(footprint.areas * pulled)
-
-    def _small_scales(self, seen: MapLikelihood, isotropic: Operator, maps: Array) -> Array:
-        """The isotropic inverse within the band limit, and that of white noise beyond."""
-        footprint = self._footprint
-        nothing = jnp.zeros((2, alms.size(seen.reach)), jnp.result_type(maps, 1j))
+    def complete(self, seen: MapLikelihood, values: Array) -> Completed:
+        footprint, maps = self._footprint, seen.pixels.polarized().colour(values)
+        large, maps = self._large_scales.fit(footprint, maps.astype(jnp.float32), 0.0)
+        nothing = jnp.zeros((2, alms.size(seen.reach)), jnp.complex64)
         fit, rest = self._sweeps.fit(footprint, maps, nothing)
         inside = footprint.analyze(rest, seen.reach)
-        beyond = self._beyond * (rest - footprint.synthesize(inside))
-        weighted = isotropic(fit + inside)
+        return Completed(large, fit + inside, rest - footprint.synthesize(inside))
+
+    def pull_back(self, seen: MapLikelihood, sky: Completed, weighted: Array) -> Array:
+        """Given the isotropic inverse of `sky.alm`. Beyond its band limit, the noise is white.
+
+        This is the transpose of `complete`, so together they are positive whatever the quadrature.
+        """
+        footprint, beyond = self._footprint, self._beyond * sky.beyond
+        weighted = (weighted * power(self._density, -1)).astype(jnp.complex64)
         pulled = beyond + footprint.synthesize(weighted - footprint.analyze(beyond, seen.reach))
-        return self._sweeps.fit(footprint, pulled, -weighted)[1]
-
-
-@jax.jit
-def polarized_inverse(seen: MapLikelihood, signal: Array) -> PolarizedInverse | None:
-    return PolarizedInverse(*jax.lax.stop_gradient((seen, signal))) if "E" in seen.letters else None
+        pulled = self._sweeps.fit(footprint, pulled, -weighted)[1]
+        pulled = self._large_scales.fit(footprint, pulled, -sky.large / self._contrast)[1]
+        return seen.pixels.polarized().colour(
+            self._density * (footprint.areas * pulled).astype(self._density.dtype)
+        )

@@ -8,10 +8,14 @@ way into the mask, by an extrapolation that nothing local captures, and the iter
 root of that jump in power. Small problems are solved directly for that reason.
 """
 
+import functools
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
@@ -19,6 +23,7 @@ from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._filters import conjugate_gradients
 from jaxlens._filters.conjugate_gradients import Stop, System
+from jaxlens._operations import rough
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import inverse_covariance, whitening_factor
@@ -26,12 +31,14 @@ from jaxlens._spectra import per_multipole as matrices
 
 # The direct solution then takes a few seconds and 150 MB.
 _DIRECT_MODES, _DIRECT_MODES_TIMES_PIXELS = 65**2, 2.5e8
-_REFINEMENT = Stop(jnp.inf, limit=60, reduction=0.2)
+# It ends once a step adds a hundredth to the energy so far, or sooner if steps shrink quickly.
+_REFINEMENT = Stop(jnp.inf, limit=100, reduction=0.2, by_progress=True)
+_SHARP_JUMP = 100  # in power at the band limit
 
 
 def _sky(seen: MapLikelihood, signal: Array) -> Array:
     background = 0 if seen.background is None else seen.background[0, 0]
-    return matrices.fit(signal, seen.reach) + background
+    return signal + background
 
 
 def _whitened_spectrum(seen: MapLikelihood, signal: Array) -> Array:
@@ -40,22 +47,20 @@ def _whitened_spectrum(seen: MapLikelihood, signal: Array) -> Array:
     return _sky(seen, signal) * seen.mean_density()[0] + excess
 
 
-def _fields(seen: MapLikelihood, signal: Array) -> tuple[list[Array], list[Array]]:
+def _fields(seen: MapLikelihood, signal: Array) -> tuple[Array, Array]:
     """The gain in each pixel, and the spectrum, of each field that adds to the white noise."""
     gains, spectra = [seen.pixels.root[0]], [_sky(seen, signal)]
     if seen.pixels.excess is not None:
         gains.append(seen.pixels.excess_gain()[0])
         spectra.append(matrices.fit(seen.pixels.excess[0], seen.reach))
-    return gains, spectra
+    return jnp.stack(gains), jnp.stack(spectra)
 
 
-def _correlated_covariance(seen: MapLikelihood, signal: Array, values: Array) -> Array:
-    """The unlensed covariance of T, less that of its white noise, times the values."""
-    grid, total = seen.pixels.grid, jnp.zeros_like(values)
-    for gain, cl in zip(*_fields(seen, signal), strict=True):
-        alm = adjoint_synthesis(gain * values, grid, lmax=seen.reach)
-        total += gain * synthesis(alms.scale(alm, cl), grid)
-    return total
+def white_energy(weighted: Array) -> Array:
+    """The part of y C y that is the white noise of T, the first row. Beyond a sharp band limit it
+    is by far the slowest to converge, and no estimate depends on it.
+    """
+    return jnp.vdot(weighted[0], weighted[0])
 
 
 def _with_free_dipole(cl: Array) -> Array:
@@ -68,29 +73,47 @@ def _with_free_dipole(cl: Array) -> Array:
     return cl.at[:2].set(jnp.stack([1000 * cl @ ell, cl @ ell**3]))
 
 
-@pytree(leaves=("_factor",), static=())
+@pytree(leaves=("_factor", "_gains", "_spectra", "_jump"), static=())
 class NeighbourRegression:
     """Each pixel is regressed on the observed ones near it (Vecchia 1988)."""
 
     def __init__(self, seen: MapLikelihood, signal: Array):
-        pixels, jump = seen.pixels, 1 + _whitened_spectrum(seen, signal)[-1]
+        self._jump = 1 + _whitened_spectrum(seen, signal)[-1]
         gains, spectra = _fields(seen, signal)
         # A few neighbours would ring at a sharp band limit, so the spectra fall over an octave.
-        octaves = jnp.arange(1, 3 * seen.reach // 2, dtype=jump.dtype) / seen.reach
-        continued = [jnp.append(cl, cl[-1] * jnp.maximum(jump, 30) ** -octaves) for cl in spectra]
-        continued[0] = _with_free_dipole(continued[0])
-        self._factor = whitening_factor(pixels.grid, jnp.stack(gains), jnp.stack(continued))
+        octaves = jnp.arange(1, 3 * seen.reach // 2, dtype=spectra.dtype) / seen.reach
+        continued = jnp.hstack([spectra, spectra[:, -1:] * jnp.maximum(self._jump, 30) ** -octaves])
+        continued = continued.at[0].set(_with_free_dipole(continued[0]))
+        self._factor = whitening_factor(seen.pixels.grid, gains, continued)
+        largest = gains.max(-1, keepdims=True)  # so that any unit fits single precision
+        self._gains = (gains * power(largest, -1)).astype(jnp.float32)
+        self._spectra = (spectra * largest**2).astype(jnp.float32)
 
-    def __call__(self, seen: MapLikelihood, values: Array) -> Array:
-        return inverse_covariance(seen.pixels.grid, self._factor, values)
+    def __call__(self, seen: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
+        """It iterates on the unlensed map, if the filter has costlier parts, or would otherwise
+        need hundreds of iterations.
 
-    def refined(self, seen: MapLikelihood, signal: Array, values: Array) -> Array:
-        """A few iterations on the unlensed map, which are cheap beside lensing or polarization."""
-        system = System(
-            lambda x: (x + _correlated_covariance(seen, signal, x), None),
-            lambda x: self(seen, x),
-        )
-        return conjugate_gradients.solve(system, values, None, _REFINEMENT).x
+        `others` is None if it has no such parts, and otherwise the size of their errors, against
+        which that of T need only be small.
+        """
+        grid = seen.pixels.grid
+
+        def regressed(x: Array) -> Array:
+            return inverse_covariance(grid, self._factor, x)
+
+        def covariance(x: Array) -> tuple[Array, None]:
+            alm = rough.adjoint_synthesis(self._gains * x, grid, lmax=seen.reach)
+            fields = self._gains * rough.synthesis(alms.scale(alm, self._spectra), grid)
+            return functools.reduce(jnp.add, fields, x), None
+
+        def refined(x: Array) -> Array:
+            floor = 0.0 if others is None else _REFINEMENT.reduction * others
+            system = System(covariance, regressed, idle=white_energy)
+            return conjugate_gradients.roughly(system, x, replace(_REFINEMENT, floor=floor))
+
+        if others is not None:
+            return refined(values)
+        return jax.lax.cond(self._jump > _SHARP_JUMP, refined, regressed, values)
 
 
 @pytree(leaves=("_deviation", "_cholesky"), static=())
@@ -121,7 +144,7 @@ class DirectInverse:
         alm = adjoint_synthesis(seen.pixels.root[0] * values, seen.pixels.grid, lmax=seen.reach)
         return alms.to_real(alms.scale(alm, self._deviation))
 
-    def __call__(self, seen: MapLikelihood, values: Array) -> Array:
+    def __call__(self, seen: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
         def solve(modes: Array) -> Array:
             half = jax.scipy.linalg.solve_triangular(self._cholesky, modes, lower=True)
             return jax.scipy.linalg.solve_triangular(self._cholesky, half, trans=1, lower=True)
@@ -135,14 +158,11 @@ class DirectInverse:
 TemperatureInverse = NeighbourRegression | DirectInverse
 
 
-@jax.jit
-def temperature_inverse(seen: MapLikelihood, signal: Array) -> TemperatureInverse | None:
+def temperature_inverse(seen: MapLikelihood, signal: Array) -> TemperatureInverse:
     """`signal` is the spectrum of the lensed multipoles that are used, after the beam."""
-    if "T" not in seen.letters:
-        return None
     modes = (seen.reach + 1) ** 2
     is_small = (
         modes <= _DIRECT_MODES and modes * seen.pixels.grid.npix <= _DIRECT_MODES_TIMES_PIXELS
     )
     kind = DirectInverse if is_small and signal.dtype == jnp.float64 else NeighbourRegression
-    return kind(*jax.lax.stop_gradient((seen, signal)))
+    return kind(seen, signal)

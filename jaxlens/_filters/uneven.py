@@ -9,9 +9,8 @@ from jaxlens._base.pytree import pytree
 from jaxlens._data.depth import smoothed
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import lensing_grid
+from jaxlens._operations import rough
 from jaxlens._operations.fields import per_pixel
-from jaxlens._operations.own_maps import adjoint_synthesis
-from jaxlens._operations.transforms import synthesis
 
 
 @pytree(leaves=("_change",), static=("_grid", "_lmax"))
@@ -29,7 +28,7 @@ class LocalDepth:
     def correction(self, alm: Array, weight: Array, noise: Array) -> Array:
         """To `weight` times the coefficients, if this `noise` follows the depth."""
         root = (weight * power(noise, 0.5))[:, : self._lmax + 1]
-        white = alms.scale(alms.resize(alm, self._lmax), root).astype(jnp.complex64)
-        maps = self._change * synthesis(white, self._grid)
-        change = adjoint_synthesis(maps, self._grid, lmax=self._lmax).astype(alm.dtype)
+        white = alms.scale(alms.resize(alm, self._lmax), root)
+        maps = self._change * rough.synthesis(white, self._grid)
+        change = rough.adjoint_synthesis(maps, self._grid, lmax=self._lmax).astype(alm.dtype)
         return alms.resize(alms.scale(change, root), alms.lmax_of(alm))

@@ -79,6 +79,10 @@ class Filter(abc.ABC):
         """See `System`."""
         return 1
 
+    def _idle(self) -> Operator | None:
+        """See `System`."""
+        return None
+
     def for_prior_of(self, model: SkyModel) -> Self:
         """For the same data and a similar prior, with the set-up shared."""
         other = copy.copy(self)
@@ -106,6 +110,7 @@ class Filter(abc.ABC):
             lambda vector: seen.to_vector(inverse(seen.from_vector(vector))),
             None if error is None else lambda vector: error(seen.from_vector(vector)),
             fixed._units(),
+            fixed._idle(),
         )
 
     def solve(

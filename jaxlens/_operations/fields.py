@@ -137,6 +137,12 @@ def _repeated(values: Array, nphi: np.ndarray) -> Array:
 def per_pixel(grid: RingGrid, per_ring: Any, dtype: Any) -> Array:
     """Repeats values along their rings as a computation, which under jit is no huge constant."""
     values = jnp.asarray(per_ring, dtype)
+    # The general way takes 0.3 s to compile, and most grids of data need none of it.
+    if not np.ptp(per_ring, axis=-1).any():
+        return jnp.broadcast_to(values[..., :1], (*values.shape[:-1], grid.npix))
+    if not np.ptp(grid.nphi):
+        rows = jnp.broadcast_to(values[..., None], (*values.shape, grid.nphi[0]))
+        return rows.reshape(*values.shape[:-1], grid.npix)
     runs = [_repeated(values[..., run], grid.nphi[run]) for run in _countable_runs(grid)]
     return jnp.concatenate(runs, axis=-1)
 

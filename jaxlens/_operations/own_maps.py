@@ -3,15 +3,10 @@
 The public ones search a traced map for it, which adds 0.2 s of compilation to each call.
 """
 
-from typing import Any
-
 from jax import Array
 
 from jaxlens._operations import fields
-from jaxlens._operations.deflection import Deflection
-from jaxlens._operations.lensing import remap
 from jaxlens._operations.transforms import sum_over_rings
-from jaxlens._primitives import LENS
 from jaxlens.grids import RingGrid
 
 
@@ -20,6 +15,7 @@ def adjoint_synthesis(maps: Array, grid: RingGrid, *, lmax: int, spin: int = 0) 
     return sum_over_rings(fields.to_coefficients(lmax, spin, None), maps, grid, weighted=False)
 
 
-def lens_adjoint(maps: Array, d: Deflection, *, lmax: int, spin: int, epsilon: Any) -> Array:
-    maps = fields.checked_maps(maps, spin, d.grid.npix)
-    return remap(LENS.adjoint, fields.to_coefficients(lmax, spin, None), maps, d, epsilon)
+def quadrature(maps: Array, grid: RingGrid, *, lmax: int, spin: int = 0) -> Array:
+    """The same with the grid's weights."""
+    maps = fields.checked_maps(maps, spin, grid.npix)
+    return sum_over_rings(fields.to_coefficients(lmax, spin, None), maps, grid, weighted=True)

@@ -8,7 +8,6 @@ import pytest
 
 import jaxlens as jl
 from jaxlens._estimators import search
-from jaxlens._filters import temperature
 from tests import small_survey as survey
 from tests.small_survey import LIMITS, LMAX, NOISE
 
@@ -106,12 +105,18 @@ def test_two_probes_give_the_search_a_mean_field_like_that_of_many(tmp_path):
     assert error(searched) < 0.6 * error(plain)
 
 
-@pytest.fixture
-def neighbour_regression(monkeypatch):
-    monkeypatch.setattr(temperature, "_DIRECT_MODES", 0)
-    temperature.temperature_inverse.clear_cache()
-    yield
-    temperature.temperature_inverse.clear_cache()
+def test_the_correlation_of_t_with_e_does_not_slow_the_filter(neighbour_regression):
+    tt, ee, pp = (getattr(survey.spectra(), name) for name in ("tt", "ee", "pp"))
+
+    def iterations(correlation):
+        spectra = jl.Spectra(tt=tt, ee=ee, te=correlation * np.sqrt(tt * ee), pp=pp)
+        sky = masked("TQU", spectra=spectra)
+        posterior = jl.Posterior(sky.observation, spectra, **LIMITS)
+        _, solution = posterior.profile(0 * sky.potential, tolerance=0.01)
+        assert solution.converged
+        return solution.iterations
+
+    assert iterations(0.9) <= 1.5 * iterations(0)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ import pytest
 import scipy.linalg
 
 import jaxlens as jl
-from jaxlens._filters import temperature
 from tests import dense
 from tests.oracles import ducc_synthesis, relative_error, smooth_potential
 
@@ -98,14 +97,15 @@ def iterations_to_the_dense_solution(*arguments):
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("method", ["direct", "neighbours"])
-def test_temperature(monkeypatch, method, correlated):
+def test_temperature(request, method, correlated):
     if method == "neighbours":
-        monkeypatch.setattr(temperature, "_DIRECT_MODES", 0)
-    temperature.temperature_inverse.clear_cache()
-    try:
-        assert iterations_to_the_dense_solution("T", 8, 16, 3000, correlated) <= 30
-    finally:
-        temperature.temperature_inverse.clear_cache()
+        request.getfixturevalue("neighbour_regression")
+    assert iterations_to_the_dense_solution("T", 8, 16, 3000, correlated) <= 30
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_regression_copes_with_a_sharp_band_limit(neighbour_regression, correlated):
+    assert iterations_to_the_dense_solution("T", 16, 32, 30, correlated) <= 150
 
 
 @pytest.mark.large

@@ -1,0 +1,73 @@
+"""An approximate inverse of the covariance of whitened maps, from those of T and of Q and U.
+
+T and E correlate by up to 0.6, so inverting each alone would leave a condition number 4 times as
+large. So T is taken less what the E modes predict of it, as in Cholesky's method. With K for the
+inverses of polarization P and of T given P, and with B for that prediction,
+
+    y_T = K_T (T - B P),    y_P = K_P P - B^T y_T.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlens import alm as alms
+from jaxlens._base.powers import power
+from jaxlens._base.pytree import pytree
+from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._filters.conjugate_gradients import Operator
+from jaxlens._filters.polarization import PolarizedInverse, polarized_noise
+from jaxlens._filters.temperature import temperature_inverse
+from jaxlens._operations import rough
+from jaxlens._spectra import per_multipole as matrices
+
+
+@pytree(leaves=("temperature", "polarization", "_slope"), static=())
+class MapInverse:
+    """`signal` is the sky's `(rows, rows, l)` spectra before the beam."""
+
+    def __init__(self, seen: MapLikelihood, signal: Array):
+        seen, signal = jax.lax.stop_gradient((seen, signal))
+        signal = matrices.fit(signal * seen.beam * seen.beam[:, None], seen.reach)
+        self.temperature, self.polarization, self._slope = None, None, None
+        unpredicted = signal[0, 0]
+        if seen.letters == "TEB":
+            cross = signal[0, 1] + (0 if seen.background is None else seen.background[0, 1])
+            self._slope = cross * power(signal[1, 1] + polarized_noise(seen)[0], -1)
+            unpredicted -= self._slope * cross
+        if "T" in seen.letters:
+            self.temperature = temperature_inverse(seen, unpredicted)
+        if "E" in seen.letters:
+            self.polarization = PolarizedInverse(seen, matrices.diagonal(signal)[-2:])
+
+    def operator(
+        self, seen: MapLikelihood, isotropic: Operator | None, is_lensed: bool
+    ) -> Operator:
+        """`isotropic` is the inverse for E and B on the whole sky, if they are observed."""
+
+        def apply(values: Array) -> Array:
+            fit = seen.templates.fit(values)
+            if isotropic is not None:
+                return seen.templates.remove(self._polarized(seen, isotropic, values - fit)) + fit
+            assert self.temperature is not None
+            weighted = self.temperature(seen, values - fit, 0.0 if is_lensed else None)
+            return seen.templates.remove(weighted) + fit
+
+        return apply
+
+    def _polarized(self, seen: MapLikelihood, isotropic: Operator, values: Array) -> Array:
+        assert self.polarization is not None
+        sky = self.polarization.complete(seen, values[-2:])
+        alm = sky.alm.astype(jnp.result_type(values, 1j))
+        weighted, parts = isotropic(alm), []
+        if self.temperature is not None and self._slope is not None:
+            grid, gain = seen.pixels.grid, seen.pixels.root[:1]
+            predicted = gain * rough.synthesis(alms.scale(alm[:1], self._slope), grid)
+            error = jnp.sqrt(jnp.abs(alms.dot(alm, weighted).sum()))
+            parts = [self.temperature(seen, values[:1] - predicted, error)]
+            pull = rough.adjoint_synthesis(gain * parts[0], grid, lmax=seen.reach)
+            weighted = weighted.at[:1].add(-alms.scale(pull.astype(alm.dtype), self._slope))
+        return jnp.concatenate([*parts, self.polarization.pull_back(seen, sky, weighted)])
+
+
+map_inverse = jax.jit(MapInverse)
