@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxlens as jl
 from benchmarks import inputs, plots, surveys
-from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
+from benchmarks.harness import Row, Settings, gigabytes, in_new_process, profiled, timed
 from benchmarks.reconstruction import pair_seconds, summary
 
 _ROWS = {"T": slice(1), "QU": slice(1, 3), "TQU": slice(3)}
@@ -43,9 +43,11 @@ def arguments_of(survey: Any, seen: Any, fields: str) -> dict[str, Any]:
 def _measure(arguments: dict[str, Any], top: int, options: Row) -> tuple[Row, Row]:
     obs, spectra = jl.MapObservation(**arguments), surveys.spectra()
     limits = {"lmax_unlensed": top, "lmax_potential": top}
-    seconds, result = timed(partial(jl.reconstruct, obs, spectra, **limits, **options))
-    row = {"seconds": seconds, "gigabytes": gigabytes(), **summary(result)}
+    row, result = profiled(partial(jl.reconstruct, obs, spectra, **limits, **options))
+    row |= {"gigabytes": gigabytes(), **summary(result)}
     row["distances"] = [round(step.distance, 3) for step in result.history]
+    row["step_iterations"] = [step.iterations for step in result.history]
+    row["step_seconds"] = [round(step.seconds) for step in result.history]
     quadratic = jl.quadratic_estimate(obs, spectra, lmax_potential=top).filtered
     return row, {"quadratic": np.asarray(quadratic), "map": np.asarray(result.potential)}
 
@@ -137,9 +139,9 @@ def _filter(arguments: dict[str, Any], top: int) -> Row:
         posterior = jl.Posterior(obs, spectra, lmax_unlensed=top, lmax_potential=2)
         return jax.block_until_ready(posterior.wiener_filter(np.zeros(6, complex)))
 
-    seconds, found = timed(solve)
-    row = {"converged": bool(found.converged), "iterations": int(found.iterations)}
-    return row | {"residual": float(found.residual), "seconds": seconds}
+    row, found = profiled(solve)
+    row |= {"converged": bool(found.converged), "iterations": int(found.iterations)}
+    return row | {"residual": float(found.residual)}
 
 
 def _transform_pair(skies: Any, alm: np.ndarray, rings: Row) -> None:

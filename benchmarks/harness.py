@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxlens as jl
+from jaxlens._native import kernels
 
 Row = dict[str, Any]
 
@@ -37,6 +38,24 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = call()
     return time.perf_counter() - start, result
+
+
+def profiled(call: Callable[[], Any]) -> tuple[Row, Any]:
+    """Its seconds, and how many of them went on compiling and on each stage of the kernels.
+
+    It counts from the start of the process, so call it first in a new one.
+    """
+    compiling: list[float] = []
+
+    def listen(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    seconds, result = timed(call)
+    stages = {name: total / jl.num_threads() for name, total in kernels.stage_seconds().items()}
+    parts = {"compiling": sum(compiling)} | stages
+    return {"seconds": seconds, "profile": {k: round(v, 1) for k, v in parts.items()}}, result
 
 
 def interleaved(
