@@ -30,10 +30,23 @@ _LARGE_SCALES = 15  # reionization, and the steep end of 1/f noise
 
 @pytree(leaves=("areas",), static=("grid",))
 class Footprint:
-    """Rough transforms of Q and U in the observed pixels. The others have no area."""
+    """Transforms of Q and U in the observed pixels. The others have no area."""
 
     def __init__(self, grid: RingGrid, areas: Array):
-        self.grid, self.areas = grid, areas.astype(jnp.float32)
+        self.grid, self.areas = grid, areas
+
+    def analyze(self, maps: Array, lmax: int) -> Array:
+        return adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
+
+    def synthesize(self, alm: Array) -> Array:
+        return synthesis(alm, self.grid, spin=2)
+
+
+class _RoughFootprint(Footprint):
+    """The same in single precision."""
+
+    def __init__(self, exact: Footprint):
+        super().__init__(exact.grid, exact.areas.astype(jnp.float32))
 
     def analyze(self, maps: Array, lmax: int) -> Array:
         return rough.adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
@@ -60,7 +73,7 @@ class Sweeps:
         self._count = is_masked * count
 
         def largest(lmax: int) -> Array:
-            return _largest_eigenvalue(footprint, self._gain[:, : lmax + 1])
+            return _largest_eigenvalue(_RoughFootprint(footprint), self._gain[:, : lmax + 1])
 
         self._largest = jax.lax.cond(
             self._count > 0,
@@ -74,13 +87,19 @@ class Sweeps:
         return jax.lax.cond(self._is_halved, lambda: function(half), lambda: function(reach))
 
     def fit(self, footprint: Footprint, maps: Array, source: Array) -> tuple[Array, Array]:
-        """The fit, and what it leaves of the maps. `source` adds to their coefficients."""
+        """The fit, and what it leaves of the maps. `source` adds to their coefficients.
+
+        Only the fit is rough, so maps that need none keep their precision.
+        """
+        footprint = _RoughFootprint(footprint)
+        rounded, source = maps.astype(jnp.float32), source.astype(jnp.complex64)
 
         def up_to(lmax: int) -> tuple[Array, Array]:
-            fit, rest = self._fit(footprint, maps, alms.resize(source, lmax))
-            return alms.resize(fit, alms.lmax_of(source)), rest
+            fit, rest = self._fit(footprint, rounded, alms.resize(source, lmax))
+            return alms.resize(fit, alms.lmax_of(source)), rest - rounded
 
-        return self._in_band(up_to)
+        fit, change = self._in_band(up_to)
+        return fit, maps + change
 
     def _fit(self, footprint: Footprint, maps: Array, source: Array) -> tuple[Array, Array]:
         def sweep(index: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -143,7 +162,7 @@ class LargeScales:
         # Products of these modes see only the mask's multipoles up to twice as high.
         top = 2 * self._lmax
         coarse = grids.gauss_legendre(top)
-        areas = footprint.areas.mean(0).astype(spectra.dtype)
+        areas = footprint.areas.mean(0)
         mask = synthesis(adjoint_synthesis(areas, footprint.grid, lmax=top), coarse)
         weights = mask * per_pixel(coarse, coarse.weights, mask.dtype)
         identity = jnp.eye(2 * (self._lmax + 1) ** 2, dtype=mask.dtype)
@@ -163,7 +182,6 @@ class LargeScales:
 
     def fit(self, footprint: Footprint, maps: Array, source: Array | float) -> tuple[Array, Array]:
         """As for `Sweeps`, but the fit and the source are in units of the prior's deviation."""
-        alm = footprint.analyze(maps, self._lmax).astype(jnp.result_type(self._inverse, 1j))
-        seen = alms.to_real(alms.scale(alm, self._deviation))
+        seen = alms.to_real(alms.scale(footprint.analyze(maps, self._lmax), self._deviation))
         white = self._inverse @ (seen.ravel() + source)
         return white, maps - footprint.synthesize(self._coloured(white))

@@ -58,15 +58,14 @@ class MapInverse:
     def _polarized(self, seen: MapLikelihood, isotropic: Operator, values: Array) -> Array:
         assert self.polarization is not None
         sky = self.polarization.complete(seen, values[-2:])
-        alm = sky.alm.astype(jnp.result_type(values, 1j))
-        weighted, parts = isotropic(alm), []
+        weighted, parts = isotropic(sky.alm), []
         if self.temperature is not None and self._slope is not None:
             grid, gain = seen.pixels.grid, seen.pixels.root[:1]
-            predicted = gain * rough.synthesis(alms.scale(alm[:1], self._slope), grid)
-            error = jnp.sqrt(jnp.abs(alms.dot(alm, weighted).sum()))
+            predicted = gain * rough.synthesis(alms.scale(sky.alm[:1], self._slope), grid)
+            error = jnp.sqrt(jnp.abs(alms.dot(sky.alm, weighted).sum()))
             parts = [self.temperature(seen, values[:1] - predicted, error)]
             pull = rough.adjoint_synthesis(gain * parts[0], grid, lmax=seen.reach)
-            weighted = weighted.at[:1].add(-alms.scale(pull.astype(alm.dtype), self._slope))
+            weighted = weighted.at[:1].add(-alms.scale(pull.astype(weighted.dtype), self._slope))
         return jnp.concatenate([*parts, self.polarization.pull_back(seen, sky, weighted)])
 
 

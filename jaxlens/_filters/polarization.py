@@ -49,11 +49,10 @@ class PolarizedInverse:
         depth, self._density = seen.relative_depth()[-2:], seen.mean_density()[-1]
         # Shallow pixels count as partly masked, or their noise would pass for sky.
         trust = jnp.minimum(jnp.sqrt(depth / _SHALLOW), 1)
-        areas = trust * seen.pixels.areas()
-        self._footprint = footprint = Footprint(seen.pixels.grid, areas)
-        self._beyond = (depth * power(trust, -1)).astype(jnp.float32)
+        self._footprint = footprint = Footprint(seen.pixels.grid, trust * seen.pixels.areas())
+        self._beyond = depth * power(trust, -1)
         self.depth = LocalDepth(seen, (depth * power(trust, -2)).mean(0))
-        is_masked = areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5)
+        is_masked = footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5)
         total = (signal + polarized_noise(seen)) * self._density
         modes = jnp.arange(1, 2 * seen.reach + 2, 2, dtype=total.dtype)
         self._contrast = jnp.maximum(jnp.average(total[0], weights=modes), 1)
@@ -62,7 +61,7 @@ class PolarizedInverse:
 
     def complete(self, seen: MapLikelihood, values: Array) -> Completed:
         footprint, maps = self._footprint, seen.pixels.polarized().colour(values)
-        large, maps = self._large_scales.fit(footprint, maps.astype(jnp.float32), 0.0)
+        large, maps = self._large_scales.fit(footprint, maps, 0.0)
         nothing = jnp.zeros((2, alms.size(seen.reach)), jnp.complex64)
         fit, rest = self._sweeps.fit(footprint, maps, nothing)
         inside = footprint.analyze(rest, seen.reach)
@@ -74,10 +73,8 @@ class PolarizedInverse:
         This is the transpose of `complete`, so together they are positive whatever the quadrature.
         """
         footprint, beyond = self._footprint, self._beyond * sky.beyond
-        weighted = (weighted * power(self._density, -1)).astype(jnp.complex64)
+        weighted = weighted * power(self._density, -1)  # for the range of single precision
         pulled = beyond + footprint.synthesize(weighted - footprint.analyze(beyond, seen.reach))
         pulled = self._sweeps.fit(footprint, pulled, -weighted)[1]
         pulled = self._large_scales.fit(footprint, pulled, -sky.large / self._contrast)[1]
-        return seen.pixels.polarized().colour(
-            self._density * (footprint.areas * pulled).astype(self._density.dtype)
-        )
+        return seen.pixels.polarized().colour(self._density * footprint.areas * pulled)

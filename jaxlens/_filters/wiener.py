@@ -34,7 +34,8 @@ class WienerSolution:
 
     Attributes:
         unlensed: `(rows, nalm)`, with a row for each of T, E and B that is observed.
-        iterations: Each lenses and takes the adjoint: twice, except for maps of T alone.
+        iterations: Each lenses and takes the adjoint: twice, except for maps of T alone. Maps of
+            T may also take up to 100 pairs of plain transforms in each.
         residual: The bound on the error that the tolerance limits.
         converged: Whether the tolerance was met within `max_iterations`.
     """
