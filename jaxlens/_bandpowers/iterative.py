@@ -59,6 +59,7 @@ class MapStatistic(Statistic):
         model, seen, self._limit = wiener.model, wiener.model.likelihood, limit
         self._problem = Problem(wiener, prior, error, search_scale(model, prior, error), keys)
         self._start = QuadraticStart(spectra, self._problem, limit)
+        self._start.share_mean_field()
 
         unlensed, weight = (
             observed_spectra(spectra, seen.letters, lmax_unlensed),
@@ -96,9 +97,9 @@ class MapStatistic(Statistic):
 
     def _search(self, problem: Problem) -> State | None:
         start = self._start.with_data(problem.model.likelihood.data)
-        first, weighted, _ = start.estimate(True)
+        first, memory, _ = start.estimate(True)
         assert first is not None
-        state = initial_state(problem, DEFAULT_OPTIMIZER, first, weighted)
+        state = initial_state(problem, DEFAULT_OPTIMIZER, first, memory)
         history: list[Step] = []
         while not has_converged(history, TOLERANCE):
             if len(history) == MAX_STEPS or (history and not np.isfinite(history[-1].distance)):

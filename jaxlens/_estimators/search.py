@@ -114,12 +114,12 @@ def reconstruct(
             return Reconstruction(model, state.potentials, state.sky, True, history)
         problem = problem._replace(scale=scale)
     unlensed = QuadraticStart(spectra, problem, limit)
-    estimate, weighted, fit = unlensed.estimate(first is None and not resumes)
+    estimate, memory, fit = unlensed.estimate(first is None and not resumes)
     if not resumes:
         first = estimate if first is None else first
         assert first is not None
-        state = initial_state(problem, optimizer, first, weighted)
-    del first, estimate, weighted
+        state = initial_state(problem, optimizer, first, memory)
+    del first, estimate, memory
 
     # Another optimizer may just be slow.
     cause, may_give_up, resumed = None, optimizer is DEFAULT_OPTIMIZER, len(history)

@@ -4,9 +4,11 @@ import copy
 import warnings
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlens._base.plausibility import PlausibilityWarning
+from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._estimators import quadratic
 from jaxlens._estimators.misfit import Fit, diagnose
 from jaxlens._estimators.step import Problem
@@ -20,7 +22,7 @@ _TOLERANCE = 0.1
 
 class Start(NamedTuple):
     potentials: Array | None  # the filtered estimate, if it is wanted
-    weighted: Array  # the filtered data, which spare the next filter the slow modes of T
+    memory: Array  # for the search's first filter
     fit: Fit
 
 
@@ -36,6 +38,7 @@ class QuadraticStart:
             )
         model = quadratic.lensed_model(self._seen, self._recipe, lmax, epsilon)
         self._filter = problem.filter.for_prior_of(model)
+        self._mean_field: Array | float | None = None
 
     def with_data(self, data: Array) -> "QuadraticStart":
         other = copy.copy(self)
@@ -43,15 +46,26 @@ class QuadraticStart:
         other._seen = other._filter.model.likelihood
         return other
 
+    def share_mean_field(self) -> None:
+        """Solves it once for all the data to come, with every probe."""
+        self._mean_field = self._estimator().mean_field(self._problem.keys, self._stop)[0]
+
+    def _estimator(self) -> quadratic.Estimator:
+        return quadratic.Estimator([self._filter], self._recipe, self._problem.prior)
+
     def estimate(self, is_wanted: bool) -> Start:
-        stop, prior = self._stop, self._problem.prior
-        keys = self._problem.keys[:1]  # its scatter is far below a start's distance
-        found, residuals = quadratic.filter_data(self._filter, stop)
+        found, residuals = quadratic.filter_data(self._filter, self._stop)
         fit = diagnose(self._seen, residuals, bool(found.converged))
+        # A warm start costs one lensing and its adjoint, which only the slow modes of T repay.
+        has_slow_modes = isinstance(self._seen, MapLikelihood) and "T" in self._seen.letters
+        memory = found.weighted if has_slow_modes else jnp.zeros_like(found.weighted)
         if not is_wanted:
-            return Start(None, found.weighted, fit)
-        estimator = quadratic.Estimator([self._filter], self._recipe, prior)
-        return Start(estimator.estimate([found], keys, stop)[0].filtered, found.weighted, fit)
+            return Start(None, memory, fit)
+        estimator, mean_field = self._estimator(), self._mean_field
+        if mean_field is None:  # one probe's scatter is far below a start's distance
+            mean_field = estimator.mean_field(self._problem.keys[:1], self._stop)[0]
+        scores = estimator.scores([quadratic.filtered_fields(self._filter.model, found.weighted)])
+        return Start(estimator.normalized(scores - mean_field).filtered, memory, fit)
 
     def energy(self, start: Array) -> float:
         """Half the chi-squared with the lensed sky taken as Gaussian.
