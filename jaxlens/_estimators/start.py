@@ -56,7 +56,7 @@ class QuadraticStart:
     def estimate(self, is_wanted: bool) -> Start:
         found, residuals = quadratic.filter_data(self._filter, self._stop)
         fit = diagnose(self._seen, residuals, bool(found.converged))
-        # A warm start costs one lensing and its adjoint, which only the slow modes of T repay.
+        # A warm start costs one lensing and its adjoint, and spares the slow modes of T.
         has_slow_modes = isinstance(self._seen, MapLikelihood) and "T" in self._seen.letters
         memory = found.weighted if has_slow_modes else jnp.zeros_like(found.weighted)
         if not is_wanted:

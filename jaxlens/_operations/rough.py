@@ -1,6 +1,6 @@
 """Transforms for preconditioners, whose errors only slow an iteration.
 
-They take any precision and give single precision, with relative errors of about 1e-5.
+They take any precision and give single precision, with relative errors of 3e-5 at lmax 1024.
 """
 
 from dataclasses import replace

@@ -19,7 +19,7 @@ struct Harmonics {
   int spin;
   bool gradient_only;
   // Whether Legendre sums may round their terms to single precision, as a preconditioner's can.
-  // They then err by about 1e-5, and by up to 1e-3 on the rings next to the equator and the poles.
+  // They then err by 3e-5 at lmax 1024, and by more as it grows.
   bool rough = false;
 
   int map_rows() const { return spin == 0 ? 1 : 2; }
