@@ -15,7 +15,9 @@ from benchmarks import inputs, surveys
 from benchmarks.delivered import arguments_of, reference
 from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
 from benchmarks.reconstruction import pair_seconds
+from jaxlens._bandpowers import calibration
 from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
+from jaxlens._bandpowers.covariance import CovarianceModel
 from jaxlens._bandpowers.skies import skies as simulated_skies
 from jaxlens._spectra.recipe import recipe_of
 
@@ -102,11 +104,28 @@ def _forecast_error(estimator: str) -> float:
     return float(np.sum((ell + 0.5) * (spectra.pp[ell] / (spectra.pp[ell] + n0[ell])) ** 2) ** -0.5)
 
 
+def _without_errors_of_simulations(call: Any) -> jl.Bandpowers:
+    """This call of the calibration, as if their mean and the two scales were exact."""
+    ratio, covariance = calibration._ratio, CovarianceModel.with_simulations
+    with (
+        mock.patch.object(calibration, "_ratio", lambda *x: (ratio(*x)[0], 0.0)),
+        mock.patch.object(
+            CovarianceModel, "with_simulations", lambda *x: covariance(*x[:-1], 0 * x[-1])
+        ),
+    ):
+        return calibration.bandpowers(*call.args, **call.kwargs)
+
+
 def _whole_call(settings: Settings, estimator: str) -> Row:
     obs, options = _quick(settings, settings.seed), surveys.QUICK.limits
     call = partial(jl.lensing_spectrum, obs, surveys.spectra(), edges=EDGES, **options)
-    seconds, bands = timed(partial(call, estimator=estimator))
+    with mock.patch.object(calibration, "bandpowers", wraps=calibration.bandpowers) as spy:
+        seconds, bands = timed(partial(call, estimator=estimator))
     row = {"seconds": seconds, "gigabytes": gigabytes(), "simulations": bands.simulations}
+    exact = _without_errors_of_simulations(spy.call_args)
+    added = np.sqrt(np.diag(bands.covariance) / np.diag(exact.covariance)) - 1
+    row["added_to_a_bin_at_most"] = float(added.max())
+    row["added_to_the_amplitude"] = float(bands.amplitude[1] / exact.amplitude[1] - 1)
     jl.plot.bandpowers(bands).figure.savefig(
         settings.output / f"bandpowers-{estimator}.png", dpi=80
     )
@@ -125,7 +144,9 @@ def spectrum_cost(settings: Settings) -> Iterator[Row]:
 
 
 def _mean(values: Any) -> list[float]:
-    """And its error."""
+    """And its error, if there are several."""
+    if len(values) == 1:
+        return np.round(values, 4).tolist()
     return np.round([np.mean(values), np.std(values, ddof=1) / len(values) ** 0.5], 4).tolist()
 
 
@@ -171,7 +192,7 @@ def _study(
         truth = [np.asarray(bands.expected(spectra)) for bands in results]
         row = {"method": method, "skies": skies, "simulations": simulations, "paired": paired}
         row |= {"error": float(errors.mean()), "scatter": float(amplitudes.std(ddof=1))}
-        test_error = row["scatter"] * (1 / skies + 1 / simulations) ** 0.5
+        test_error = row["error"] * (1 / skies + 1 / simulations) ** 0.5
         row["amplitude"] = [round(float(amplitudes.mean()), 4), round(test_error, 4)]
         row["chi_squared"] = _mean(
             [_chi_squared(b.values - t, b.covariance) for b, t in zip(results, truth, strict=True)]
@@ -210,4 +231,4 @@ def spectrum_ground(settings: Settings) -> Iterator[Row]:
 
 def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
     """ground-1024, from Q and U: the MAP's spectrum."""
-    yield from _study(partial(_ground, settings), "map", 8, 4, 2)
+    yield from _study(partial(_ground, settings), "map", 4, 3, 1)

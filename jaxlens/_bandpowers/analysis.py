@@ -98,12 +98,17 @@ class Analysis:
             "epsilon": self._model.epsilon,
         }
 
-    def prepare(self) -> None:
-        self._statistic = self._new_statistic()
+    def prepare(self, tolerance: float | None = None) -> None:
+        """`tolerance` is that of the MAP's searches, if earlier rows have fixed it."""
+        self._statistic = self._new_statistic(tolerance)
         binning = binning_of(self._statistic, self._edges)
         self._theory = theory_of(self._statistic, binning, self._spectra, self._used)
 
-    def _new_statistic(self) -> Statistic:
+    @property
+    def tolerance(self) -> float | None:
+        return self._statistic.tolerance if isinstance(self._statistic, MapStatistic) else None
+
+    def _new_statistic(self, tolerance: float | None) -> Statistic:
         keys, bands = mean_field_keys(self._seen, None, self._key), slice(*self._edges[[0, -1]])
         if self._recipe is not None:
             pp, has_splits = self._spectra.pp[: self._lmax_potential + 1], len(self._parts) > 1
@@ -125,6 +130,7 @@ class Analysis:
             keys=keys,
             limit=self._limit,
             epsilon=self._model.epsilon,
+            tolerance=tolerance,
         )
 
     def measure(self, obs: Any) -> np.ndarray | None:

@@ -40,6 +40,9 @@ _FILTER_TOLERANCE = 0.005  # of the last gradient
 # Where the noise is above this share of the power, a change of that power is taken for the noise's,
 # and dH is undone. Elsewhere the MAP is right to follow the sky, which spares it cosmic variance.
 _NOISE_MATTERS = 0.05
+# A search that stops at the distance d misses about d / 8 of the power, in all bins alike. That
+# jumps with the number of steps, so simulations remove only its mean.
+_POWER_PER_DISTANCE = 1 / 8
 
 
 class MapStatistic(Statistic):
@@ -54,6 +57,7 @@ class MapStatistic(Statistic):
         keys: Array,
         limit: int,
         epsilon: Any,
+        tolerance: float | None,
     ):
         wiener, prior, error = set_up(obs, spectra, lmax_unlensed, lmax_potential, epsilon)
         model, seen, self._limit = wiener.model, wiener.model.likelihood, limit
@@ -79,6 +83,13 @@ class MapStatistic(Statistic):
         noise_share = 1 / (1 + matrices.diagonal(signal) * weight)
         root = noise_share / jnp.hypot(noise_share, _NOISE_MATTERS)
         self._due_to_noise = root * root[:, None]
+        self.tolerance = tolerance or self._tolerance_for(bands)
+
+    def _tolerance_for(self, bands: slice) -> float:
+        """At which the power that is missed stays below the amplitude's error."""
+        modes = self.footprint.fraction * (np.arange(self.gain.shape[-1]) + 0.5)
+        significance = np.sqrt((modes * self.gain[0] ** 2)[bands].sum())
+        return float(1 / max(1 / TOLERANCE, _POWER_PER_DISTANCE * significance))
 
     def tally(self, data: Sequence[Array]) -> Tally | None:
         problem = self._problem._replace(filter=self._problem.filter.with_data(data[0]))
@@ -101,10 +112,11 @@ class MapStatistic(Statistic):
         assert first is not None
         state = initial_state(problem, DEFAULT_OPTIMIZER, first, memory)
         history: list[Step] = []
-        while not has_converged(history, TOLERANCE):
+        tolerance = self.tolerance
+        while not has_converged(history, tolerance):
             if len(history) == MAX_STEPS or (history and not np.isfinite(history[-1].distance)):
                 return None
-            state, report = step(problem, state, DEFAULT_OPTIMIZER, self._limit, TOLERANCE, history)
+            state, report = step(problem, state, DEFAULT_OPTIMIZER, self._limit, tolerance, history)
             history.append(Step(*report, seconds=0.0))
         return state
 

@@ -1,4 +1,4 @@
-"""Runs numbered jobs in rounds, one on each device, and keeps their results in a checkpoint."""
+"""Runs numbered jobs in rounds, one on each device, and saves their results after each round."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,11 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxlens._base.archive import Archive
 from jaxlens._base.devices import AXIS, mesh_of
 from jaxlens._base.progress import tqdm
 
-FORMAT, VERSION = "jaxlens spectrum", 1
 Result = TypeVar("Result")
 
 
@@ -56,6 +54,12 @@ class Team:
 
         return self._gather(self.together(on_own_devices))
 
+    def leaders(self, value: float | None) -> float | None:
+        """The leader's number, in every process, and with all its bits in any precision."""
+        bits = np.array([value], float).view(np.int32)
+        shared = self._gather([bits] * len(self._own))[0].view(float).item()
+        return None if np.isnan(shared) else shared
+
     def together(self, action: Callable[[], Result]) -> Result:
         """If it fails in one process it raises in all, or the others would wait for that one."""
         try:
@@ -85,22 +89,12 @@ def _identity(values: jax.Array) -> jax.Array:
     return values
 
 
-def stored_rows(archive: Archive | None, width: int) -> np.ndarray:
-    if archive is None or not archive.exists():
-        return np.zeros((0, width))
-    header, arrays = archive.read()
-    archive.check(header)
-    if "results" not in arrays or arrays["results"].shape[1:] != (width,):
-        raise archive.refusal("is damaged")
-    return arrays["results"]
-
-
 def run(
     job: Callable[[int], np.ndarray | None],
     names: Sequence[str],
     stored: np.ndarray,
     team: Team,
-    archive: Archive | None,
+    save: Callable[[np.ndarray], None],
     progress: bool,
 ) -> np.ndarray:
     """A row for each of the named jobs. A job returns None if it did not converge."""
@@ -110,11 +104,6 @@ def run(
     known = team.map(lambda _: table[: len(names)])[0]
     table = np.vstack([known, table[len(names) :]])
     waiting = [index for index in range(len(names)) if np.isnan(table[index]).any()]
-
-    def save() -> None:
-        if archive is not None:
-            archive.save({}, {"results": table})
-
     done, hidden = len(names) - len(waiting), not (progress and team.leads)
     with tqdm(desc="Skies", total=len(names), initial=done, unit="sky", disable=hidden) as bar:
         for start in range(0, len(waiting), team.size):
@@ -125,7 +114,7 @@ def run(
                 return missing if row is None or not np.isfinite(row).all() else row
 
             table[batch] = team.map(work)[: len(batch)]
-            team.together(save)
+            team.together(lambda: save(table))
             if failed := [names[index] for index in batch if np.isnan(table[index]).any()]:
                 raise NotConvergedError(
                     f"The Wiener filter or the search did not converge for {failed[0]}. Raise "

@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from jaxlens._bandpowers import jobs
 from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
+from jaxlens._bandpowers.checkpoint import Checkpoint
 from jaxlens._bandpowers.result import Bandpowers
 from jaxlens._bandpowers.skies import skies
 from jaxlens._base import checks
-from jaxlens._base.archive import Archive
 from jaxlens._data.observation import Observation
 from jaxlens._estimators.posterior import MAX_ITERATIONS
 from jaxlens._spectra.spectra import Spectra
@@ -90,21 +90,15 @@ def lensing_spectrum(
         epsilon=epsilon,
         limit=checks.integer(max_iterations, "max_iterations", 1),
     )
-
-    def resume() -> tuple[Archive | None, np.ndarray]:
-        archive = None
-        if checkpoint is not None and team.leads:
-            archive = Archive(checkpoint, jobs.FORMAT, jobs.VERSION, analysis.settings())
-        return archive, jobs.stored_rows(archive, analysis.width)
-
-    (archive, stored), wanted = team.together(resume), skies(count)
-    team.together(analysis.prepare)
+    store = team.together(lambda: Checkpoint(checkpoint if team.leads else None, analysis))
+    tolerance, wanted = team.leaders(store.tolerance), skies(count)
+    team.together(lambda: analysis.prepare(tolerance))
 
     def job(index: int) -> np.ndarray | None:
         return analysis.simulate(wanted[index - 1]) if index else analysis.measure(obs)
 
     names = ["the data", *(f"simulation {sky.seed}" for sky in wanted)]
-    data, *simulated = jobs.run(job, names, stored, team, archive, progress)
+    data, *simulated = jobs.run(job, names, store.rows, team, store.save, progress)
     return analysis.bandpowers(data, simulated)
 
 

@@ -13,6 +13,7 @@ import scipy.stats
 from astropy.io import fits
 
 import jaxlens as jl
+from jaxlens._bandpowers import iterative
 from jaxlens._bandpowers.analysis import Analysis
 from tests import small_survey as survey
 from tests.bandpowers import tiny
@@ -127,12 +128,16 @@ def test_a_file_holds_everything_and_astropy_opens_it(tmp_path):
             jl.io.read_bandpowers(other)
 
 
-def test_released_files_open_and_resume(tmp_path):
+def released_inputs():
     with np.load(FIXTURES / "spectrum-inputs.npz") as stored:
         obs = jl.HarmonicObservation(
             stored["alm"], "EB", beam=stored["beam"], noise=stored["noise"]
         )
-        spectra = jl.Spectra(ee=stored["ee"], pp=stored["pp"])
+        return obs, jl.Spectra(ee=stored["ee"], pp=stored["pp"])
+
+
+def test_released_files_open_and_resume(tmp_path):
+    obs, spectra = released_inputs()
     released = jl.io.read_bandpowers(FIXTURES / "bandpowers-v1.fits.gz")
     assert released.amplitude == pytest.approx((-0.11973581441774385, 0.8903732849066605), rel=1e-9)
     changed = jl.Spectra(ee=1.1 * spectra.ee, pp=spectra.pp)
@@ -140,6 +145,28 @@ def test_released_files_open_and_resume(tmp_path):
     path = shutil.copy(FIXTURES / "spectrum-checkpoint-v1.npz", tmp_path)
     resumed = jl.lensing_spectrum(obs, spectra, **tiny.SETTINGS, simulations=5, checkpoint=path)
     tiny.assert_same(resumed, released, 1e-5)
+
+
+def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_path, monkeypatch):
+    asked, step = set(), iterative.step
+    monkeypatch.setattr(iterative, "step", lambda *x: asked.add(x[4]) or step(*x))
+    monkeypatch.setattr(iterative, "_POWER_PER_DISTANCE", 30.0)  # as for a far larger survey
+
+    def run(path, simulations):
+        asked.clear()
+        options = tiny.SETTINGS | {"estimator": "map", "simulations": simulations}
+        bands = jl.lensing_spectrum(*released_inputs(), **options, checkpoint=path)
+        (tolerance,) = asked
+        return bands, tolerance
+
+    bands, tolerance = run(None, 4)
+    assert tolerance < 0.05 and 0.5 < 30 * tolerance / bands.amplitude[1] < 1.5
+    for version, stored in [(1, 0.1), (2, 0.07)]:
+        fixture = FIXTURES / f"spectrum-map-checkpoint-v{version}.npz"
+        path = shutil.copy(fixture, tmp_path)
+        assert [run(path, count)[1] for count in (5, 6)] == [stored, stored]
+        with np.load(fixture) as before, np.load(path) as after:
+            np.testing.assert_array_equal(after["results"][:-2], before["results"])
 
 
 def test_the_picture_shows_the_values_and_their_errors():

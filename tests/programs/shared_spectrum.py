@@ -7,6 +7,7 @@ import pytest
 
 import tests.conftest  # noqa: F401
 from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._bandpowers.jobs import Team
 from tests.bandpowers import tiny
 from tests.programs import join
 
@@ -14,6 +15,7 @@ if __name__ == "__main__":
     port, rank, checkpoint = sys.argv[1:]
     join(port, rank)
     assert jax.device_count() == 4 and jax.local_device_count() == 2
+    assert Team(jax.devices()).leaders(0.07 if rank == "0" else None) == 0.07
     simulate, own = Analysis.simulate, []
     Analysis.simulate = lambda analysis, sky: own.append(sky) or simulate(analysis, sky)
     shared = tiny.measure(devices=jax.devices(), checkpoint=checkpoint, simulations=5)
