@@ -113,8 +113,9 @@ class MapStatistic(Statistic):
         state = initial_state(problem, DEFAULT_OPTIMIZER, first, memory)
         history: list[Step] = []
         tolerance = self.tolerance
+        max_steps = MAX_STEPS * (TOLERANCE / tolerance) ** 0.5  # deep data need thrice for a tenth
         while not has_converged(history, tolerance):
-            if len(history) == MAX_STEPS or (history and not np.isfinite(history[-1].distance)):
+            if len(history) >= max_steps or (history and not np.isfinite(history[-1].distance)):
                 return None
             state, report = step(problem, state, DEFAULT_OPTIMIZER, self._limit, tolerance, history)
             history.append(Step(*report, seconds=0.0))

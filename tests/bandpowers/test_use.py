@@ -148,23 +148,24 @@ def test_released_files_open_and_resume(tmp_path):
 
 
 def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_path, monkeypatch):
-    asked, step = set(), iterative.step
+    (obs, spectra), asked, step = released_inputs(), set(), iterative.step
     monkeypatch.setattr(iterative, "step", lambda *x: asked.add(x[4]) or step(*x))
-    monkeypatch.setattr(iterative, "_POWER_PER_DISTANCE", 30.0)  # as for a far larger survey
+    monkeypatch.setattr(iterative, "_POWER_PER_DISTANCE", 6.0)  # as for a far larger survey
 
     def run(path, simulations):
         asked.clear()
         options = tiny.SETTINGS | {"estimator": "map", "simulations": simulations}
-        bands = jl.lensing_spectrum(*released_inputs(), **options, checkpoint=path)
+        jl.lensing_spectrum(obs, spectra, **options, checkpoint=path)
         (tolerance,) = asked
-        return bands, tolerance
+        return tolerance
 
-    bands, tolerance = run(None, 4)
-    assert tolerance < 0.05 and 0.5 < 30 * tolerance / bands.amplitude[1] < 1.5
+    n0 = jl.forecast(spectra, "EB", beam=obs.beam, noise=obs.noise, lmax_potential=16).n0[2:]
+    gain = spectra.pp[2:17] / (spectra.pp[2:17] + n0)
+    assert 6 * run(None, 4) == pytest.approx(((ELL[2:] + 0.5) @ gain**2) ** -0.5, rel=0.2)
     for version, stored in [(1, 0.1), (2, 0.07)]:
         fixture = FIXTURES / f"spectrum-map-checkpoint-v{version}.npz"
         path = shutil.copy(fixture, tmp_path)
-        assert [run(path, count)[1] for count in (5, 6)] == [stored, stored]
+        assert [run(path, count) for count in (5, 6)] == [stored, stored]
         with np.load(fixture) as before, np.load(path) as after:
             np.testing.assert_array_equal(after["results"][:-2], before["results"])
 
