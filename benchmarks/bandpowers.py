@@ -216,7 +216,7 @@ def spectrum_quick(settings: Settings) -> Iterator[Row]:
 
 def spectrum_quick_map(settings: Settings) -> Iterator[Row]:
     """The same for the MAP, and for MUSE on the same reconstructions."""
-    yield from _study(partial(_quick, settings), "map", 8, 8, 2)
+    yield from _study(partial(_quick, settings), "map", 5, 6, 2)
 
 
 def spectrum_small_map(settings: Settings) -> Iterator[Row]:

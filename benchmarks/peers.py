@@ -23,7 +23,7 @@ def _peer_adjoint(peer: Any, maps: np.ndarray, spin: int, lmax: int, rows: int) 
     values = np.array(maps, ndmin=2)
     if spin:  # lenspyx leaves the spin phase to its caller. That time is not charged to it.
         rotated = (values[0] + 1j * values[1]) * np.exp(-1j * spin * peer._get_gamma())
-        values = np.array([rotated.real, rotated.imag])
+        values = np.array([rotated.real, rotated.imag], values.dtype)
     mode = "GRAD_ONLY" if spin and rows == 1 else "STANDARD"
     return partial(peer.lenmap2gclm, values, spin, lmax, lmax, sht_mode=mode)
 
@@ -98,6 +98,10 @@ def single(settings: Settings) -> Iterator[Row]:
     peer = inputs.peer_lens(potential, grid, epsilon, True)
     theirs = partial(peer.gclm2lenmap, alm, lmax, 2, False)
     yield race("lens, spin 2, single precision", ours, theirs, settings.rounds, 2 * epsilon)
+    maps = ours()
+    ours = compiled(partial(jl.lens_adjoint, lmax=lmax, spin=2, epsilon=epsilon), maps, d)
+    theirs = _peer_adjoint(peer, maps, 2, lmax, 2)
+    yield race("lens_adjoint, spin 2, single precision", ours, theirs, settings.rounds, 2 * epsilon)
 
 
 def figure_2_setting(lmax: int) -> tuple[int, jl.grids.RingGrid, float]:

@@ -115,7 +115,7 @@ void check_rings(const std::string& sky_name, const Harmonics& harmonics, Rings 
   sums.check<double>(1e-12, transform);
   sums.check<float>(1e-6, transform);
   Harmonics rough = harmonics;
-  rough.rough = true;
+  rough.arithmetic = Arithmetic::kRough;
   sums.check<float>(1e-4, [&](Direction direction, Sky sky) {
     ring_transform(direction, rough, rings, {&sky, 1});
   });

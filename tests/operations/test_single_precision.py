@@ -2,6 +2,7 @@
 
 import contextlib
 
+import ducc0
 import jax
 import lenspyx
 import numpy as np
@@ -40,6 +41,27 @@ def test_every_operation_and_its_gradient(rng):
         results = jax.tree.leaves(run(teb.astype("c8"), potential.astype("c8")))
     assert [result.dtype for result in results] == ["f4", "c8", "c8"]
     assert max(map(relative_error, results, expected)) < 1e-3
+
+
+@pytest.mark.parametrize(("spin", "lmax"), [(0, 700), (1, 300), (2, 700), (3, 37), (4, 300)])
+def test_each_colatitude_meets_epsilon_where_sums_are_in_single_precision(rng, spin, lmax):
+    """Rounding is magnified most at both ends of that range: by the poles, and by the equator."""
+    divisors = np.geomspace(1e-3, 0.2, 9)
+    rings = np.r_[np.arcsin(divisors ** (1 / max(spin, 1))), 1, np.pi - np.arccos(divisors)]
+    theta, phi = np.float32(np.broadcast_arrays(rings[:, None], rng.uniform(0, 6, 400)))
+    alm = white_alm(rng, lmax, spin).astype("c8")
+    options = {"lmax": lmax, "spin": spin, "epsilon": 1e-9}
+    for ring in zip(theta, phi, strict=True):
+        loc = np.float64(ring).T.copy()
+        expected = ducc0.sht.synthesis_general(
+            alm=np.array(alm, "c16", ndmin=2), loc=loc, **options
+        )
+        values = jl.synthesis_at(alm, *ring, spin=spin)
+        assert values.dtype == "f4" and relative_error(values, expected.squeeze()) < 1e-5
+        back = jl.adjoint_synthesis_at(values, *ring, lmax=lmax, spin=spin)
+        given = np.array(values, "f8", ndmin=2)
+        expected = ducc0.sht.adjoint_synthesis_general(map=given, loc=loc, **options)
+        assert relative_error(back, expected.squeeze()) < 1e-5
 
 
 @pytest.mark.large

@@ -30,7 +30,8 @@ struct Call {
         finds_unseen(adjoint && finds_unseen),
         alm(adjoint ? output : input, true),
         maps(adjoint ? input : output, false),
-        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows == 1, rough} {
+        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows == 1,
+                  rough ? Arithmetic::kRough : Arithmetic::kDouble} {
     require(0 <= mmax && mmax <= lmax && lmax <= kLargestLmax, "0 <= mmax <= lmax <= 32768");
     require(0 <= spin && spin <= 2 * kLargestLmax, "a spin that is not negative");
     require(alm.rows == harmonics.coefficient_rows() && alm.length == harmonics.size(),

@@ -9,29 +9,22 @@ namespace jaxlens {
 
 using Tables = LegendreTables;
 
-namespace {
-
-// Exact or rough, and for one or two components.
-using Sum = void (Sweep::*)(RowsView, RowsView);
-constexpr Sum kOverSteps[2][2] = {
-    {&Sweep::sum_over_steps<4>, &Sweep::sum_over_steps<8>},
-    {&Sweep::rough_sum_over_steps<4>, &Sweep::rough_sum_over_steps<8>}};
-constexpr Sum kOverRings[2][2] = {
-    {&Sweep::sum_over_rings<4>, &Sweep::sum_over_rings<8>},
-    {&Sweep::rough_sum_over_rings<4>, &Sweep::rough_sum_over_rings<8>}};
-
-}  // namespace
-
 ScalarSums::ScalarSums(const LegendreTables& tables)
     : tables_(tables),
       recurrence_(tables.padded_lmax() / 2),
-      polar_(tables.by_pair[Tables::kVariable] + tables.spin_end,
-             tables.polar_end - tables.spin_end, Recurrence::Origin::kOne),
-      equatorial_(tables.by_pair[Tables::kVariable] + tables.polar_end,
-                  tables.pairs - tables.polar_end, Recurrence::Origin::kZero),
       log2_start_(1, tables.pairs),
       lowered_(8, tables.padded_lmax()),
-      by_step_(8, tables.padded_lmax() / 2) {}
+      by_step_(8, tables.padded_lmax() / 2) {
+  const auto add = [&](int first, int end, Recurrence::Origin origin, Arithmetic arithmetic) {
+    const double* variable = tables.by_pair[Tables::kVariable] + first;
+    if (end > first) ranges_.push_back({first, Sweep(variable, end - first, origin, arithmetic)});
+  };
+  const Arithmetic least = tables.harmonics.arithmetic;
+  const Arithmetic unmixed = least == Arithmetic::kMixed ? Arithmetic::kDouble : least;
+  add(tables.spin_end, tables.polar_end, Recurrence::Origin::kOne, unmixed);
+  add(tables.polar_end, tables.mixed_end, Recurrence::Origin::kZero, Arithmetic::kMixed);
+  add(tables.mixed_end, tables.pairs, Recurrence::Origin::kZero, unmixed);
+}
 
 void ScalarSums::set_order(int m, const double* epsilon) {
   const int spin = tables_.harmonics.spin;
@@ -58,8 +51,9 @@ void ScalarSums::set_order(int m, const double* epsilon) {
   for (int i = first_pair_; i < tables_.pairs; ++i) {
     log2_start[i] = (m - spin) * log2_sin[i] + log2_factor;
   }
-  polar_.start(recurrence_, log2_start + tables_.spin_end, first_pair_ - tables_.spin_end);
-  equatorial_.start(recurrence_, log2_start + tables_.polar_end, first_pair_ - tables_.polar_end);
+  for (auto& [first, sweep] : ranges_) {
+    sweep.start(recurrence_, log2_start + first, first_pair_ - first);
+  }
 }
 
 // Forward: the gradient and curl modes of sin(theta) times a field of this spin, as a field of
@@ -104,9 +98,8 @@ void ScalarSums::synthesize(RowsView by_degree, int components, RowsView meridia
       odd[k] = scale[k] * a[2 * k + 1];
     }
   }
-  const Sum sum = kOverSteps[tables_.harmonics.rough][components - 1];
-  (polar_.*sum)(by_step, meridians.from_column(tables_.spin_end));
-  (equatorial_.*sum)(by_step, meridians.from_column(tables_.polar_end));
+  const auto sum = components == 1 ? &Sweep::sum_over_steps<4> : &Sweep::sum_over_steps<8>;
+  for (auto& [first, sweep] : ranges_) (sweep.*sum)(by_step, meridians.from_column(first));
 
   const double* cos = tables_.by_pair[Tables::kCos];
   for (int row = 0; row < 2 * components; ++row) {
@@ -133,9 +126,8 @@ void ScalarSums::adjoint(RowsView meridians, int components, RowsView by_degree)
   }
   const RowsView by_step = by_step_.view();
   for (int row = 0; row < 4 * components; ++row) std::fill_n(by_step[row], degrees_ / 2, 0.0);
-  const Sum sum = kOverRings[tables_.harmonics.rough][components - 1];
-  (polar_.*sum)(meridians.from_column(tables_.spin_end), by_step);
-  (equatorial_.*sum)(meridians.from_column(tables_.polar_end), by_step);
+  const auto sum = components == 1 ? &Sweep::sum_over_rings<4> : &Sweep::sum_over_rings<8>;
+  for (auto& [first, sweep] : ranges_) (sweep.*sum)(meridians.from_column(first), by_step);
 
   const int spin = tables_.harmonics.spin;
   const auto at_spin = [&](int s) {

@@ -24,6 +24,11 @@ class ScalarSums {
   void adjoint(RowsView meridians, int components, RowsView by_degree);
 
  private:
+  struct Range {
+    int first_pair;
+    Sweep sweep;
+  };
+
   template <Direction kDirection>
   void lower_spin(int spin, RowsView from, RowsView to) const;
 
@@ -31,7 +36,7 @@ class ScalarSums {
   int m_ = 0, first_pair_ = 0, degrees_ = 0;
   const double* epsilon_ = nullptr;
   Recurrence recurrence_;
-  Sweep polar_, equatorial_;
+  std::vector<Range> ranges_;
   Rows log2_start_, lowered_, by_step_;
 };
 

@@ -91,9 +91,10 @@ void collect(tile::PartialSumBlock<kColumns>& block, RowsView coefficients) {
 
 }  // namespace
 
-Sweep::Sweep(const double* variable, int rings, Recurrence::Origin origin)
+Sweep::Sweep(const double* variable, int rings, Recurrence::Origin origin, Arithmetic arithmetic)
     : rings_(rings),
       origin_(origin),
+      arithmetic_(arithmetic),
       started_(ceil_div(rings, kTileRings) * tile::kVectors),
       running_(round_up(started_.size(), 2 * tile::kVectors)),
       first_step_(ceil_div(rings, kTileRings)) {
@@ -129,6 +130,8 @@ void Sweep::start(const Recurrence& recurrence, const double* log2_start, int fi
 
 template <int kColumns>
 void Sweep::sum_over_steps(RowsView coefficients, RowsView sums) {
+  if (arithmetic_ != Arithmetic::kDouble)
+    return single_sum_over_steps<kColumns>(coefficients, sums);
   using Block = tile::CoefficientBlock<kColumns>;
   constexpr int kCount = tile::kSumVectors, kPasses = kColumns / tile::kSumColumns;
   constexpr int kPanelBlocks = kCachedBytes / (sizeof(Block) + kBlock * kCount * sizeof(Vec));
@@ -161,6 +164,8 @@ void Sweep::sum_over_steps(RowsView coefficients, RowsView sums) {
 
 template <int kColumns>
 void Sweep::sum_over_rings(RowsView values, RowsView coefficients) {
+  if (arithmetic_ != Arithmetic::kDouble)
+    return single_sum_over_rings<kColumns>(values, coefficients);
   using Block = tile::PartialSumBlock<kColumns>;
   // All rings pass through one chunk of steps, so that its partial sums stay in the L1 cache.
   constexpr int kChunk = kCachedBytes / (kColumns * sizeof(Vec));

@@ -3,7 +3,8 @@
 
 #include <vector>
 
-#include "legendre/rough_tile.h"
+#include "legendre/single_tile.h"
+#include "runtime/transform.h"
 
 namespace jaxlens {
 
@@ -12,7 +13,8 @@ class Sweep {
  public:
   static constexpr int kTileRings = tile::kVectors * kLanes;
 
-  Sweep(const double* variable, int rings, Recurrence::Origin origin);
+  Sweep(const double* variable, int rings, Recurrence::Origin origin,
+        Arithmetic arithmetic = Arithmetic::kDouble);
 
   // Starts from p[0] = 2^log2_start on the rings from `first_ring` on, and from 0 before it, and
   // runs each tile up to the first step that matters. `recurrence` must outlive the sums.
@@ -26,21 +28,22 @@ class Sweep {
   template <int kColumns>
   void sum_over_rings(RowsView values, RowsView coefficients);
 
-  // The same two, for Harmonics::rough.
-  template <int kColumns>
-  void rough_sum_over_steps(RowsView coefficients, RowsView sums);
-  template <int kColumns>
-  void rough_sum_over_rings(RowsView values, RowsView coefficients);
-
  private:
+  // The same two, in mixed or rough arithmetic.
+  template <int kColumns>
+  void single_sum_over_steps(RowsView coefficients, RowsView sums);
+  template <int kColumns>
+  void single_sum_over_rings(RowsView values, RowsView coefficients);
+
   int first_step(int tile) const;
-  void start_roughly();
+  void start_single();
   // Fills a panel with these steps of a tile and the next.
   template <int kStride>
   void run_pair(int tile, int begin, int end, tile::Wide* panel);
 
   int rings_;
   Recurrence::Origin origin_;
+  Arithmetic arithmetic_;
   const Recurrence* recurrence_ = nullptr;
   AlignedVector<tile::State> started_, running_;
   std::vector<int> first_step_;  // of each tile

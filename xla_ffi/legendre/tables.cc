@@ -12,6 +12,8 @@ namespace {
 // Scalar sums are divided by sin^s(theta), which magnifies their rounding errors.
 constexpr double kSmallestDivisor = 2e-3, kSmallestColatitude = 0.02;
 constexpr int kLargestLoweredSpin = 4;
+// The same for mixed sums. Their terms are also divided by cos(theta), and then cancel.
+constexpr double kSmallestMixedDivisor = 1.0 / 16;
 
 double finite_log2(double x) { return x > 0 ? std::log2(x) : -2000; }
 
@@ -31,6 +33,19 @@ int spin_range_end(std::span<const double> theta, int spin) {
   return range_end(theta, 0, std::max(boundary, kSmallestColatitude), kPi / 4);
 }
 
+int polar_range_end(std::span<const double> theta, int begin, const Harmonics& harmonics) {
+  if (harmonics.arithmetic != Arithmetic::kMixed) return range_end(theta, begin, kPi / 4, 1.2);
+  if (harmonics.spin == 0) return begin;
+  const double boundary = std::asin(std::pow(kSmallestMixedDivisor, 1.0 / harmonics.spin));
+  return range_end(theta, begin, boundary, 1.2);
+}
+
+int mixed_range_end(std::span<const double> theta, int begin, const Harmonics& harmonics) {
+  if (harmonics.arithmetic != Arithmetic::kMixed) return begin;
+  const int end = range_end(theta, begin, std::acos(kSmallestMixedDivisor), 0);
+  return end - (end - begin) % Sweep::kTileRings;
+}
+
 }  // namespace
 
 int largest_significant_m(const Harmonics& harmonics, double theta) {
@@ -45,7 +60,8 @@ LegendreTables::LegendreTables(const Harmonics& harmonics, std::span<const doubl
       lowest_degree(harmonics.spin + raised_spin),
       pairs(theta.size()),
       spin_end(spin_range_end(theta, harmonics.spin)),
-      polar_end(range_end(theta, spin_end, kPi / 4, 1.2)),
+      polar_end(polar_range_end(theta, spin_end, harmonics)),
+      mixed_end(mixed_range_end(theta, polar_end, harmonics)),
       largest_m(pairs),
       by_pair(kRowsByPair, pairs),
       by_degree(kRowsByDegree, 2 * padded_lmax()),

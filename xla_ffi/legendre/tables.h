@@ -13,11 +13,12 @@ namespace jaxlens {
 int largest_significant_m(const Harmonics& harmonics, double theta);
 
 // The Legendre stage works on pairs of rings that mirror each other across the equator. They are
-// given by their northern colatitudes, ascending, and fall into three ranges:
+// given by their northern colatitudes, ascending, and fall into four ranges:
 //
 //   [0, spin_end)           the recurrence of the spin harmonics themselves,
 //   [spin_end, polar_end)   the scalar recurrence, in the variable -sin^2(theta),
-//   [polar_end, pairs)      the scalar recurrence, in the variable cos^2(theta).
+//   [polar_end, mixed_end)  the scalar recurrence, in the variable cos^2(theta), with mixed sums,
+//   [mixed_end, pairs)      the same without them.
 struct LegendreTables {
   // With `raised_spin`, the coefficients are those of a gradient field of that spin, and the sums
   // those of the scalar of which it is a derivative.
@@ -32,7 +33,7 @@ struct LegendreTables {
 
   Harmonics harmonics;
   int lowest_degree;
-  int pairs, spin_end, polar_end;
+  int pairs, spin_end, polar_end, mixed_end;
   std::vector<int> largest_m;
 
   enum { kVariable, kCos, kLog2Sin, kLog2HalfSin, kLog2HalfCos, kRowsByPair };

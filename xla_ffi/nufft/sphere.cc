@@ -7,9 +7,20 @@
 #include "runtime/cache.h"
 
 namespace jaxlens {
+namespace {
+
+Harmonics with_cheapest_arithmetic(Harmonics harmonics, double epsilon, bool single) {
+  constexpr double kRoomForMixed = 1e-5;
+  if (single && epsilon >= kRoomForMixed && harmonics.arithmetic == Arithmetic::kDouble) {
+    harmonics.arithmetic = Arithmetic::kMixed;
+  }
+  return harmonics;
+}
+
+}  // namespace
 
 OversampledSphere::OversampledSphere(const Harmonics& harmonics, double epsilon, bool single)
-    : harmonics(harmonics),
+    : harmonics(with_cheapest_arithmetic(harmonics, epsilon, single)),
       epsilon(epsilon),
       kernel(Kernel::for_accuracy(epsilon, single)),
       fine(harmonics.lmax, kernel) {}

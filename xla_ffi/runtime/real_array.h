@@ -1,4 +1,4 @@
-// A caller's array of floats or doubles. The kernels compute in double precision either way.
+// A caller's array of floats or doubles. Its entries are read as doubles either way.
 #pragma once
 
 #include <algorithm>

@@ -12,15 +12,20 @@ namespace jaxlens {
 
 enum class Direction { kForward, kAdjoint };
 
+// That of the Legendre sums.
+enum class Arithmetic {
+  kDouble,
+  kMixed,  // the recurrence in double precision and the sums in single, which err by 3e-7
+  kRough,  // both in single, for preconditioners: 3e-5 at lmax 1024, and more as that grows
+};
+
 // Coefficients in healpy's order: rows of complex numbers, gradient first and then curl.
 struct Harmonics {
   int lmax;
   int mmax;
   int spin;
   bool gradient_only;
-  // Whether Legendre sums may round their terms to single precision, as a preconditioner's can.
-  // They then err by 3e-5 at lmax 1024, and by more as it grows.
-  bool rough = false;
+  Arithmetic arithmetic = Arithmetic::kDouble;  // the least that will do
 
   int map_rows() const { return spin == 0 ? 1 : 2; }
   int coefficient_rows() const { return gradient_only ? 1 : map_rows(); }

@@ -70,7 +70,15 @@ typedef float UnalignedFloatVec __attribute__((vector_size(4 * kLanes), aligned(
 
 JAXLENS_INLINE Vec load(const double* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 JAXLENS_INLINE Vec load(const float* from) {
-  return __builtin_convertvector(*reinterpret_cast<const UnalignedFloatVec*>(from), Vec);
+  const FloatVec x = *reinterpret_cast<const UnalignedFloatVec*>(from);
+  // GCC would convert each half by itself.
+#if defined(__AVX512F__)
+  return _mm512_maskz_cvtps_pd(0xff, x);
+#elif defined(__AVX2__)
+  return _mm256_cvtps_pd(x);
+#else
+  return __builtin_convertvector(x, Vec);
+#endif
 }
 JAXLENS_INLINE void store(double* to, Vec x) { *reinterpret_cast<UnalignedVec*>(to) = x; }
 JAXLENS_INLINE void store(float* to, Vec x) {

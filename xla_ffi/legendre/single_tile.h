@@ -1,7 +1,7 @@
 // The innermost loops of the Legendre sums in single precision, which has twice the lanes.
 //
 // The recurrence leaves its values in a panel, over which the sums are a small matrix product. It
-// starts in double precision, until all of its values are within the range of a float.
+// runs in double precision: for rough sums, only until its values are within the range of a float.
 #pragma once
 
 #include <algorithm>
@@ -23,23 +23,29 @@ JAXLENS_INLINE Vec half(Wide x, int which) { return load(floats(&x) + which * kL
 JAXLENS_INLINE Wide joined(Vec first, Vec second) {
   const FloatVec low = __builtin_convertvector(first, FloatVec);
   const FloatVec high = __builtin_convertvector(second, FloatVec);
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_set_m128(high, low);  // GCC would go lane by lane
+#else
   return [&]<int... kLane>(std::integer_sequence<int, kLane...>) {
     return Wide{low[kLane]..., high[kLane]...};
   }(std::make_integer_sequence<int, kLanes>());
+#endif
 }
 
 // Row k of the panel gets the tile's values at step k. Rows are `kStride` apart.
 // Lanes that are still scaled round to 0.
 template <int kStride>
-[[gnu::noinline]] void fill_block(const double* slope, const double* offset, State* state,
-                                  Wide* panel) {
+[[gnu::noinline]] void fill_panel(const double* slope, const double* offset, int steps,
+                                  State* state, Wide* panel) {
   Runner<kVectors> runner(state);
-  JAXLENS_UNROLL
-  for (int k = 0; k < kBlock; ++k) {
-    runner.step(slope[k], offset[k]);
+  for (int first = 0; first < steps; first += 2) {
     JAXLENS_UNROLL
-    for (int v = 0; v < kVectors; ++v) {
-      store(floats(panel + k * kStride) + v * kLanes, runner.previous[v]);
+    for (int k = first; k < first + 2; ++k) {
+      runner.step(slope[k], offset[k]);
+      JAXLENS_UNROLL
+      for (int w = 0; w < kWides; ++w) {
+        panel[k * kStride + w] = joined(runner.previous[2 * w], runner.previous[2 * w + 1]);
+      }
     }
   }
   runner.save(state);

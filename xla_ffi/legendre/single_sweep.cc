@@ -2,7 +2,7 @@
 #include <algorithm>
 
 #include "legendre/rescaling.h"
-#include "legendre/rough_tile.h"
+#include "legendre/single_tile.h"
 #include "legendre/sweep.h"
 
 namespace jaxlens {
@@ -14,11 +14,11 @@ int Sweep::first_step(int tile) const {
 }
 
 // A tile that never matters, or that only completes a pair, runs along as zeros.
-void Sweep::start_roughly() {
+void Sweep::start_single() {
   const int steps = recurrence_->steps();
   rounded_terms_.resize(std::max<std::size_t>(rounded_terms_.size(), 2 * steps));
   const double *slope = recurrence_->slope(), *offset = recurrence_->offset(origin_);
-  for (int k = earliest_step_; k < steps; ++k) {
+  for (int k = earliest_step_; arithmetic_ == Arithmetic::kRough && k < steps; ++k) {
     rounded_terms_[2 * k] = slope[k], rounded_terms_[2 * k + 1] = offset[k];
   }
   for (int v = 0; v < std::ssize(running_); ++v) {
@@ -29,9 +29,11 @@ void Sweep::start_roughly() {
 template <int kStride>
 void Sweep::run_pair(int tile, int begin, int end, Wide* panel) {
   const double *slope = recurrence_->slope(), *offset = recurrence_->offset(origin_);
+  const bool rough = arithmetic_ == Arithmetic::kRough;
   const auto is_ready = [&](int t) {
+    const State* const state = &running_[t * kVectors];
     return first_step(t) == recurrence_->steps() ||
-           (first_step(t) <= begin && fits_single(&running_[t * kVectors]));
+           (first_step(t) <= begin && (rough ? fits_single(state) : !any_scaled<kVectors>(state)));
   };
   for (; begin < end && !(is_ready(tile) && is_ready(tile + 1)); begin += kBlock) {
     for (const int t : {tile, tile + 1}) {
@@ -41,21 +43,26 @@ void Sweep::run_pair(int tile, int begin, int end, Wide* panel) {
         continue;
       }
       State* const state = &running_[t * kVectors];
-      fill_block<kStride>(slope + begin, offset + begin, state, own);
+      fill_panel<kStride>(slope + begin, offset + begin, kBlock, state, own);
       if (any_scaled<kVectors>(state)) rescale<kVectors>(state);
     }
     panel += kBlock * kStride;
   }
   if (begin == end) return;
-  fill_panel_roughly<kStride>(&rounded_terms_[2 * begin], end - begin, &running_[tile * kVectors],
-                              panel);
+  State* const state = &running_[tile * kVectors];
+  if (rough)
+    return fill_panel_roughly<kStride>(&rounded_terms_[2 * begin], end - begin, state, panel);
+  for (const int i : {0, 1}) {
+    fill_panel<kStride>(slope + begin, offset + begin, end - begin, state + i * kVectors,
+                        panel + i * kWides);
+  }
 }
 
 template <int kColumns>
-void Sweep::rough_sum_over_steps(RowsView coefficients, RowsView sums) {
+void Sweep::single_sum_over_steps(RowsView coefficients, RowsView sums) {
   constexpr int kChunk = 512 / kLanes, kStride = 2 * kWides;  // the panel fits the L1 cache
   const int steps = recurrence_->steps(), tiles = first_step_.size();
-  start_roughly();
+  start_single();
   rounded_.resize(std::max<std::size_t>(rounded_.size(), steps * kColumns));
   for (int k = earliest_step_; k < steps; ++k) {
     JAXLENS_UNROLL
@@ -84,13 +91,13 @@ void Sweep::rough_sum_over_steps(RowsView coefficients, RowsView sums) {
 }
 
 template <int kColumns>
-void Sweep::rough_sum_over_rings(RowsView values, RowsView coefficients) {
+void Sweep::single_sum_over_rings(RowsView values, RowsView coefficients) {
   // All rings pass through one chunk of steps, a group of tiles at a time.
   constexpr int kChunk = 192 / kLanes, kGroup = 4, kStride = kGroup * kWides;
   static_assert(kChunk % kBlock == 0);
   const int steps = recurrence_->steps(), tiles = first_step_.size();
   if (earliest_step_ == steps) return;
-  start_roughly();
+  start_single();
   rounded_.resize(std::max<std::size_t>(rounded_.size(), tiles * kTileRings * kColumns));
   Wide* const rounded = reinterpret_cast<Wide*>(rounded_.data());
   for (int v = 0; v < tiles * kVectors; ++v) {
@@ -129,9 +136,9 @@ void Sweep::rough_sum_over_rings(RowsView values, RowsView coefficients) {
   }
 }
 
-template void Sweep::rough_sum_over_steps<4>(RowsView, RowsView);
-template void Sweep::rough_sum_over_steps<8>(RowsView, RowsView);
-template void Sweep::rough_sum_over_rings<4>(RowsView, RowsView);
-template void Sweep::rough_sum_over_rings<8>(RowsView, RowsView);
+template void Sweep::single_sum_over_steps<4>(RowsView, RowsView);
+template void Sweep::single_sum_over_steps<8>(RowsView, RowsView);
+template void Sweep::single_sum_over_rings<4>(RowsView, RowsView);
+template void Sweep::single_sum_over_rings<8>(RowsView, RowsView);
 
 }  // namespace jaxlens
