@@ -161,8 +161,12 @@ def _study(
     skies: int,
     paired: int,
     shrink: int = 1,
+    noisier: int | None = None,
 ) -> Iterator[Row]:
-    """One calibration serves many skies, and the first `paired` of them are also varied."""
+    """One calibration serves many skies, and the first `paired` of them are also varied.
+
+    `noisier` is another number of those for the noise.
+    """
     spectra, top = (
         jl.Spectra(**_shrunk(inputs.ffp10(), shrink)),
         surveys.QUICK.lmax_unlensed // shrink,
@@ -174,8 +178,8 @@ def _study(
     changes = [{"amplitude": a} for a in AMPLITUDES if a != 1] + [{"noise": 1.2}]
     plain = np.array([analysis.measure(observe(seed + 1)) for seed in range(skies)])
     varied = [
-        np.array([analysis.measure(observe(seed + 1, **change)) for seed in range(paired)])
-        for change in changes
+        np.array([analysis.measure(observe(seed + 1, **change)) for seed in range(count)])
+        for change, count in zip(changes, [paired, paired, noisier or paired], strict=True)
     ]
     n0 = slice(2 * (top + 1), 4 * (top + 1))
 
@@ -205,7 +209,7 @@ def _study(
         for change, rows in zip(changes, varied, strict=True):
             moved = [analysis.bandpowers(used(r), used(simulated)).amplitude[0] for r in rows]
             ((name, value),) = change.items()
-            row[f"shift_for_{name}_{value}"] = _mean(moved - amplitudes[:paired])
+            row[f"shift_for_{name}_{value}"] = _mean(moved - amplitudes[: len(moved)])
         yield row
 
 
@@ -216,7 +220,7 @@ def spectrum_quick(settings: Settings) -> Iterator[Row]:
 
 def spectrum_quick_map(settings: Settings) -> Iterator[Row]:
     """The same for the MAP, and for MUSE on the same reconstructions."""
-    yield from _study(partial(_quick, settings), "map", 5, 6, 2)
+    yield from _study(partial(_quick, settings), "map", 5, 6, 2, noisier=6)
 
 
 def spectrum_small_map(settings: Settings) -> Iterator[Row]:

@@ -26,7 +26,7 @@ from jaxlens._estimators.run_settings import digest, settings_of_inputs
 from jaxlens._spectra.recipe import recipe_of
 from jaxlens._spectra.spectra import Spectra, checked_spectra, checked_spectrum, observed_spectra
 
-ESTIMATORS = {"quadratic": 16, "map": 8}  # and their default numbers of simulations
+ESTIMATORS = {"quadratic": 16, "map": 5}  # and their default numbers of simulations
 
 
 class Analysis:

@@ -56,7 +56,7 @@ def lensing_spectrum(
         estimator: "quadratic" or "map".
         pairs: For the quadratic estimator, as for `quadratic_estimate`.
         harden: Likewise.
-        simulations: At least 4; by default 16, or 8 for the MAP. They add about 1 / simulations
+        simulations: At least 4; by default 16, or 5 for the MAP. They add about 1 / simulations
             to the variance. Three more measure the normalization.
         key: Seeds them; by default `jax.random.key(0)`.
         devices: CPU devices that each take a simulation at a time, such as `jax.devices()`. Under

@@ -183,6 +183,6 @@ def parser() -> argparse.ArgumentParser:
     add("--estimator", choices=list(ESTIMATORS), default="quadratic", help="default quadratic")
     add("--pairs", **_listed(str), help="such as EE,EB; by default all")
     add("--harden", choices=["sources"], help="to have no response to point sources in T")
-    add("--simulations", type=int, help="by default 16, or 8 for the MAP")
+    add("--simulations", type=int, help="by default 16, or 5 for the MAP")
     add("--checkpoint", type=Path, help="written after each simulation, and resumed from")
     return main
