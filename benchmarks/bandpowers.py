@@ -34,7 +34,8 @@ def n0_pairs(settings: Settings) -> Iterator[Row]:
         multipoles, noise = np.loadtxt(next(folder.glob(f"SO{pattern}")), usecols=(0, 1)).T
         weight[row, 30 : last + 1] = 1 / np.interp(np.arange(30, last + 1), multipoles, noise)
     ours = recipe_of(surveys.spectra(), "TEB", lmax, float)
-    for weights, response in {"gradient-lensed": ours.response, "lensed": ours.signal}.items():
+    choices = {"gradient-lensed": ours.response, "lensed, no BB": ours.signal.at[2, 2].set(0)}
+    for weights, response in choices.items():
         for column, pair in enumerate(("TT", "TE", "EE", "TB", "EB"), 1):
             recipe = dataclasses.replace(ours, response=response, pairs=(pair,))
             found = jax.jit(partial(type(recipe).normalization, lmax_potential=top))(
@@ -230,7 +231,7 @@ def spectrum_small_map(settings: Settings) -> Iterator[Row]:
 
 def spectrum_ground(settings: Settings) -> Iterator[Row]:
     """ground-1024, from Q and U: the quadratic spectrum."""
-    yield from _study(partial(_ground, settings), "quadratic", 8, 6, 2)
+    yield from _study(partial(_ground, settings), "quadratic", 8, 30, 2)
 
 
 def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
