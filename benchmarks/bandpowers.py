@@ -231,7 +231,7 @@ def spectrum_small_map(settings: Settings) -> Iterator[Row]:
 
 def spectrum_ground(settings: Settings) -> Iterator[Row]:
     """ground-1024, from Q and U: the quadratic spectrum."""
-    yield from _study(partial(_ground, settings), "quadratic", 8, 30, 2)
+    yield from _study(partial(_ground, settings), "quadratic", 16, 30, 2)
 
 
 def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
