@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens._base import checks
+from jaxlens._base.layout import Layout
 from jaxlens._base.promotion import standard_promotion
 from jaxlens._operations import fields as _fields
 from jaxlens._operations.deflection import Deflection, deflection_and_magnification
@@ -91,9 +92,11 @@ def lens_teb(
             f"teb has shape {teb.shape}; expected (..., 3, nalm) for T, E and B, or (..., 2, nalm) "
             "for T and E."
         )
-    temperature = lens(teb[..., 0, :], d, mmax=mmax, epsilon=epsilon)
-    polarization = lens(teb[..., 1:, :], d, spin=2, mmax=mmax, epsilon=epsilon)
-    return jnp.concatenate([temperature[..., None, :], polarization], axis=-2)
+    # One call of the kernel, since joining two would hold and copy every map again.
+    polarization = _fields.to_coefficients(
+        Layout.of_size(teb.shape[-1], mmax, "teb").lmax, 2, mmax, teb.shape[-2] == 2
+    )
+    return remap(LENS.forward, replace(polarization, with_scalar=True), teb, d, epsilon)
 
 
 def lens_alm(

@@ -30,14 +30,19 @@ class Transform:
     epsilon: float | None = None
     finds_unseen: bool = False  # whether the adjoint gives NaN for maps that hold UNSEEN
     rough: bool = False  # whether the Legendre sums may be in single precision
+    with_scalar: bool = False  # for lensing: whether a scalar's row comes before the spin field's
 
     @property
     def map_rows(self) -> int:
-        return 1 if self.spin == 0 else 2
+        return (1 if self.spin == 0 else 2) + self.with_scalar
 
     @property
     def coefficient_rows(self) -> int:
-        return 1 if self.gradient_only else self.map_rows
+        return self.map_rows - self.gradient_only
+
+    def scalar_and_spin_field(self) -> tuple["Transform", "Transform"]:
+        field = dataclasses.replace(self, with_scalar=False)
+        return dataclasses.replace(field, spin=0, gradient_only=False), field
 
     def multiplicity(self, dtype: Any) -> Array:
         return self.layout.multiplicity(dtype)

@@ -37,8 +37,12 @@ def _vary_lens(
     transform: Transform, alm: Array, alpha: Sequence[Array], tangents: Sequence[Any]
 ) -> tuple[Array, Array]:
     """First derivatives come from the same pass of the kernel as the value."""
+    if transform.with_scalar:
+        fields = zip(transform.scalar_and_spin_field(), jnp.split(alm, [1], axis=-2), strict=True)
+        values, motions = zip(*(_vary_lens(*x, alpha, tangents) for x in fields), strict=True)
+        return jnp.concatenate(values, axis=-2), jnp.concatenate(motions, axis=-2)
     maps, *slopes = split_slopes(_LENS_WITH_SLOPES.forward(transform, alm, *alpha))
-    # The transpose of this form is elementwise, so XLA computes it in place of the slopes.
+    # The transpose of this form is one loop over the slopes, which XLA then need not join.
     changes = [(pair * tangents[0].astype(maps.dtype)).sum(axis=-2) for pair in slopes]
     return maps, jnp.stack(changes, axis=-2)
 

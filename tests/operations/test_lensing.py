@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -194,6 +195,27 @@ def test_lens_teb(rng, rows):
     d = jl.deflection(smooth_potential(rng, 8, 0.1), grid)
     expected = [direct_lensing(teb[0], grid, d.alpha), *direct_lensing(teb[1:], grid, d.alpha, 2)]
     assert relative_error(jl.lens_teb(teb, d), expected) < 1e-7
+
+
+@pytest.mark.parametrize("rows", [2, 3])
+def test_lens_teb_and_its_transpose_treat_a_batch_as_separate_fields(rng, rows):
+    grid, teb = GRIDS["healpix"], white_alm(rng, 16, mmax=9, batch=(2, 1, rows))
+    d = jl.deflection(np.array([smooth_potential(rng, 8, 0.1) for _ in range(3)]), grid)
+
+    def apart(teb):
+        temperature = jl.lens(teb[..., 0, :], d, mmax=9)[..., None, :]
+        return jnp.concatenate([temperature, jl.lens(teb[..., 1:, :], d, spin=2, mmax=9)], axis=-2)
+
+    maps, transpose = jax.vjp(lambda teb: jl.lens_teb(teb, d, mmax=9), teb)
+    expected, expected_transpose = jax.vjp(apart, teb)
+    assert relative_error(maps, expected) < 1e-13
+    assert relative_error(transpose(maps)[0], expected_transpose(maps)[0]) < 1e-13
+
+
+def test_lens_teb_holds_no_copy_of_its_maps(rng):
+    d = jl.deflection(smooth_potential(rng, 8, 0.1), jl.grids.healpix(32))
+    compiled = jax.jit(jl.lens_teb).lower(white_alm(rng, 16, batch=(3,)), d).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * d.grid.npix
 
 
 @pytest.mark.parametrize("spin", [0, 2])

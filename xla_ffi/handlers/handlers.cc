@@ -25,18 +25,20 @@ constexpr std::int64_t kLargestLmax = 32768;
 // What all transforms have in common: coefficients on one side, and maps on the other.
 struct Call {
   Call(const Buffer& input, const Buffer& output, bool adjoint, std::int64_t lmax,
-       std::int64_t mmax, std::int64_t spin, bool finds_unseen, bool rough)
+       std::int64_t mmax, std::int64_t spin, bool finds_unseen, bool rough,
+       bool may_have_scalar = false)
       : direction(adjoint ? Direction::kAdjoint : Direction::kForward),
         finds_unseen(adjoint && finds_unseen),
         alm(adjoint ? output : input, true),
         maps(adjoint ? input : output, false),
-        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows == 1,
+        has_scalar(may_have_scalar && maps.rows == 3),
+        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows - has_scalar == 1,
                   rough ? Arithmetic::kRough : Arithmetic::kDouble} {
     require(0 <= mmax && mmax <= lmax && lmax <= kLargestLmax, "0 <= mmax <= lmax <= 32768");
     require(0 <= spin && spin <= 2 * kLargestLmax, "a spin that is not negative");
-    require(alm.rows == harmonics.coefficient_rows() && alm.length == harmonics.size(),
+    require(alm.rows - has_scalar == harmonics.coefficient_rows() && alm.length == harmonics.size(),
             "coefficients whose shape fits lmax, mmax and spin");
-    require(maps.rows == harmonics.map_rows(), "maps whose shape fits the spin");
+    require(maps.rows - has_scalar == harmonics.map_rows(), "maps whose shape fits the spin");
     prefer_huge_pages(output.untyped_data(), output.size_bytes());
   }
 
@@ -50,8 +52,8 @@ struct Call {
     }
   }
 
-  // Calls transform(skies, items) once for each combination of items of `geometry` in the batch,
-  // with all the skies that share it.
+  // Calls transform(harmonics, skies, items) for each combination of items of `geometry` in the
+  // batch, with all the skies that share it.
   template <typename Transform>
   void for_each_geometry(std::vector<const Operand*> geometry, Transform transform) const {
     const Operand& result = direction == Direction::kAdjoint ? alm : maps;
@@ -65,16 +67,24 @@ struct Call {
       groups[items].push_back(sky);
     }
     const PoolLease lease;
-    for (const auto& [items, skies] : groups) {
-      transform(skies, items);
-      if (!finds_unseen) continue;
-      for (const Sky& sky : skies) spoil_if_unseen(harmonics, sky, maps.length);
+    const auto run = [&](const Harmonics& field, Skies skies, const auto& items) {
+      transform(field, skies, items);
+      if (!finds_unseen) return;
+      for (const Sky& sky : skies) spoil_if_unseen(field, sky, maps.length);
+    };
+    for (auto& [items, skies] : groups) {
+      if (has_scalar) {
+        run({harmonics.lmax, harmonics.mmax, 0, false, harmonics.arithmetic}, skies, items);
+        for (Sky& sky : skies) sky = {sky.alm + 2 * alm.length, sky.map + maps.length};
+      }
+      run(harmonics, skies, items);
     }
   }
 
   const Direction direction;
   const bool finds_unseen;
   const Operand alm, maps;
+  const bool has_scalar;  // in a row before those of the spin field
   const Harmonics harmonics;
   std::vector<Operand> slopes;
 };
@@ -101,8 +111,8 @@ ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std:
   return without_exceptions([&] {
     const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough);
     const std::vector<Ring> rings = read_rings(grid, call.maps.length);
-    call.for_each_geometry({}, [&](Skies skies, const auto&) {
-      ring_transform(call.direction, call.harmonics, rings, skies);
+    call.for_each_geometry({}, [&](const Harmonics& field, Skies skies, const auto&) {
+      ring_transform(call.direction, field, rings, skies);
     });
   });
 }
@@ -117,10 +127,11 @@ ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Resul
     require(theta.rows == 1 && phi.rows == 1 && theta.length == count && phi.length == count,
             "one theta and one phi for each point");
     require(count <= UINT32_MAX, "fewer than 2^32 points");
-    call.for_each_geometry({&theta, &phi}, [&](Skies skies, const auto& items) {
-      const Points points{theta.item(items[0]), phi.item(items[1]), count};
-      point_transform(call.direction, call.harmonics, epsilon, points, skies);
-    });
+    call.for_each_geometry({&theta, &phi},
+                           [&](const Harmonics& field, Skies skies, const auto& items) {
+                             const Points points{theta.item(items[0]), phi.item(items[1]), count};
+                             point_transform(call.direction, field, epsilon, points, skies);
+                           });
   });
 }
 
@@ -129,7 +140,7 @@ ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, ffi::Remaining
                   std::int64_t spin, bool finds_unseen, bool rough, double epsilon, bool slopes,
                   ffi::RemainingRets more_outputs) {
   return without_exceptions([&] {
-    Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough);
+    Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough, !slopes);
     for (int row = 0; slopes && row < call.maps.rows; ++row) {
       require(std::size_t(row) < (adjoint ? more_inputs.size() : more_outputs.size()),
               "slopes for each row of the maps");
@@ -138,9 +149,8 @@ ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, ffi::Remaining
     const std::vector<Ring> rings = read_rings(grid, call.maps.length);
     const Operand alpha(alpha_buffer, false);
     require(alpha.rows == 2 && alpha.length == call.maps.length, "alpha of shape (..., 2, npix)");
-    call.for_each_geometry({&alpha}, [&](Skies skies, const auto& items) {
-      lens_transform(call.direction, call.harmonics, epsilon, rings, alpha.item(items[0]), slopes,
-                     skies);
+    call.for_each_geometry({&alpha}, [&](const Harmonics& field, Skies skies, const auto& items) {
+      lens_transform(call.direction, field, epsilon, rings, alpha.item(items[0]), slopes, skies);
     });
   });
 }
