@@ -41,8 +41,9 @@ _FILTER_TOLERANCE = 0.005  # of the last gradient
 # and dH is undone. Elsewhere the MAP is right to follow the sky, which spares it cosmic variance.
 _NOISE_MATTERS = 0.05
 # A search that stops at the distance d misses about d / 8 of the power, in all bins alike. That
-# jumps with the number of steps, so simulations remove only its mean.
-_POWER_PER_DISTANCE = 1 / 8
+# jumps with the number of steps, so simulations remove only its mean. The last Newton step is
+# isotropic, so on masked or uneven data the power is off by as much as d / 4, either way.
+_POWER_PER_DISTANCE, _POWER_PER_DISTANCE_IF_UNEVEN = 1 / 8, 1 / 4
 
 
 class MapStatistic(Statistic):
@@ -89,7 +90,8 @@ class MapStatistic(Statistic):
         """At which the power that is missed stays below the amplitude's error."""
         modes = self.footprint.fraction * (np.arange(self.gain.shape[-1]) + 0.5)
         significance = np.sqrt((modes * self.gain[0] ** 2)[bands].sum())
-        return float(1 / max(1 / TOLERANCE, _POWER_PER_DISTANCE * significance))
+        share = _POWER_PER_DISTANCE_IF_UNEVEN if len(self._problem.keys) else _POWER_PER_DISTANCE
+        return float(1 / max(1 / TOLERANCE, share * significance))
 
     def tally(self, data: Sequence[Array]) -> Tally | None:
         problem = self._problem._replace(filter=self._problem.filter.with_data(data[0]))

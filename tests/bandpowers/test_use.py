@@ -170,6 +170,22 @@ def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_
             np.testing.assert_array_equal(after["results"][:-2], before["results"])
 
 
+def test_a_mask_tightens_the_searches(monkeypatch):
+    monkeypatch.setattr(iterative, "TOLERANCE", 1e3)  # as for a far larger survey
+    grid, options = jl.grids.healpix(8), {"lmax_unlensed": 20, "lmax_potential": 16}
+    options |= {"edges": np.array([2, 17]), "estimator": "map", "key": jax.random.key(0)}
+    weights = (np.arange(grid.npix) > 3) * grid.pixel_weights() / tiny.INSTRUMENT["noise"]
+    instrument = {"beam": tiny.INSTRUMENT["beam"], "inverse_variance": weights}
+    masked = jl.MapObservation(np.zeros((2, grid.npix)), grid, "QU", **instrument)
+
+    def tolerance(obs):
+        analysis = Analysis(obs, survey.spectra(), **options)
+        analysis.prepare()
+        return analysis.tolerance
+
+    assert tolerance(masked) == pytest.approx(tolerance(tiny.observation()) / 2, rel=0.05)
+
+
 def test_the_picture_shows_the_values_and_their_errors():
     bands = measured()
     for curl, values in [(False, bands.values), (True, bands.curl)]:
