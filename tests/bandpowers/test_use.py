@@ -159,9 +159,10 @@ def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_
         (tolerance,) = asked
         return tolerance
 
-    n0 = jl.forecast(spectra, "EB", beam=obs.beam, noise=obs.noise, lmax_potential=16).n0[2:]
-    gain = spectra.pp[2:17] / (spectra.pp[2:17] + n0)
-    assert 6 * run(None, 4) == pytest.approx(((ELL[2:] + 0.5) @ gain**2) ** -0.5, rel=0.2)
+    band_limited = jl.Spectra(ee=spectra.ee * (np.arange(spectra.ee.size) <= 20), pp=spectra.pp)
+    n0 = jl.forecast(band_limited, "EB", beam=obs.beam, noise=obs.noise, lmax_potential=16).n0
+    gain = np.asarray(spectra.pp[2:17] / (spectra.pp[2:17] + n0[2:]))
+    assert 6 * run(None, 4) == pytest.approx(((ELL[2:] + 0.5) @ gain**2) ** -0.5, rel=0.02)
     for version, stored in [(1, 0.1), (2, 0.07)]:
         fixture = FIXTURES / f"spectrum-map-checkpoint-v{version}.npz"
         path = shutil.copy(fixture, tmp_path)
