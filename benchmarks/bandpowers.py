@@ -236,4 +236,4 @@ def spectrum_ground(settings: Settings) -> Iterator[Row]:
 
 def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
     """ground-1024, from Q and U: the MAP's spectrum."""
-    yield from _study(partial(_ground, settings), "map", 4, 3, 1)
+    yield from _study(partial(_ground, settings), "map", 7, 8, 1)
