@@ -1,59 +1,59 @@
 """How the search moves by default."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from optax.tree_utils import tree_get, tree_set
 
 _MEMORY = 4
 FIRST_STEP = 0.6  # of Newton's, since the model of the curvature leaves out directions
 
+# L-BFGS with no line search, since each value would cost a Wiener filter. optax can start only from
+# a constant curvature, so it just keeps the memory, from which `default_move` finds the move.
+DEFAULT_OPTIMIZER = optax.chain(
+    optax.scale(FIRST_STEP),
+    optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None),
+)
 
-def default_optimizer() -> optax.GradientTransformationExtraArgs:
-    """L-BFGS with no line search, since each value would cost a Wiener filter.
 
-    Its update takes `over_curvature`, the inverse curvature to start from. optax allows only a
-    number there, so it just keeps the memory.
+def remembered(state: Any, parameters: Array, gradient: Array) -> Any:
+    """Consumes the state.
+
+    XLA copies on one thread. It would copy the memory in a program that went on to read it, and the
+    last point if that were donated or returned.
     """
-    lbfgs = optax.chain(
-        optax.scale(FIRST_STEP),
-        optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None),
-    )
-
-    def update(
-        gradient: Any,
-        state: Any,
-        parameters: Any = None,
-        *,
-        over_curvature: Callable[[Array], Array],
-        **_: Any,
-    ) -> tuple[Array, Any]:
-        state = lbfgs.update(gradient, state, parameters)[1]
-        return -_inverse_curvature(FIRST_STEP * gradient, state, over_curvature), state
-
-    return optax.GradientTransformationExtraArgs(lbfgs.init, update)
+    last = {name: tree_get(state, name) for name in ("params", "updates")}
+    memory = tree_set(state, params=0, updates=0)
+    return tree_set(_updated(memory, last, parameters, gradient), params=parameters)
 
 
-def _inverse_curvature(vector: Array, state: Any, initial: Callable[[Array], Array]) -> Array:
-    """Nocedal's two loops. They skip moves of negative curvature, so the result is downhill."""
-    count, moves, changes, weights = (
-        optax.tree_utils.tree_get(state, name)
-        for name in ("count", "diff_params_memory", "diff_updates_memory", "weights_memory")
-    )
+@functools.partial(jax.jit, donate_argnums=0)
+def _updated(memory: Any, last: dict[str, Any], parameters: Array, gradient: Array) -> Any:
+    state = DEFAULT_OPTIMIZER.update(gradient, tree_set(memory, **last), parameters)[1]
+    return tree_set(state, params=0)
+
+
+def default_move(state: Any, over_curvature: Callable[[Array], Array]) -> Array:
+    """From the point last `remembered`, by Nocedal's two loops around an inverse curvature.
+
+    They skip moves of negative curvature, so the result is downhill.
+    """
+    names = "updates", "count", "diff_params_memory", "diff_updates_memory", "weights_memory"
+    vector, count, moves, changes, weights = (tree_get(state, name) for name in names)
     weights = jnp.maximum(weights, 0).astype(vector.dtype)
     newest_first, shares = (count - 2 - jnp.arange(_MEMORY)) % _MEMORY, []
     for i in newest_first:
         shares.append(weights[i] * jnp.vdot(moves[i], vector))
         vector -= shares[-1] * changes[i]
-    vector = initial(vector)
+    vector = over_curvature(vector)
     for i in newest_first[::-1]:
         vector += (shares.pop() - weights[i] * jnp.vdot(changes[i], vector)) * moves[i]
-    return vector
-
-
-DEFAULT_OPTIMIZER = default_optimizer()  # one object, so that later runs reuse the compiled step
+    return -vector
 
 
 def tilted(state: Any, change: Array) -> Any:
@@ -61,5 +61,5 @@ def tilted(state: Any, change: Array) -> Any:
 
     Otherwise it would take a renewed mean field for curvature along its last move.
     """
-    last = optax.tree_utils.tree_get(state, "updates")
-    return optax.tree_utils.tree_set(state, updates=last + FIRST_STEP * change)
+    last = tree_get(state, "updates")
+    return tree_set(state, updates=last + FIRST_STEP * change)

@@ -15,7 +15,7 @@ from jaxlens._estimators.density import potential_energy
 from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.local_curvature import over_local_curvature
 from jaxlens._estimators.mean_field import probe_data, probe_slope, probe_tolerance
-from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, tilted
+from jaxlens._estimators.moves import DEFAULT_OPTIMIZER, default_move, remembered, tilted
 from jaxlens._estimators.result import Step
 from jaxlens._estimators.shrinkage import no_probes, shrunk_mean, with_probe
 from jaxlens._filters.conjugate_gradients import Stop
@@ -141,10 +141,14 @@ def step(
         memory=found.weighted,
     )
     del lensing, found
-    seen = state.sky, state.memory, state.mean_field, stop, value, gradient
-    parameters, optimizer_state = _move(
-        problem, optimizer, state.parameters, state.optimizer, *seen
-    )
+    if optimizer is DEFAULT_OPTIMIZER:
+        optimizer_state = remembered(state.optimizer, state.parameters, gradient)
+        parameters = _move(problem, state.parameters, optimizer_state, state.sky)
+    else:
+        seen = state.memory, state.mean_field, stop, value, gradient
+        parameters, optimizer_state = _move_with(
+            problem, optimizer, state.parameters, state.optimizer, *seen
+        )
     report = Report(
         value=float(value),
         distance=max(float(distance), drift),
@@ -222,13 +226,21 @@ def _look(
     return value, gradient, _distance(problem, gradient, parameters)
 
 
+@frugal_jit()
+def _move(problem: Problem, parameters: Array, optimizer_state: Any, sky: Array) -> Array:
+    def over_curvature(slope: Array) -> Array:
+        share = problem.scale**2 * (power(problem.error, -2) - power(problem.prior, -1))
+        return over_local_curvature(slope, problem.model, sky, share)
+
+    return parameters + default_move(optimizer_state, over_curvature)
+
+
 @frugal_jit(static_argnums=1, donate_argnums=(2, 3))
-def _move(
+def _move_with(
     problem: Problem,
     optimizer: optax.GradientTransformation,
     parameters: Array,
     optimizer_state: Any,
-    sky: Array,
     memory: Array,
     mean_field: Array,
     stop: Stop,
@@ -244,13 +256,7 @@ def _move(
         tilt = alms.dot(mean_field, problem.potentials(fixed - parameters)).sum()
         return there + tilt + jnp.vdot(slope, moved - fixed)
 
-    def over_curvature(slope: Array) -> Array:
-        share = problem.scale**2 * (power(problem.error, -2) - power(problem.prior, -1))
-        return over_local_curvature(slope, problem.model, sky, share)
-
-    # A user's optimizer may refuse an argument that optax does not define.
-    ours = {"over_curvature": over_curvature} if optimizer is DEFAULT_OPTIMIZER else {}
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile, **ours
+        gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile
     )
     return jnp.asarray(optax.apply_updates(parameters, updates)), optimizer_state

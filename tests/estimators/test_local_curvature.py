@@ -67,12 +67,13 @@ def test_only_the_prior_holds_the_potential_under_a_mask():
 
 def test_moves_are_those_of_optax_in_coordinates_that_undo_the_local_curvature(rng):
     curvature, local = rng.uniform(0.1, 3, (2, 20))
-    ours, peer = moves.default_optimizer(), optax.lbfgs(1.0, 4, False, linesearch=None)
+    ours, peer = moves.DEFAULT_OPTIMIZER, optax.lbfgs(1.0, 4, False, linesearch=None)
     stretch, x = np.sqrt(moves.FIRST_STEP / local), rng.normal(size=20)
-    our_state, peer_state = ours.init(x), peer.init(x)
+    our_state, peer_state = jax.tree.map(jax.numpy.copy, ours.init(x)), peer.init(x)
     for _ in range(8):
         slope = curvature * x
-        move, our_state = ours.update(slope, our_state, x, over_curvature=lambda v: v / local)
+        our_state = moves.remembered(our_state, x, slope)
+        move = moves.default_move(our_state, lambda v: v / local)
         expected, peer_state = peer.update(stretch * slope, peer_state, x / stretch)
         np.testing.assert_allclose(move, stretch * expected, rtol=1e-9)
         x = x + move
