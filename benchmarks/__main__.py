@@ -27,6 +27,7 @@ STUDIES = {
     "bandpowers": [
         *("n0_pairs", "n1", "spectrum_cost", "spectrum_quick", "spectrum_quick_map"),
         *("spectrum_small_map", "spectrum_ground", "spectrum_ground_map"),
+        "spectrum_ground_control",
     ],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}

@@ -237,3 +237,8 @@ def spectrum_ground(settings: Settings) -> Iterator[Row]:
 def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
     """ground-1024, from Q and U: the MAP's spectrum."""
     yield from _study(partial(_ground, settings), "map", 7, 8, 1)
+
+
+def spectrum_ground_control(settings: Settings) -> Iterator[Row]:
+    """The quadratic spectrum of those same skies and simulations, whose chance it shares."""
+    yield from _study(partial(_ground, settings), "quadratic", 7, 8, 1)
