@@ -74,7 +74,9 @@ class _Iterate(NamedTuple):
     x: Array
     image: Any
     residual: Array
-    direction: Array
+    direction: Array  # of the last step
+    descent: Array  # P r
+    overlap: Array  # the multiple of the last direction that the next one leaves out of P r
     product: Array  # r P r
     iterations: Array
     error: Array
@@ -118,37 +120,41 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
         return now._replace(error=error, first_error=first_error, progress=step), descent
 
     def advance(now: _Iterate) -> _Iterate:
+        # In this order XLA updates each vector in place. It would copy them on one thread.
         is_first = now.iterations < 0
+        direction = now.descent - now.overlap * now.direction
         mapped, image = jax.lax.cond(
             is_first & ~jnp.asarray(has_guess),
             lambda x: varying_like(_zeros(results), x),
             operator,
-            now.direction,
+            direction,
         )
-        curvature = jnp.vdot(now.direction, mapped)
+        curvature = jnp.vdot(direction, mapped)
         length = jnp.where(is_first, 1, jnp.where(curvature == 0, 0, now.product / curvature))
-        counted = curvature - (0 if system.idle is None else system.idle(now.direction))
+        counted = curvature - (0 if system.idle is None else system.idle(direction))
         step = jnp.where(is_first, 0, jnp.sqrt(jnp.abs(length**2 * counted) * system.units))
         moved = now._replace(
-            x=now.x + length * now.direction,
+            x=now.x + length * direction,
             image=jax.tree.map(lambda a, b: a + length * b, now.image, image),
-            residual=now.residual - length * mapped,
+            residual=jnp.where(is_first, target, now.residual) - length * mapped,
+            direction=direction,
             iterations=now.iterations + 1,
         )
         moved, descent = judged(moved, step)
         overlap = jnp.where(is_first | (curvature == 0), 0, jnp.vdot(descent, mapped) / curvature)
         return moved._replace(
-            direction=descent - overlap * now.direction, product=jnp.vdot(moved.residual, descent)
+            descent=descent, overlap=overlap, product=jnp.vdot(moved.residual, descent)
         )
 
     def continues(now: _Iterate) -> Array:
         is_above = now.error > stop.goal(now.first_error, now.iterations)  # and not for NaN
         return (now.iterations < 0) | is_above & (now.iterations < stop.limit)
 
-    direction = zero if guess is None else guess
+    start = zero if guess is None else guess
     image, count = _zeros(results[1]), jnp.array(-1)
-    first = _Iterate(zero, image, target, direction, one, count, one, 0 * one, 0 * one)
-    last = jax.lax.while_loop(continues, advance, varying_like(first, target, direction))
+    unused = zero + 1, zero + 2  # the first pass ignores them; equal ones would be copies
+    first = _Iterate(zero, image, *unused, start, 0 * one, one, count, one, 0 * one, 0 * one)
+    last = jax.lax.while_loop(continues, advance, varying_like(first, target, start))
     maximum = jnp.vdot(last.x, target + last.residual) / 2
     converged = last.error <= stop.goal(last.first_error, last.iterations)
     return Found(last.x, last.image, maximum, last.iterations, last.error, converged)
