@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from optax.tree_utils import tree_get, tree_set
 
 _MEMORY = 4
 FIRST_STEP = 0.6  # of Newton's, since the model of the curvature leaves out directions
@@ -21,21 +20,31 @@ DEFAULT_OPTIMIZER = optax.chain(
 )
 
 
+# optax's tree_get and tree_set leave arrays in reference cycles, which Python frees much later.
+def _lbfgs(state: Any) -> optax.ScaleByLBFGSState:
+    return state[1][0]
+
+
+def _with(state: Any, **fields: Any) -> Any:
+    scaling, (lbfgs, *rest) = state
+    return scaling, (lbfgs._replace(**fields), *rest)
+
+
 def remembered(state: Any, parameters: Array, gradient: Array) -> Any:
     """Consumes the state.
 
     XLA copies on one thread. It would copy the memory in a program that went on to read it, and the
     last point if that were donated or returned.
     """
-    last = {name: tree_get(state, name) for name in ("params", "updates")}
-    memory = tree_set(state, params=0, updates=0)
-    return tree_set(_updated(memory, last, parameters, gradient), params=parameters)
+    last = {"params": _lbfgs(state).params, "updates": _lbfgs(state).updates}
+    memory = _with(state, params=0, updates=0)
+    return _with(_updated(memory, last, parameters, gradient), params=parameters)
 
 
 @functools.partial(jax.jit, donate_argnums=0)
 def _updated(memory: Any, last: dict[str, Any], parameters: Array, gradient: Array) -> Any:
-    state = DEFAULT_OPTIMIZER.update(gradient, tree_set(memory, **last), parameters)[1]
-    return tree_set(state, params=0)
+    state = DEFAULT_OPTIMIZER.update(gradient, _with(memory, **last), parameters)[1]
+    return _with(state, params=0)
 
 
 def default_move(state: Any, over_curvature: Callable[[Array], Array]) -> Array:
@@ -43,10 +52,10 @@ def default_move(state: Any, over_curvature: Callable[[Array], Array]) -> Array:
 
     They skip moves of negative curvature, so the result is downhill.
     """
-    names = "updates", "count", "diff_params_memory", "diff_updates_memory", "weights_memory"
-    vector, count, moves, changes, weights = (tree_get(state, name) for name in names)
-    weights = jnp.maximum(weights, 0).astype(vector.dtype)
-    newest_first, shares = (count - 2 - jnp.arange(_MEMORY)) % _MEMORY, []
+    lbfgs = _lbfgs(state)
+    vector, moves, changes = lbfgs.updates, lbfgs.diff_params_memory, lbfgs.diff_updates_memory
+    weights = jnp.maximum(lbfgs.weights_memory, 0).astype(vector.dtype)
+    newest_first, shares = (lbfgs.count - 2 - jnp.arange(_MEMORY)) % _MEMORY, []
     for i in newest_first:
         shares.append(weights[i] * jnp.vdot(moves[i], vector))
         vector -= shares[-1] * changes[i]
@@ -61,5 +70,4 @@ def tilted(state: Any, change: Array) -> Any:
 
     Otherwise it would take a renewed mean field for curvature along its last move.
     """
-    last = tree_get(state, "updates")
-    return tree_set(state, updates=last + FIRST_STEP * change)
+    return _with(state, updates=_lbfgs(state).updates + FIRST_STEP * change)

@@ -1,3 +1,5 @@
+import gc
+
 import healpy as hp
 import jax
 import numpy as np
@@ -5,7 +7,7 @@ import optax
 import pytest
 
 import jaxlens as jl
-from jaxlens._estimators import mean_field
+from jaxlens._estimators import mean_field, search
 from tests import small_survey as survey
 from tests.small_survey import BEAM, LIMITS, LMAX, NOISE, TOP, correlation
 
@@ -148,6 +150,27 @@ def test_it_warns_when_it_runs_out_of_steps_and_shows_progress(capsys):
     assert not result.converged and "Reconstructing" in capsys.readouterr().err
     with pytest.raises(ValueError, match="no polarization"):
         _ = result.b_template
+
+
+@pytest.mark.filterwarnings("ignore::jaxlens.ConvergenceWarning")
+@pytest.mark.parametrize("masked", [False, True])
+def test_steps_leave_no_arrays_for_the_garbage_collector(masked, monkeypatch):
+    grid = jl.grids.healpix(LMAX // 2)
+    weights = (grid.angles()[0] < 2) * grid.weights[0] / NOISE
+    options = {"grid": grid, "inverse_variance": weights} if masked else {}
+    obs, step, counts = survey.simulate("T", **options).observation, search.step, []
+
+    def counted(*arguments):
+        counts.append(sum(array.size >= jl.alm.size(TOP) for array in jax.live_arrays()))
+        return step(*arguments)
+
+    monkeypatch.setattr(search, "step", counted)
+    gc.disable()
+    try:
+        survey.reconstruct(obs, tolerance=1e-3, max_steps=5, max_iterations=5)
+    finally:
+        gc.enable()
+    assert len(counts) == 5 and max(counts[3:]) <= counts[2]
 
 
 def test_an_unconverged_mean_field_is_solved_further_and_not_kept():
