@@ -25,7 +25,7 @@ def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch)
 
 
 def test_the_commands_are_valid():
-    text = (ROOT / "docs" / "files.md").read_text().replace("\\\n", "")
+    text = (ROOT / "docs" / "command.md").read_text().replace("\\\n", "")
     lines = re.findall(r"^jaxlens (.*)", text, re.MULTILINE)
     commands = {parser().parse_args(shlex.split(line, True)).run.__name__ for line in lines}
     assert commands == {"info", "simulate", "lens", "reconstruct", "spectrum"}
