@@ -16,7 +16,7 @@ from jaxlens._operations import fields as _fields
 from jaxlens._operations.fields import UNSEEN
 from jaxlens._spectra.instrument import checked_fields
 from jaxlens.grids import RingGrid
-from jaxlens.io import _choices, _fits, _frames, _healpix, _images, _units
+from jaxlens.io import _choices, _fits, _frames, _healpix, _images, _pixel_window, _units
 from jaxlens.io._stored_map import opened_map
 
 Columns = int | str | Sequence[int | str]
@@ -79,6 +79,7 @@ def write_map(
     *,
     unit: str | None = "uK",
     frame: str | None = None,
+    pixel_window: bool | None = None,
     like: Any = None,
     overwrite: bool = False,
 ) -> None:
@@ -90,6 +91,8 @@ def write_map(
         grid: A HEALPix grid, a band or patch of one for a partial sky, or one for `to_enmap`.
         unit: That of the values, for the header. Nothing is converted.
         frame: "equatorial", "galactic" or "ecliptic", for the header. Nothing is rotated.
+        pixel_window: Whether the maps hold HEALPix's pixel window, for the header, where
+            `read_observation` finds it. None states nothing.
         like: For an image, as for `to_enmap`.
         overwrite: Whether to replace a file that exists.
     """
@@ -105,5 +108,5 @@ def write_map(
         hdus = _healpix.hdus_of(rows, *part, unit)
     else:
         hdus = _images.hdus_of(rows, grid, like, unit, frame)
-    hdus[-1].header.update(cards)
+    hdus[-1].header.update(cards | _pixel_window.cards(pixel_window, _fits.is_table(hdus[-1])))
     _fits.write(path, hdus, overwrite)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxlens.grids import RingGrid
-from jaxlens.io import _fits, _frames, _healpix, _images
+from jaxlens.io import _fits, _frames, _healpix, _images, _pixel_window
 from jaxlens.io._limits import check_size
 from jaxlens.io._map_columns import Column, Meaning
 from jaxlens.io._terms import in_python
@@ -89,6 +89,10 @@ class StoredMap:
 
     def frame(self, hdu: Any) -> str | None:
         return _frames.stated(self._hdus, hdu)
+
+    def pixel_window(self, columns: Sequence[Column], asked: bool | None) -> bool | None:
+        """Whether they hold it: as `asked`, or else as the file states. None if neither says."""
+        return _pixel_window.settled(asked, [self._hdus[0], *(column.hdu for column in columns)])
 
     def geometry(self) -> Any:
         """An image's shape and wcs, for `like`. None for HEALPix."""

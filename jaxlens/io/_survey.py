@@ -14,7 +14,7 @@ from jaxlens._base import checks
 from jaxlens._data.observation import MAP_FIELDS, MapObservation
 from jaxlens._spectra.instrument import checked_fields
 from jaxlens.grids import RingGrid
-from jaxlens.io import _choices, _fits, _frames, _units
+from jaxlens.io import _choices, _fits, _frames, _pixel_window, _units
 from jaxlens.io._map_columns import Column
 from jaxlens.io._maps import Columns
 from jaxlens.io._stored_map import StoredMap, opened_map, same_pixels
@@ -169,6 +169,7 @@ def read_observation(
     fields: str,
     *,
     beam: ArrayLike,
+    pixel_window: bool | None = None,
     noise_level: float | Sequence[float] | None = None,
     inverse_variance: File | None = None,
     inverse_covariance_qu: File | None = None,
@@ -192,6 +193,8 @@ def read_observation(
     Args:
         path: The file of the maps.
         fields: "T", "QU" or "TQU".
+        pixel_window: Whether the maps hold HEALPix's pixel window beside `beam`. By default it is
+            what the file states, as those of `write_map` can, and otherwise unknown.
         noise_level: Of white noise, in uK-arcmin: a number, or one for each field.
         inverse_variance: In its place, a file with one map of weights, or one for each field.
         inverse_covariance_qu: A file with the Q-U entry of the weights. It may be the same one.
@@ -203,6 +206,7 @@ def read_observation(
         whole_rings: For images, as for `car_grid`. By default the rings are whole if they can be.
     """
     checked_fields(fields, MAP_FIELDS)
+    pixel_window = _pixel_window.checked(pixel_window)
     if (noise_level is None) == (inverse_variance is None):
         raise ValueError("Expected one of noise_level and inverse_variance.")
     with opened_map(path, whole_rings=whole_rings) as stored:
@@ -211,6 +215,7 @@ def read_observation(
             stored.sign(c, _choices.is_u(c, letter)) * _units.strict_factor(c.unit, 1, default_unit)
             for c, letter in zip(chosen, fields, strict=True)
         ]
+        pixel_window = stored.pixel_window(chosen, pixel_window)
         maps, grid = stored.read(chosen, factors, np.nan)
         files = SurveyFiles(fields, default_unit, grid, whole_rings)
         files.frames[path] = stored.frame(chosen[0].hdu)
@@ -232,6 +237,7 @@ def read_observation(
         grid,
         fields,
         beam=beam,
+        pixel_window=pixel_window,
         **noise,
         templates=np.array(rows) if rows else None,
         correlated_noise=correlated_noise,

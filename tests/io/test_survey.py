@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import jaxlens as jl
 from tests.io.writers import NPIX, cut_sky, image, save, spt3g, table
@@ -142,3 +143,27 @@ def test_wrong_arguments_are_named():
     }.items():
         with pytest.raises(ValueError, match=message):
             jl.io.read_observation(path, "T", beam=np.ones(4), **options)
+
+
+@pytest.mark.parametrize(
+    ("written", "asked", "expected"),
+    [
+        *((x, None, x) for x in (None, True, False)),
+        *((None, x, x) for x in (True, False)),
+        (True, False, False),
+    ],
+)
+def test_a_file_says_whether_its_maps_hold_the_pixel_window(written, asked, expected):
+    jl.io.write_map("t.fits", np.ones(NPIX), jl.grids.healpix(2), pixel_window=written)
+    assert fits.getheader("t.fits", 1).get("PIXWIN") is written
+    obs = jl.io.read_observation("t.fits", "T", beam=np.ones(4), noise_level=1, pixel_window=asked)
+    assert obs.pixel_window is expected
+
+
+def test_a_pixel_window_that_the_maps_cannot_hold_is_refused():
+    with pytest.raises(ValueError, match=r"maps.fits: .*no pixel window.* pixel_window="):
+        observe("T", [table("T", "uK", PIXWIN=False)], pixel_window=True)
+    with pytest.raises(ValueError, match="expected a HEALPix table"):
+        jl.io.write_map("t.fits", np.ones(32), jl.grids.fejer1(4, 8), pixel_window=True)
+    with pytest.raises(TypeError, match="pixel_window is 'no'"):
+        observe("T", pixel_window="no")
