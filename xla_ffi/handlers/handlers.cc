@@ -17,25 +17,49 @@ namespace jaxlens {
 namespace {
 
 namespace ffi = xla::ffi;
+using Attributes = ffi::Dictionary;
 using Buffer = ffi::AnyBuffer;
 using Result = ffi::Result<Buffer>;
 
 constexpr std::int64_t kLargestLmax = 32768;
 
+template <typename T>
+T attribute(const Attributes& attributes, const char* name) {
+  const auto found = attributes.get<T>(name);
+  if (!found.has_value()) throw std::invalid_argument(std::string("expected an attribute ") + name);
+  return found.value();
+}
+
+Harmonics read_harmonics(const Attributes& attributes, std::int64_t rows) {
+  const auto lmax = attribute<std::int64_t>(attributes, "lmax");
+  const auto mmax = attribute<std::int64_t>(attributes, "mmax");
+  const auto spin = attribute<std::int64_t>(attributes, "spin");
+  require(0 <= mmax && mmax <= lmax && lmax <= kLargestLmax, "0 <= mmax <= lmax <= 32768");
+  require(0 <= spin && spin <= 2 * kLargestLmax, "a spin that is not negative");
+  return {int(lmax), int(mmax), int(spin), spin > 0 && rows == 1,
+          attribute<bool>(attributes, "rough") ? Arithmetic::kRough : Arithmetic::kDouble};
+}
+
+// A call that names no number of threads takes the process's at the time that it runs.
+int read_threads(const Attributes& attributes) {
+  if (!attributes.contains("threads")) return thread_count();
+  const auto threads = attribute<std::int32_t>(attributes, "threads");
+  require(threads >= 1, "at least one thread");
+  return threads;
+}
+
 // What all transforms have in common: coefficients on one side, and maps on the other.
 struct Call {
-  Call(const Buffer& input, const Buffer& output, bool adjoint, std::int64_t lmax,
-       std::int64_t mmax, std::int64_t spin, bool finds_unseen, bool rough,
+  Call(const Buffer& input, const Buffer& output, const Attributes& attributes,
        bool may_have_scalar = false)
-      : direction(adjoint ? Direction::kAdjoint : Direction::kForward),
-        finds_unseen(adjoint && finds_unseen),
+      : adjoint(attribute<bool>(attributes, "adjoint")),
+        direction(adjoint ? Direction::kAdjoint : Direction::kForward),
+        finds_unseen(adjoint && attribute<bool>(attributes, "finds_unseen")),
+        threads(read_threads(attributes)),
         alm(adjoint ? output : input, true),
         maps(adjoint ? input : output, false),
         has_scalar(may_have_scalar && maps.rows == 3),
-        harmonics{int(lmax), int(mmax), int(spin), spin > 0 && alm.rows - has_scalar == 1,
-                  rough ? Arithmetic::kRough : Arithmetic::kDouble} {
-    require(0 <= mmax && mmax <= lmax && lmax <= kLargestLmax, "0 <= mmax <= lmax <= 32768");
-    require(0 <= spin && spin <= 2 * kLargestLmax, "a spin that is not negative");
+        harmonics(read_harmonics(attributes, alm.rows - has_scalar)) {
     require(alm.rows - has_scalar == harmonics.coefficient_rows() && alm.length == harmonics.size(),
             "coefficients whose shape fits lmax, mmax and spin");
     require(maps.rows - has_scalar == harmonics.map_rows(), "maps whose shape fits the spin");
@@ -66,7 +90,7 @@ struct Call {
       for (std::size_t row = 0; row < slopes.size(); ++row) sky.slopes[row] = slopes[row].item(map);
       groups[items].push_back(sky);
     }
-    const PoolLease lease;
+    const PoolLease lease(threads);
     const auto run = [&](const Harmonics& field, Skies skies, const auto& items) {
       transform(field, skies, items);
       if (!finds_unseen) return;
@@ -81,8 +105,10 @@ struct Call {
     }
   }
 
+  const bool adjoint;
   const Direction direction;
   const bool finds_unseen;
+  const int threads;
   const Operand alm, maps;
   const bool has_scalar;  // in a row before those of the spin field
   const Harmonics harmonics;
@@ -106,10 +132,9 @@ ffi::Error without_exceptions(Body body) noexcept {
   }
 }
 
-ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std::int64_t lmax,
-                    std::int64_t mmax, std::int64_t spin, bool finds_unseen, bool rough) {
+ffi::Error on_rings(Buffer input, Buffer grid, Result output, Attributes attributes) {
   return without_exceptions([&] {
-    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough);
+    const Call call(input, *output, attributes);
     const std::vector<Ring> rings = read_rings(grid, call.maps.length);
     call.for_each_geometry({}, [&](const Harmonics& field, Skies skies, const auto&) {
       ring_transform(call.direction, field, rings, skies);
@@ -118,10 +143,10 @@ ffi::Error on_rings(Buffer input, Buffer grid, Result output, bool adjoint, std:
 }
 
 ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Result output,
-                     bool adjoint, std::int64_t lmax, std::int64_t mmax, std::int64_t spin,
-                     bool finds_unseen, bool rough, double epsilon) {
+                     Attributes attributes) {
   return without_exceptions([&] {
-    const Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough);
+    const Call call(input, *output, attributes);
+    const auto epsilon = attribute<double>(attributes, "epsilon");
     const Operand theta(theta_buffer, false), phi(phi_buffer, false);
     const std::int64_t count = call.maps.length;
     require(theta.rows == 1 && phi.rows == 1 && theta.length == count && phi.length == count,
@@ -136,11 +161,12 @@ ffi::Error at_points(Buffer input, Buffer theta_buffer, Buffer phi_buffer, Resul
 }
 
 ffi::Error lensed(Buffer input, Buffer alpha_buffer, Buffer grid, ffi::RemainingArgs more_inputs,
-                  Result output, bool adjoint, std::int64_t lmax, std::int64_t mmax,
-                  std::int64_t spin, bool finds_unseen, bool rough, double epsilon, bool slopes,
-                  ffi::RemainingRets more_outputs) {
+                  Result output, Attributes attributes, ffi::RemainingRets more_outputs) {
   return without_exceptions([&] {
-    Call call(input, *output, adjoint, lmax, mmax, spin, finds_unseen, rough, !slopes);
+    const auto epsilon = attribute<double>(attributes, "epsilon");
+    const auto slopes = attribute<bool>(attributes, "slopes");
+    Call call(input, *output, attributes, !slopes);
+    const bool adjoint = call.adjoint;
     for (int row = 0; slopes && row < call.maps.rows; ++row) {
       require(std::size_t(row) < (adjoint ? more_inputs.size() : more_outputs.size()),
               "slopes for each row of the maps");
@@ -218,33 +244,11 @@ ffi::Error inverse_covariance(Buffer input, Buffer weights, Buffer offsets, Buff
 
 auto three_operands() { return ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>(); }
 
-template <typename Binding>
-auto with_result_and_harmonics(Binding binding) {
-  return std::move(binding)
-      .template Ret<Buffer>()
-      .template Attr<bool>("adjoint")
-      .template Attr<std::int64_t>("lmax")
-      .template Attr<std::int64_t>("mmax")
-      .template Attr<std::int64_t>("spin")
-      .template Attr<bool>("finds_unseen")
-      .template Attr<bool>("rough");
-}
-
 XLA_FFI_DEFINE_HANDLER(kOnRings, on_rings,
-                       with_result_and_harmonics(ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>()));
-
-XLA_FFI_DEFINE_HANDLER(
-    kAtPoints, at_points,
-    with_result_and_harmonics(ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>())
-        .Attr<double>("epsilon"));
-
-XLA_FFI_DEFINE_HANDLER(
-    kLensed, lensed,
-    with_result_and_harmonics(
-        ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().RemainingArgs())
-        .Attr<double>("epsilon")
-        .Attr<bool>("slopes")
-        .RemainingRets());
+                       ffi::Ffi::Bind().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Attrs());
+XLA_FFI_DEFINE_HANDLER(kAtPoints, at_points, three_operands().Ret<Buffer>().Attrs());
+XLA_FFI_DEFINE_HANDLER(kLensed, lensed,
+                       three_operands().RemainingArgs().Ret<Buffer>().Attrs().RemainingRets());
 
 XLA_FFI_DEFINE_HANDLER(
     kWignerSums, wigner_sums,

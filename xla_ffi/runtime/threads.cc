@@ -81,8 +81,7 @@ void set_thread_count(int count) {
   configured_threads = count;
 }
 
-PoolLease::PoolLease() {
-  const int threads = configured_threads;
+PoolLease::PoolLease(int threads) {
   if (threads == 1 && !shared->is_recording) return;
   turn_ = std::unique_lock(shared->turn);
   if (shared->recorder) {

@@ -21,15 +21,15 @@ void set_thread_count(int count);
 // they never oversubscribe the CPUs. With one thread there is no pool and they run side by side.
 class PoolLease {
  public:
-  PoolLease();
+  explicit PoolLease(int threads = thread_count());
   ~PoolLease();
 
  private:
   std::unique_lock<std::mutex> turn_;
 };
 
-// The number of threads that the current lease gives to parallel work. That is thread_count(), or
-// fewer if the system refuses so many. Within a worker it is 1.
+// The number of threads that the current lease gives to parallel work. That is what it asked for,
+// or fewer if the system refuses so many. Within a worker it is 1.
 int leased_threads();
 
 // Hands out first, first + 1, ..., end - 1, each once. It has a cache line to itself.
