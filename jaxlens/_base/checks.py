@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlens._base import units
 from jaxlens._base.callers import warn_caller
 
 MAX_LMAX = 32768
@@ -65,8 +66,12 @@ def is_concrete(*arrays: Any) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
-def on_host(value: Any) -> np.ndarray:
-    """`np.asarray`, and also for libraries that offer no more than the Array API asks."""
+def on_host(value: Any, name: str = "An argument", unit: str = "") -> np.ndarray:
+    """`np.asarray`, and also for libraries that offer no more than the Array API asks.
+
+    A quantity is converted to `unit`, or else refused.
+    """
+    value = units.plain(value, name, unit)
     if isinstance(value, list | tuple) and any(not np.isscalar(entry) for entry in value):
         return np.asarray([on_host(entry) for entry in value])
     if hasattr(value, "__array_namespace__") and not isinstance(
@@ -76,13 +81,13 @@ def on_host(value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
-def array(value: Any, name: str) -> Array:
+def array(value: Any, name: str, unit: str = "") -> Array:
     if isinstance(value, Array):
         return value
     if isinstance(value, list | tuple) and not is_concrete(*jax.tree.leaves(value)):
-        return jnp.stack([array(entry, name) for entry in value])
+        return jnp.stack([array(entry, name, unit) for entry in value])
     try:
-        host = on_host(value)
+        host = on_host(value, name, unit)
     except ValueError as error:
         has_grid = isinstance(value, tuple) and hasattr(value[-1], "npix")
         advice = " Unpack the maps and their grid first." if has_grid else ""
@@ -142,6 +147,7 @@ def each_multipole(valid: Any, values: Any, name: str, expectation: str) -> None
 def positive(value: Any, name: str) -> None:
     if not is_concrete(value):
         return
+    value = units.plain(value, name)
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} is {value!r}; expected one real number.")
     if not 0 < float(value) < np.inf:

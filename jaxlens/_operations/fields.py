@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlens._base import checks
+from jaxlens._base import checks, units
 from jaxlens._base.layout import Layout
 from jaxlens._native import num_threads
 from jaxlens._primitives import UNSEEN as UNSEEN
@@ -79,12 +79,16 @@ def checked_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array
     return maps
 
 
-def filled(maps: Any, value: float) -> Any:
-    """With this value under the mask of a masked array, which conversion would drop."""
+def filled(maps: Any, value: float, name: str = "A map", unit: str = "") -> Any:
+    """With this value under the mask of a masked array, which conversion would drop.
+
+    A masked quantity is first converted to `unit`, or else refused.
+    """
     if isinstance(maps, np.ma.MaskedArray):
+        maps = units.plain(maps, name, unit)
         return np.where(np.ma.getmaskarray(maps), value, maps.data)
     if isinstance(maps, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in maps):
-        return [filled(row, value) for row in maps]
+        return [filled(row, value, name, unit) for row in maps]
     return maps
 
 
@@ -100,7 +104,7 @@ def _lowest(values: np.ndarray) -> np.float64:
 
 def seen_maps(maps: Any, spin: int, points: int, name: str = "maps") -> Array:
     """`checked_maps`, for a sum over every pixel. Traced ones need one of the next two as well."""
-    maps = checked_maps(filled(maps, 0), spin, points, name)
+    maps = checked_maps(filled(maps, 0, name), spin, points, name)
     for shard in maps.addressable_shards if checks.is_concrete(maps) else ():
         if is_unseen_in_any_unit(_lowest(np.asarray(shard.data).reshape(-1))):
             raise ValueError(

@@ -67,7 +67,7 @@ def weighted_synthesis(alm: ArrayLike, grid: RingGrid, spin: int, mmax: int | No
 def _angle(value: ArrayLike, name: str) -> Array:
     if any(isinstance(n, int) and n > _MAX_POINTS for n in getattr(value, "shape", ())[-1:]):
         raise ValueError(f"{name} has 2^32 points or more; expected fewer. Take them in parts.")
-    angle = jnp.atleast_1d(checks.array(value, name))
+    angle = jnp.atleast_1d(checks.array(value, name, "rad"))
     if jnp.issubdtype(angle.dtype, jnp.integer):
         angle = angle.astype(float)
     return checks.real_array(angle, name)

@@ -29,8 +29,8 @@ def spin_rows(alm: Any, name: str) -> np.ndarray:
     """`gradient_and_curl` as one array, which is a copy only if it has to be."""
     rows = gradient_and_curl(alm, name)
     if len(rows) == 1:
-        return checks.on_host(rows[0])[None]
-    return alm if isinstance(alm, np.ndarray) and alm.ndim > 1 else checks.on_host(rows)
+        return checks.on_host(rows[0], name)[None]
+    return alm if isinstance(alm, np.ndarray) and alm.ndim > 1 else checks.on_host(rows, name)
 
 
 def is_gradient_only(mode: str, name: str = "mode") -> bool:

@@ -21,7 +21,7 @@ def covariance(cls: Any, lmax: int | None) -> tuple[str, np.ndarray]:
         cls = {name: cl for name, cl in vars(cls).items() if cl is not None}
     if not isinstance(cls, Mapping):
         raise TypeError(f"cls is a {type(cls).__name__}; expected a dict such as {{'tt': cl}}.")
-    given = {str(name).lower(): checks.on_host(cl) for name, cl in cls.items()}
+    given = {str(name).lower(): checks.on_host(cl, "cls") for name, cl in cls.items()}
     for name, cl in given.items():
         if len(name) != 2 or not set(name) <= set("tebpo") or cl.ndim != 1:
             raise ValueError(

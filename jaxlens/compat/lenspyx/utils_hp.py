@@ -19,14 +19,14 @@ def _stated(mmax: int | None) -> int | None:
 
 
 def _with_layout(alm: Any, mmax: int | None, name: str = "alm") -> tuple[np.ndarray, _Layout]:
-    array = _checks.on_host(alm)
+    array = _checks.on_host(alm, name)
     if array.ndim == 0 or array.size != array.shape[-1]:
         raise ValueError(f"{name} has shape {array.shape}; expected one row of coefficients.")
     return array, _Layout.of_size(array.size, _stated(mmax), name)
 
 
 def _up_to(values: Any, name: str, lmax: int) -> np.ndarray:
-    array = _checks.on_host(values)
+    array = _checks.on_host(values, name)
     if array.ndim != 1 or array.size <= lmax:
         raise ValueError(f"{name} has shape {array.shape}; expected values for l = 0 to {lmax}.")
     return array[: lmax + 1]
@@ -98,7 +98,8 @@ def alm_copy(alm: Any, mmaxin: int | None, lmaxout: int, mmaxout: int) -> np.nda
 def gauss_beam(fwhm: float, lmax: int) -> np.ndarray:
     """b_l of a Gaussian beam whose full width at half maximum is `fwhm` radians."""
     ell = np.arange(_checks.integer(lmax, "lmax") + 1)
-    return np.exp(-ell * (ell + 1) * fwhm**2 / (16 * np.log(2)))
+    radians = _checks.on_host(fwhm, "fwhm", "rad")
+    return np.exp(-ell * (ell + 1) * radians**2 / (16 * np.log(2)))
 
 
 def synalm(cl: Any, lmax: int, mmax: int | None, rlm_dtype: Any = np.float64) -> np.ndarray:

@@ -95,7 +95,7 @@ class deflection:
         """The adjoint of `gclm2lenmap` without the spin phase: a plain sum over the pixels."""
         only_gradient = _arrays.is_gradient_only(sht_mode, "sht_mode")
         with as_numpy_would(self.sht_tr):
-            maps = checks.real_array(np.atleast_2d(points), "points")
+            maps = checks.real_array(np.atleast_2d(checks.on_host(points, "points")), "points")
             alm = self._lens_adjoint(maps, lmax, mmax, spin, only_gradient, polrot=False)
             return _arrays.delivered(alm, gclm_out, "gclm_out").squeeze()
 
@@ -176,7 +176,8 @@ class deflection:
         return magnification(rows[0], grid_of(self.geom), curl=curl, mmax=self.mmax_dlm)
 
     def _rows(self, gclm: Any, spin: int) -> Array:
-        rows = _arrays.spin_rows(gclm, "gclm") if spin else np.atleast_2d(checks.on_host(gclm))
+        rows = _arrays.spin_rows(gclm, "gclm") if spin else checks.on_host(gclm, "gclm")
+        rows = np.atleast_2d(rows)
         return checks.complex_array(rows, "alm").astype(
             np.complex64 if self.single_prec else np.complex128
         )

@@ -84,6 +84,8 @@ class Geom:
 
         They keep their places in the whole map, unless `update_ringstart` closes the gaps.
         """
+        tht_min = float(_checks.on_host(tht_min, "tht_min", "rad"))
+        tht_max = float(_checks.on_host(tht_max, "tht_max", "rad"))
         bands = [(tht_min, tht_max), (np.pi - tht_max, np.pi - tht_min)][: 1 + bool(northsouth_sym)]
         kept = np.any([(north <= self.theta) & (self.theta <= south) for north, south in bands], 0)
         if not kept.any():
@@ -121,7 +123,7 @@ class Geom:
     ) -> np.ndarray:
         """`(1, npix)` for spin 0, and otherwise `(2, npix)`. It fills `map` if that is given."""
         (grid, places), layout = _rings.placed_grid(self), _Layout.checked(lmax, mmax)
-        rows = np.atleast_2d(_checks.on_host(gclm))
+        rows = np.atleast_2d(_checks.on_host(gclm, "gclm"))
         if rows.shape[-1] != layout.size:
             raise ValueError(
                 f"gclm has {rows.shape[-1]} coefficients; expected {layout.size} for lmax {lmax} "
@@ -166,7 +168,7 @@ class Geom:
         """
         grid, places = _rings.placed_grid(self)
         transform = _fields.to_coefficients(lmax, spin, mmax, _arrays.is_gradient_only(mode))
-        rows = np.atleast_2d(_checks.on_host(_fields.filled(m, 0)))
+        rows = np.atleast_2d(_checks.on_host(_fields.filled(m, 0, "m"), "m"))
         if places is not None and rows.shape[-1] <= places[-1]:
             raise ValueError(f"m has {rows.shape[-1]} pixels; expected at least {places[-1] + 1}.")
         # On the whole sky a longer map is one of another resolution.
