@@ -17,12 +17,13 @@ from jaxlens._bandpowers.skies import Sky, simulated
 from jaxlens._bandpowers.splits import as_coadded
 from jaxlens._bandpowers.statistic import Statistic, Tally
 from jaxlens._bandpowers.theory import binning_of, theory_of
+from jaxlens._base import fingerprint
 from jaxlens._data.consistency import check_consistency
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.mean_field import mean_field_keys
 from jaxlens._estimators.posterior import MAX_ITERATIONS, check_band_limit
-from jaxlens._estimators.run_settings import digest, settings_of_inputs
+from jaxlens._estimators.run_settings import data_of, if_given, settings_of_inputs
 from jaxlens._spectra.recipe import recipe_of
 from jaxlens._spectra.spectra import Spectra, checked_spectra, checked_spectrum, observed_spectra
 
@@ -84,16 +85,15 @@ class Analysis:
 
     def settings(self) -> dict[str, Any]:
         """All that decides the rows, so that no other run resumes from them."""
-        first, *others = (settings_of_inputs(part, self._given) for part in self._parts)
-        recipe = self._recipe
-        return first | {
-            "splits": [other["data"] for other in others],
+        (first, *others), recipe = self._parts, self._recipe
+        return settings_of_inputs(first, self._given) | {
+            "splits": [data_of(other) for other in others],
             "edges": self._edges.tolist(),
             "lmax_unlensed": self._model.lmax,
             "lmax_potential": self._lmax_potential,
             "estimator": self._estimator,
             "pairs": list(recipe.pairs) if recipe and recipe.pairs else None,
-            "harden": None if recipe is None or recipe.profile is None else digest(recipe.profile),
+            "harden": if_given(fingerprint.of_spectrum, recipe.profile if recipe else None),
             "key": jax.random.key_data(self._key).tolist(),
             "epsilon": self._model.epsilon,
         }
@@ -103,6 +103,10 @@ class Analysis:
         self._statistic = self._new_statistic(tolerance)
         binning = binning_of(self._statistic, self._edges)
         self._theory = theory_of(self._statistic, binning, self._spectra, self._used)
+
+    @property
+    def searches(self) -> bool:
+        return self._estimator == "map"
 
     @property
     def tolerance(self) -> float | None:

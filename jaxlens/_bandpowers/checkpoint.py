@@ -1,5 +1,6 @@
-"""The rows of a spectrum that are done, in a file."""
+"""The rows of a spectrum that are done, in a file. `docs/checkpoints.md` gives its format."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,30 +8,37 @@ import numpy as np
 from jaxlens._bandpowers.analysis import Analysis
 from jaxlens._base.archive import Archive
 
-_FORMAT, _VERSION = "jaxlens spectrum", 2
-_TOLERANCE_OF_VERSION_1 = 0.1
+
+def new_archive() -> Archive:
+    return Archive("spectrum", versions=range(2, 4))
 
 
 class Checkpoint:
-    """Without a path it starts empty and keeps nothing.
+    """It refuses an archive of another run. If that is closed it starts empty and keeps nothing.
 
     Attributes:
         rows: As stored, with NaN for those not yet done.
         tolerance: That of the searches behind them, which all further rows must share.
     """
 
-    def __init__(self, path: Any, analysis: Analysis):
-        self._analysis, self.rows = analysis, np.zeros((0, analysis.width))
+    def __init__(self, archive: Archive, analysis: Analysis):
+        self._archive, self._analysis = archive, analysis
+        self.rows = np.zeros((0, analysis.width))
         self.tolerance: float | None = None
-        self._file = None if path is None else Archive(path, _FORMAT, _VERSION, analysis.settings())
-        if self._file is not None and self._file.exists():
-            header, arrays = self._file.read()
-            self._file.check(header)
-            if "results" not in arrays or arrays["results"].shape[1:] != (analysis.width,):
-                raise self._file.refusal("is damaged")
-            self.rows = arrays["results"]
-            self.tolerance = header.get("tolerance", _TOLERANCE_OF_VERSION_1)
+        if archive.is_open:
+            archive.identify(analysis.settings())
+        if archive.resumes:
+            self.tolerance = archive.entry("tolerance", self._is_tolerance)
+            self.rows = archive.array("results", (None, analysis.width), "f")
+            if np.isinf(self.rows).any():
+                raise archive.damage()
+
+    def _is_tolerance(self, value: Any) -> bool:
+        if not self._analysis.searches:
+            return value is None
+        return type(value) is float and 0 < value < math.inf
 
     def save(self, rows: np.ndarray) -> None:
-        if self._file is not None:
-            self._file.save({"tolerance": self._analysis.tolerance}, {"results": rows})
+        if self._archive.is_open:
+            self._archive.entries["tolerance"] = self._analysis.tolerance
+            self._archive.save({"results": rows})

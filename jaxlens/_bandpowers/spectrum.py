@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import contextlib
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxlens._bandpowers import jobs
 from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
-from jaxlens._bandpowers.checkpoint import Checkpoint
+from jaxlens._bandpowers.checkpoint import Checkpoint, new_archive
 from jaxlens._bandpowers.result import Bandpowers
 from jaxlens._bandpowers.skies import skies
 from jaxlens._base import checks
@@ -62,7 +63,8 @@ def lensing_spectrum(
         devices: CPU devices that each take a simulation at a time, such as `jax.devices()`. Under
             `jax.distributed`, every process makes the same call, and gets the same result.
         checkpoint: A file that is written after each round of simulations, and resumed from if it
-            exists. Only `simulations`, `devices` and `max_iterations` may change.
+            exists. Only `simulations`, `devices` and `max_iterations` may change. One run at a
+            time can use it.
         progress: Whether to show a progress bar.
         epsilon: The accuracy of each lensing operation, as for `lens`.
         max_iterations: The limit on each Wiener filter.
@@ -77,28 +79,30 @@ def lensing_spectrum(
     count = _checked_simulations(ESTIMATORS[estimator] if simulations is None else simulations)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 2, checks.MAX_LMAX)
     team = jobs.Team(devices)
-    analysis = Analysis(
-        obs,
-        spectra,
-        edges=_checked_edges(edges, lmax_potential),
-        lmax_unlensed=checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX),
-        lmax_potential=lmax_potential,
-        estimator=estimator,
-        pairs=pairs,
-        harden=harden,
-        key=jax.random.key(0) if key is None else checks.random_key(key),
-        epsilon=epsilon,
-        limit=checks.integer(max_iterations, "max_iterations", 1),
-    )
-    store = team.together(lambda: Checkpoint(checkpoint if team.leads else None, analysis))
-    tolerance, wanted = team.leaders(store.tolerance), skies(count)
-    team.together(lambda: analysis.prepare(tolerance))
+    with contextlib.closing(new_archive()) as archive:
+        team.together(lambda: archive.open(checkpoint if team.leads else None))
+        analysis = Analysis(
+            obs,
+            spectra,
+            edges=_checked_edges(edges, lmax_potential),
+            lmax_unlensed=checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX),
+            lmax_potential=lmax_potential,
+            estimator=estimator,
+            pairs=pairs,
+            harden=harden,
+            key=jax.random.key(0) if key is None else checks.random_key(key),
+            epsilon=epsilon,
+            limit=checks.integer(max_iterations, "max_iterations", 1),
+        )
+        store = team.together(lambda: Checkpoint(archive, analysis))
+        tolerance, wanted = team.leaders(store.tolerance), skies(count)
+        team.together(lambda: analysis.prepare(tolerance))
 
-    def job(index: int) -> np.ndarray | None:
-        return analysis.simulate(wanted[index - 1]) if index else analysis.measure(obs)
+        def job(index: int) -> np.ndarray | None:
+            return analysis.simulate(wanted[index - 1]) if index else analysis.measure(obs)
 
-    names = ["the data", *(f"simulation {sky.seed}" for sky in wanted)]
-    data, *simulated = jobs.run(job, names, store.rows, team, store.save, progress)
+        names = ["the data", *(f"simulation {sky.seed}" for sky in wanted)]
+        data, *simulated = jobs.run(job, names, store.rows, team, store.save, progress)
     return analysis.bandpowers(data, simulated)
 
 

@@ -1,6 +1,7 @@
-"""The file from which a reconstruction resumes. `docs/reconstruction.md` gives its format."""
+"""The file from which a reconstruction resumes. `docs/checkpoints.md` gives its format."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ from jaxlens._data.cropping import Crop
 from jaxlens._estimators.result import Step
 from jaxlens._estimators.step import State
 
-_FORMAT, _VERSION = "jaxlens reconstruction", 2
+
+def new_archive() -> Archive:
+    return Archive("reconstruction", versions=range(1, 4))
 
 
 def _named_arrays(scale: Array, state: State) -> dict[str, Array]:
@@ -26,17 +29,14 @@ def _named_arrays(scale: Array, state: State) -> dict[str, Array]:
     return named
 
 
-def _from_version_1(stored: dict[str, np.ndarray], wanted: dict[str, Array]) -> dict[str, Any]:
+def _absent_from_version_1(wanted: dict[str, Array]) -> dict[str, np.ndarray]:
     """The potentials, the sky and the optimizer carry over. Filters that have no warm start of
     today's kind begin afresh, and the next step solves the mean field.
     """
-    kept = {name: array for name, array in stored.items() if not name.startswith("fluctuation")}
+    fills = {"mean_field": 0.0, "mean_field_at": np.nan}
     if not jnp.issubdtype(wanted["memory"].dtype, jnp.complexfloating):  # the data are maps
-        kept.pop("memory", None)
-    for name, like in wanted.items():
-        if name.startswith(("memory", "mean_field")) and name not in kept:
-            kept[name] = np.full(like.shape, np.nan if name == "mean_field_at" else 0, like.dtype)
-    return kept
+        fills["memory"] = 0.0
+    return {name: np.full(wanted[name].shape, fill) for name, fill in fills.items()}
 
 
 def _is_key(array: Array) -> bool:
@@ -47,43 +47,79 @@ def _plain(array: Array) -> Array:
     return jax.random.key_data(array) if _is_key(array) else array
 
 
+def _plain_like(like: Array) -> Array:
+    return jax.eval_shape(_plain, like) if _is_key(like) else like
+
+
+def _is_path(values: Any) -> bool:
+    return isinstance(values, list) and all(type(value) is float for value in values)
+
+
+def _is_history(steps: Any) -> bool:
+    types = {field.name: field.type for field in dataclasses.fields(Step)}
+
+    def is_step(step: Any) -> bool:
+        return (
+            isinstance(step, dict)
+            and {name: type(value) for name, value in step.items()} == types
+            and 0 <= step["distance"] < math.inf
+            and 0 <= step["iterations"] < 2**31
+        )
+
+    return isinstance(steps, list) and bool(steps) and all(map(is_step, steps))
+
+
 class Checkpoint:
-    """It stores maps on the grid that the user gave."""
+    """In an open archive, which it refuses if that holds another run.
+
+    It stores maps on the grid that the user gave.
+    """
 
     def __init__(
-        self, path: Any, settings: dict[str, Any], optimizer_signature: list[float], crop: Crop
+        self, archive: Archive, settings: dict[str, Any], optimizer_path: list[float], crop: Crop
     ):
-        self._archive = Archive(path, _FORMAT, _VERSION, settings)
-        self._optimizer, self._crop = optimizer_signature, crop
-
-    def exists(self) -> bool:
-        return self._archive.exists()
+        self._archive, self._crop = archive, crop
+        ours = theirs = archive.entries["optimizer"] = optimizer_path
+        if archive.resumes:
+            theirs = archive.entry("optimizer", _is_path)
+        is_same = len(theirs) == len(ours) and np.allclose(theirs, ours, 1e-5, 1e-6, True)
+        archive.identify(settings, [] if is_same else ["optimizer"])
 
     def save(self, scale: Array, state: State, history: list[Step]) -> None:
-        steps = [dataclasses.asdict(step) for step in history]
+        self._archive.entries["history"] = [dataclasses.asdict(step) for step in history]
         state = state._replace(memory=self._crop.restore(state.memory))
-        arrays = {name: _plain(array) for name, array in _named_arrays(scale, state).items()}
-        self._archive.save({"optimizer": self._optimizer, "history": steps}, arrays)
+        named = _named_arrays(scale, state)
+        self._archive.save({name: _plain(array) for name, array in named.items()})
 
     def load(self, scale: Array, state: State) -> tuple[Array, State, list[Step]]:
         """The stored counterparts of these, which give only the shapes."""
-        header, stored = self._archive.read()
-        theirs, ours = np.array(header["optimizer"]), np.array(self._optimizer)
-        is_same = theirs.shape == ours.shape and np.allclose(theirs, ours, 1e-5, 1e-6, True)
-        self._archive.check(header, [] if is_same else ["optimizer"])
+        history = [Step(**step) for step in self._archive.entry("history", _is_history)]
         state = state._replace(memory=jax.eval_shape(self._crop.restore, state.memory))
         wanted = _named_arrays(scale, state)
-        if header["version"] == 1:
-            stored = _from_version_1(stored, wanted)
-        shapes = {name: _plain(like).shape for name, like in wanted.items()}
-        if shapes != {name: array.shape for name, array in stored.items()}:
-            raise self._archive.refusal("was written with a different optimizer")
+        self._check_optimizer(wanted)
+        absent = _absent_from_version_1(wanted) if self._archive.version == 1 else {}
         scale, *leaves = (
-            jax.random.wrap_key_data(jnp.array(stored.pop(name)))
-            if _is_key(like)
-            else jnp.array(stored.pop(name), like.dtype)
+            jnp.array(absent[name], like.dtype) if name in absent else self._read(name, like)
             for name, like in wanted.items()
         )
         state = jax.tree.unflatten(jax.tree.structure(state), leaves)
-        state = state._replace(memory=self._crop.cut(state.memory))
-        return scale, state, [Step(**step) for step in header["history"]]
+        return scale, state._replace(memory=self._crop.cut(state.memory)), history
+
+    def _check_optimizer(self, wanted: dict[str, Array]) -> None:
+        """Two may take the same path on the test problem, and yet keep different states."""
+        ours = {name: _plain_like(like).shape for name, like in wanted.items()}
+        theirs = self._archive.shapes()
+        names = (name for name in ours | theirs if name.startswith("optimizer"))
+        if any(ours.get(name) != theirs.get(name) for name in names):
+            raise self._archive.mismatch(["optimizer"])
+
+    def _read(self, name: str, like: Array) -> Array:
+        plain = _plain_like(like)
+        with np.errstate(all="ignore"):
+            stored = self._archive.array(name, plain.shape, plain.dtype.kind)
+            values = stored.astype(plain.dtype, copy=False)
+        is_unsolved = name == "mean_field_at" and np.isnan(values).all()
+        # An optimizer's scalars, such as the best value so far, may be infinite.
+        if values.ndim and not is_unsolved and not np.isfinite(values).all():
+            raise self._archive.damage()
+        return jax.random.wrap_key_data(jnp.array(values)) if _is_key(like) else jnp.array(values)

@@ -1,6 +1,7 @@
 """What identifies a run, so that no other resumes from its checkpoint."""
 
-import hashlib
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,22 +10,13 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlens._base import checks
+from jaxlens._base import checks, fingerprint
+from jaxlens._base.archive import Archive
 from jaxlens._data.likelihood import HarmonicLikelihood
 from jaxlens._data.observation import MapObservation, Observation
 from jaxlens._estimators.step import Problem
 from jaxlens._spectra.spectra import Spectra
-
-
-def digest(*arrays: Any) -> str:
-    hashed = hashlib.sha256()
-    for array in arrays:
-        values = checks.on_host(array)
-        hashed.update(repr(values.shape).encode())
-        hashed.update(
-            np.ascontiguousarray(values, "<c16" if values.dtype.kind == "c" else "<f8").data
-        )
-    return hashed.hexdigest()
+from jaxlens.grids import RingGrid
 
 
 def signature(optimizer: optax.GradientTransformation) -> list[float]:
@@ -45,22 +37,29 @@ def signature(optimizer: optax.GradientTransformation) -> list[float]:
 
 
 def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
-    """As the user gave them, so that any release agrees on it."""
-    settings: dict[str, Any] = {"fields": obs.fields, "beam": digest(obs.beam)}
+    """As the user gave them, so that any release agrees on it.
+
+    An optional input that is not given is None, as it is for a file from before it existed.
+    """
+    settings = {"fields": obs.fields, "beam": fingerprint.of_beam(obs.beam), "data": data_of(obs)}
     if isinstance(obs, MapObservation):
-        grid, weights = obs.grid, obs.inverse_variance
-        settings["data"] = digest(jnp.where(weights == 0, 0, obs.maps))
-        settings["noise"] = digest(weights)
-        # Computed rings may differ in their last bits from one machine to another.
-        angles = [grid.theta, grid.phi0] + ([] if grid.whole_rings else [grid.spacing])
-        settings["grid"] = digest(grid.nphi, *(x.astype("f4") for x in angles))
-        settings |= _settings_of_delivered_maps(obs)
+        settings |= _settings_of_maps(obs)
     else:
-        settings["data"] = digest(HarmonicLikelihood(obs).data)
-        settings["noise"] = digest(jnp.where(obs.beam == 0, 0, obs.noise))
+        settings["noise"] = fingerprint.of_spectrum(jnp.where(obs.beam == 0, 0, obs.noise))
     given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
-    digests = {name: digest(cl) for name, cl in given.items()}
-    return settings | {"spectra": digests, "precision": obs.beam.dtype.name}
+    settings["spectra"] = {name: fingerprint.of_spectrum(cl) for name, cl in given.items()}
+    return settings | {"precision": obs.beam.dtype.name}
+
+
+def has_inputs(archive: Archive, obs: Observation, spectra: Spectra) -> bool:
+    """Whether it holds a run on these, in any format. This needs no model to be set up."""
+    return archive.resumes and not archive.differences(settings_of_inputs(obs, spectra))
+
+
+def data_of(obs: Observation) -> fingerprint.Fingerprint:
+    if isinstance(obs, MapObservation):
+        return fingerprint.of_field(obs.maps, obs.inverse_variance)
+    return fingerprint.of_field(HarmonicLikelihood(obs).data)
 
 
 def settings_of(
@@ -74,20 +73,32 @@ def settings_of(
         "epsilon": problem.model.epsilon,
         "mean_field": len(problem.keys),
         "key": jax.random.key_data(checks.random_key(key)).tolist() if uses_key else None,
-        "start": None if start is None else digest(start),
+        "start": if_given(fingerprint.of_field, start),
     }
 
 
-def _settings_of_delivered_maps(obs: MapObservation) -> dict[str, Any]:
-    """Only those that are given, as a checkpoint of format 1 has none."""
-    names = "correlated_noise", "foreground", "inverse_covariance_qu", "templates"
-    given = {name: getattr(obs, name) for name in names if getattr(obs, name) is not None}
-    if obs.templates is not None:
-        given["templates"] = jnp.where(obs.inverse_variance == 0, 0, obs.templates)
-    settings: dict[str, Any] = {name: digest(values) for name, values in given.items()}
+def if_given(describe: Callable[..., Any], value: Any, *more: Any) -> Any:
+    return None if value is None else describe(value, *more)
+
+
+def _settings_of_maps(obs: MapObservation) -> dict[str, Any]:
     lmin, lmax = ([band[end] for band in obs.bands] for end in (0, 1))
-    if max(lmin) > 2:
-        settings["lmin"] = lmin
-    if min(lmax) < obs.beam.shape[-1] - 1:
-        settings["lmax"] = lmax
-    return settings
+    return {
+        "noise": fingerprint.of_weights(obs.inverse_variance),
+        "grid": _of_grid(obs.grid),
+        "correlated_noise": if_given(fingerprint.of_spectrum, obs.correlated_noise),
+        "foreground": if_given(fingerprint.of_spectrum, obs.foreground),
+        "inverse_covariance_qu": if_given(fingerprint.of_field, obs.inverse_covariance_qu),
+        "templates": if_given(fingerprint.of_field, obs.templates, obs.inverse_variance),
+        "lmin": lmin if max(lmin) > 2 else None,
+        "lmax": lmax if min(lmax) < obs.beam.shape[-1] - 1 else None,
+    }
+
+
+def _of_grid(grid: RingGrid) -> fingerprint.Fingerprint:
+    angles = [grid.theta, grid.phi0] + ([] if grid.whole_rings else [grid.spacing])
+    return dataclasses.replace(
+        fingerprint.of_field(np.concatenate(angles)),
+        exact=fingerprint.digest(grid.nphi, len(angles)),
+        digest=lambda: fingerprint.digest(grid.nphi, *(x.astype("f4") for x in angles)),
+    )

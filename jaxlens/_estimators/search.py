@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import contextlib
 import math
 import os
 import time
@@ -18,7 +19,7 @@ from jaxlens._base import checks
 from jaxlens._base.progress import tqdm
 from jaxlens._data.cropping import Crop
 from jaxlens._data.observation import Observation
-from jaxlens._estimators.checkpoint import Checkpoint
+from jaxlens._estimators.checkpoint import Checkpoint, new_archive
 from jaxlens._estimators.mean_field import mean_field_keys
 from jaxlens._estimators.moves import DEFAULT_OPTIMIZER
 from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, potential_rows, set_up
@@ -71,6 +72,7 @@ def reconstruct(
         mean_field: As for `quadratic_estimate`. The same simulations serve every step.
         key: Seeds those simulations; by default `jax.random.key(0)`.
         checkpoint: A file that is written after each step, and resumed from if it exists.
+            One run at a time can use it.
         progress: Whether to show a progress bar.
         epsilon: The accuracy of each lensing operation, as for `lens`.
         max_iterations: The limit on each Wiener filter.
@@ -83,66 +85,68 @@ def reconstruct(
     max_steps = checks.integer(max_steps, "max_steps", 1)
     limit = checks.integer(max_iterations, "max_iterations", 1)
     checks.positive(tolerance, "tolerance")
-    crop = Crop([obs])
-    wiener, prior, error = set_up(
-        crop.observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon
-    )
-    model, scale = wiener.model, search_scale(wiener.model, prior, error)
-    keys = mean_field_keys(model.likelihood, mean_field, key)
-    problem = Problem(wiener, prior, error, scale, keys)
-    first = None if start is None else potential_rows(start, prior, model.lmax)
-    if first is not None and not jnp.isfinite(first).all():
-        raise ValueError("start holds NaN or infinity; expected a finite potential.")
-
-    store = None
-    if checkpoint is not None:
-        steps = [] if optimizer is DEFAULT_OPTIMIZER else signature(optimizer)
-        store = Checkpoint(checkpoint, settings_of(obs, spectra, problem, key, first), steps, crop)
-    history: list[Step] = []
-
-    def converged() -> bool:
-        return has_converged(history, tolerance)
-
-    resumes = store is not None and store.exists()
-    if store and resumes:
-        origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
-        shapes = jax.eval_shape(
-            lambda: initial_state(problem, optimizer, origin, model.likelihood.data)
+    with contextlib.closing(new_archive()) as archive:
+        archive.open(checkpoint)
+        crop = Crop([obs])
+        wiener, prior, error = set_up(
+            crop.observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon
         )
-        scale, state, history = store.load(scale, shapes)
-        if converged():
-            return Reconstruction(model, state.potentials, state.sky, True, history)
-        problem = problem._replace(scale=scale)
-    unlensed = QuadraticStart(spectra, problem, limit)
-    estimate, memory, fit = unlensed.estimate(first is None and not resumes)
-    if not resumes:
-        first = estimate if first is None else first
-        assert first is not None
-        state = initial_state(problem, optimizer, first, memory)
-    del first, estimate, memory
+        model, scale = wiener.model, search_scale(wiener.model, prior, error)
+        keys = mean_field_keys(model.likelihood, mean_field, key)
+        problem = Problem(wiener, prior, error, scale, keys)
+        first = None if start is None else potential_rows(start, prior, model.lmax)
+        if first is not None and not jnp.isfinite(first).all():
+            raise ValueError("start holds NaN or infinity; expected a finite potential.")
 
-    # Another optimizer may just be slow.
-    cause, may_give_up, resumed = None, optimizer is DEFAULT_OPTIMIZER, len(history)
-    with tqdm(
-        desc="Reconstructing", initial=len(history), unit="step", disable=not progress
-    ) as bar:
-        while len(history) < max_steps and not converged():
-            began = time.perf_counter()
-            state, report = step(problem, state, optimizer, limit, float(tolerance), history)
-            history.append(Step(*report, seconds=time.perf_counter() - began))
-            if not math.isfinite(history[-1].distance):
-                raise FloatingPointError(
-                    f"The gradient is not finite in step {len(history)}. Lower the optimizer's "
-                    "learning rate, or check the units of the data, the noise and the spectra."
-                )
-            if store:
-                store.save(problem.scale, state, history)
-            bar.set_postfix_str(f"distance {history[-1].distance:.3f} of {tolerance}", False)
-            bar.update()
-            if may_give_up and _has_stalled(history[resumed:]):
-                energies = [step.value for step in history]
-                if cause := fit.cause_of_stall(energies, unlensed.energy(state.memory)):
-                    break
+        store = None
+        if archive.is_open:
+            steps = [] if optimizer is DEFAULT_OPTIMIZER else signature(optimizer)
+            store = Checkpoint(archive, settings_of(obs, spectra, problem, key, first), steps, crop)
+        history: list[Step] = []
+
+        def converged() -> bool:
+            return has_converged(history, tolerance)
+
+        resumes = archive.resumes
+        if store and resumes:
+            origin = jnp.zeros((len(prior), alms.size(lmax_potential)), jnp.result_type(prior, 1j))
+            shapes = jax.eval_shape(
+                lambda: initial_state(problem, optimizer, origin, model.likelihood.data)
+            )
+            scale, state, history = store.load(scale, shapes)
+            if converged():
+                return Reconstruction(model, state.potentials, state.sky, True, history)
+            problem = problem._replace(scale=scale)
+        unlensed = QuadraticStart(spectra, problem, limit)
+        estimate, memory, fit = unlensed.estimate(first is None and not resumes)
+        if not resumes:
+            first = estimate if first is None else first
+            assert first is not None
+            state = initial_state(problem, optimizer, first, memory)
+        del first, estimate, memory
+
+        # Another optimizer may just be slow.
+        cause, may_give_up, resumed = None, optimizer is DEFAULT_OPTIMIZER, len(history)
+        with tqdm(
+            desc="Reconstructing", initial=len(history), unit="step", disable=not progress
+        ) as bar:
+            while len(history) < max_steps and not converged():
+                began = time.perf_counter()
+                state, report = step(problem, state, optimizer, limit, float(tolerance), history)
+                history.append(Step(*report, seconds=time.perf_counter() - began))
+                if not math.isfinite(history[-1].distance):
+                    raise FloatingPointError(
+                        f"The gradient is not finite in step {len(history)}. Lower the optimizer's "
+                        "learning rate, or check the units of the data, the noise and the spectra."
+                    )
+                if store:
+                    store.save(problem.scale, state, history)
+                bar.set_postfix_str(f"distance {history[-1].distance:.3f} of {tolerance}", False)
+                bar.update()
+                if may_give_up and _has_stalled(history[resumed:]):
+                    energies = [step.value for step in history]
+                    if cause := fit.cause_of_stall(energies, unlensed.energy(state.memory)):
+                        break
     if not converged():
         _warn(history, tolerance, limit, cause or fit.misstated, gave_up=cause is not None)
     return Reconstruction(model, state.potentials, state.sky, converged(), history)
