@@ -13,7 +13,7 @@ from jaxlens._base import checks
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood, Signal
-from jaxlens._data.noise import PixelNoise
+from jaxlens._data.noise import PixelNoise, random_field
 from jaxlens._data.observation import HarmonicObservation, MapObservation
 from jaxlens._data.spins import by_spin
 from jaxlens._data.templates import Templates
@@ -93,7 +93,7 @@ class MapLikelihood(Likelihood):
         return values + self.templates.remove(added), sky
 
     def noise(self, key: Array) -> Array:
-        return self.templates.remove(self.pixels.draw(key) + self._background(key))
+        return self.templates.remove(self.pixels.draw(key, self.lmax) + self._background(key))
 
     def shared_noise(self, key: Array) -> Array:
         return self.templates.remove(self._background(key))
@@ -101,7 +101,8 @@ class MapLikelihood(Likelihood):
     def _background(self, key: Array) -> Array:
         if self.background is None:
             return jnp.zeros_like(self.data)
-        white = alms.random(jax.random.fold_in(key, 2), jnp.ones_like(self.background[0]))
+        flat = jnp.ones_like(self.background[0])
+        white = random_field(jax.random.fold_in(key, 2), flat, self.lmax)
         return self._from_sky(matrices.apply(matrices.cholesky(self.background), white))
 
     @property

@@ -90,15 +90,26 @@ class PixelNoise:
         alm = self.adjoint_synthesis(gain * whitened, self.excess.shape[-1] - 1)
         return gain * self.synthesis(alms.scale(alm, self.excess))
 
-    def draw(self, key: Array) -> Array:
-        """Whitened."""
+    def draw(self, key: Array, lmax: int) -> Array:
+        """Whitened. See `random_field` for `lmax`."""
         white = jnp.where(
             self.observed, jax.random.normal(key, self.root.shape, self.root.dtype), 0
         )
         if self.excess is None:
             return white
-        field = alms.random(jax.random.fold_in(key, 1), self.excess)
+        field = random_field(jax.random.fold_in(key, 1), self.excess, lmax)
         return white + self.excess_gain() * self.synthesis(field)
+
+
+def random_field(key: Array, spectra: Array, lmax: int) -> Array:
+    """Its multipoles up to `lmax` do not depend on how far the spectra reach. So neither do the
+    simulations of an analysis, to speak of.
+    """
+    field, top = alms.random(key, spectra, lmax), spectra.shape[-1] - 1
+    if top == lmax:
+        return field
+    beyond = spectra.at[..., : lmax + 1].set(0)
+    return alms.resize(field, top) + alms.random(jax.random.fold_in(key, 1), beyond)
 
 
 def _symmetric_root(diagonal: Array, qu: Array | None) -> tuple[Array, Array | None]:

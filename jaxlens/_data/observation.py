@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -14,6 +15,7 @@ from jaxlens._base import checks
 from jaxlens._base.layout import Layout
 from jaxlens._base.pytree import pytree
 from jaxlens._data import pixels
+from jaxlens._data.pixel_window import pixel_window_of
 from jaxlens._operations import fields as _fields
 from jaxlens._spectra.instrument import (
     HARMONIC_FIELDS,
@@ -57,6 +59,13 @@ class HarmonicObservation:
     def __init__(self, alm: ArrayLike, fields: str, *, beam: ArrayLike, noise: ArrayLike):
         self.fields = checked_fields(fields, HARMONIC_FIELDS)
         self.alm = _rows(checks.complex_array(alm, "alm"), "alm", fields)
+        for name, values in (("beam", beam), ("noise", noise)):
+            if checks.array(values, name).shape[-1:] == self.alm.shape[-1:] and self.lmax:
+                raise ValueError(
+                    f"{name} has an entry for each of the {self.alm.shape[-1]} coefficients; "
+                    f"expected one for each l. If it is by l, cut it to {self.lmax + 1} entries. "
+                    "What depends on m needs a MapObservation."
+                )
         self.beam, self.noise = checked_beam_and_noise(
             beam, noise, len(fields), self.lmax, self.alm.real.dtype
         )
@@ -81,7 +90,10 @@ class HarmonicObservation:
 _EXTRAS = ("correlated_noise", "foreground", "inverse_covariance_qu", "templates")
 
 
-@pytree(leaves=("maps", "beam", "inverse_variance", *_EXTRAS), static=("grid", "fields", "bands"))
+@pytree(
+    leaves=("maps", "beam", "inverse_variance", *_EXTRAS),
+    static=("grid", "fields", "bands", "pixel_window"),
+)
 class MapObservation:
     """Maps as a survey delivers them, with a mask and uneven depth. A pytree.
 
@@ -96,8 +108,8 @@ class MapObservation:
         grid: Their grid. For a survey of part of the sky, `grid.band` or `grid.patch` saves time.
             `reconstruct` and `quadratic_estimate` crop it to the footprint themselves.
         fields: "T", "QU" or "TQU", one letter for each row.
-        beam: b_l by multipole, times any pixel window and filter, as far as the maps hold sky.
-            Where it is 0 they must hold none. To leave multipoles out, use `lmin` and `lmax`.
+        beam: b_l by multipole, at least as far as the maps hold sky. The estimators find how far
+            beyond `lmax` that is. To leave multipoles out, use `lmin` and `lmax`, not zeros.
         inverse_variance: 1 / the white noise's variance in a pixel, and 0 to mask it: a scalar, one
             map, or a map for each field. For a noise level it is
             `grid.pixel_weights() / np.radians(uk_arcmin / 60) ** 2`.
@@ -109,8 +121,11 @@ class MapObservation:
         templates: `(count, rows, npix)`, maps whose amplitudes are marginalized.
         lmin: The first multipole that informs the potential: one, or one for each of T, E and B.
         lmax: The last; by default the beam's. The sky at the other multipoles counts as noise.
+        pixel_window: Whether the sky was averaged over HEALPix's pixels, as in Planck's maps, and
+            `beam` does not already hold that window.
 
     Attributes:
+        beam: `(rows, l)`, times any pixel window.
         lmax: The last multipole of any field that informs the potential.
         bands: `(lmin, lmax)` for each of the observed T, E and B.
     """
@@ -129,6 +144,7 @@ class MapObservation:
         templates: ArrayLike | None = None,
         lmin: int | Sequence[int] | None = None,
         lmax: int | Sequence[int] | None = None,
+        pixel_window: bool | None = False,
     ):
         self.fields, self.grid = checked_fields(fields, MAP_FIELDS), _fields.checked_grid(grid)
         area = grid.weights @ grid.nphi
@@ -140,6 +156,11 @@ class MapObservation:
         self.maps = _rows(_fields.checked_maps(maps, 0, grid.npix), "maps", fields)
         letters, last, dtype = fields.replace("QU", "EB"), lmax_of_beam(beam), self.maps.dtype
         self.beam = by_multipole(beam, "beam", len(fields), last, dtype)
+        if not isinstance(pixel_window, bool | np.bool_ | None):
+            raise TypeError("pixel_window is not True or False. Multiply beam by your own window.")
+        self.pixel_window = bool(pixel_window)
+        if pixel_window:
+            self.beam *= pixel_window_of(grid, letters, last).astype(dtype)
         self.bands = checked_bands(lmin, lmax, letters, self.beam)
         self.correlated_noise = checked_power(
             correlated_noise, "correlated_noise", letters, last, dtype
@@ -158,3 +179,18 @@ class MapObservation:
 
 
 Observation = HarmonicObservation | MapObservation
+
+
+def last_modelled(obs: Observation) -> int:
+    return obs.beam.shape[-1] - 1
+
+
+def modelled_to(obs: Observation, last: int) -> Observation:
+    """With no sky and no correlated noise beyond this multipole."""
+    if last == last_modelled(obs):
+        return obs
+    cut = copy.copy(obs)
+    for name in ("beam", "correlated_noise", "foreground"):
+        if (values := getattr(obs, name)) is not None:
+            setattr(cut, name, values[:, : last + 1])
+    return cut

@@ -62,6 +62,7 @@ def simulate(
     correlated_noise: ArrayLike | None = None,
     foreground: ArrayLike | None = None,
     inverse_covariance_qu: ArrayLike | None = None,
+    pixel_window: bool = False,
     epsilon: float | None = None,
 ) -> Simulation:
     """Draws a Gaussian sky and potential, lenses the one by the other, and observes the result.
@@ -81,12 +82,14 @@ def simulate(
         correlated_noise: For maps, as for `MapObservation`.
         foreground: Likewise.
         inverse_covariance_qu: Likewise.
+        pixel_window: Likewise.
         epsilon: The accuracy of the lensing, as for `lens`.
     """
     extras = {
         "correlated_noise": correlated_noise,
         "foreground": foreground,
         "inverse_covariance_qu": inverse_covariance_qu,
+        "pixel_window": pixel_window or None,
     }
     blank = _blank(fields, beam, noise, grid, inverse_variance, extras)
     lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
@@ -119,7 +122,7 @@ def _blank(
         if value is not None:
             raise ValueError(
                 f"{name} is for maps; expected a grid and inverse_variance with it. For "
-                "coefficients, add its spectrum to noise."
+                "coefficients, put it in beam or noise."
             )
     alm = jnp.zeros((rows, alms.size(instrument.lmax_of_beam(beam))), complex)
     return HarmonicObservation(alm, fields, beam=beam, noise=noise)
@@ -156,4 +159,4 @@ def _maps(key: Array, lensed: Array, blank: MapObservation) -> Array:
     if blank.foreground is not None:
         sky += alms.random(jax.random.fold_in(key, 2), blank.foreground)
     signal = pixels.synthesis(alms.scale(sky, blank.beam.at[:, :2].set(0)))
-    return jnp.where(pixels.observed, signal, 0) + pixels.colour(pixels.draw(key))
+    return jnp.where(pixels.observed, signal, 0) + pixels.colour(pixels.draw(key, blank.lmax))
