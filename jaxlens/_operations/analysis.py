@@ -16,6 +16,7 @@ from jaxlens import grids
 from jaxlens._base import checks, plausibility
 from jaxlens._base.promotion import standard_promotion
 from jaxlens._operations import fields as _fields
+from jaxlens._operations.relaxation import step_size
 from jaxlens._primitives import ON_RINGS, Transform
 from jaxlens.grids import RingGrid
 
@@ -66,13 +67,19 @@ def _double_the_rings(maps: Array, grid: RingGrid, steps: int, spin: int) -> Arr
     return fine_maps.reshape(*maps.shape[:-1], (2 * steps + 1) * nphi)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _jacobi(transform: Transform, maps: Array, iterations: int) -> Array:
-    alm = _fields.apply(ON_RINGS.adjoint, replace(transform, weighted=True), maps)
-    plain = replace(transform, finds_unseen=False)
+def _for_residuals(transform: Transform, grid: RingGrid) -> Transform:
+    """Any weights lead to the same band-limited map, but negative ones would lead away from it."""
+    if grid.weights.min() < 0:
+        grid = RingGrid(grid.theta, grid.phi0, grid.nphi, abs(grid.weights), spacing=grid.spacing)
+    return replace(transform, grid=grid, finds_unseen=False)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 3, 4))
+def _jacobi(first: Transform, later: Transform, maps: Array, iterations: int, step: float) -> Array:
+    alm = _fields.apply(ON_RINGS.adjoint, replace(first, weighted=True), maps)
     for _ in range(iterations):
-        residual = maps - _fields.apply(ON_RINGS.forward, plain, alm)
-        alm += _fields.apply(ON_RINGS.adjoint, replace(plain, weighted=True), residual)
+        residual = maps - _fields.apply(ON_RINGS.forward, later, alm)
+        alm += step * _fields.apply(ON_RINGS.adjoint, replace(later, weighted=True), residual)
     return alm
 
 
@@ -90,7 +97,7 @@ def analysis(
 
     It is exact for band-limited maps on Gauss-Legendre and Fejer grids of lmax + 1 rings, and on
     Clenshaw-Curtis grids of lmax + 2. Other grids use their quadrature weights, and a band or
-    a patch gives the coefficients of the map that is zero elsewhere.
+    a patch gives, without iterations, the coefficients of the map that is zero elsewhere.
 
     Args:
         maps: `(..., npix)` for spin 0, and otherwise `(..., 2, npix)`. Unlike in healpy, three
@@ -100,6 +107,8 @@ def analysis(
         spin: The spin weight.
         mmax: The largest m of the result; by default `lmax`.
         iterations: Rounds of analysing the residual. By default 3 on HEALPix, and 0 elsewhere.
+            No round raises the error of a band-limited map's coefficients. They are healpy's up
+            to lmax = 3 nside - 1, and take shorter steps where full ones would diverge.
     """
     transform = _fields.to_coefficients(lmax, spin, mmax)
     maps = _fields.seen_maps(maps, transform.spin, _fields.checked_grid(grid).npix)
@@ -125,4 +134,7 @@ def analysis(
             transform = replace(transform, finds_unseen=False)
             exact = grids.clenshaw_curtis(2 * steps + 1, grid.nphi[0])
         grid = RingGrid(exact.theta, grid.phi0[0], exact.nphi, exact.weights)
-    return _jacobi(replace(transform, grid=grid), maps, iterations)
+        iterations = 0  # the quadrature is exact
+    later = _for_residuals(transform, grid)
+    step = step_size(later) if iterations else 1.0
+    return _jacobi(replace(transform, grid=grid), later, maps, iterations, step)
