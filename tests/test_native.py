@@ -5,17 +5,18 @@ import subprocess
 import sys
 
 import jax
+import joblib
 import numpy as np
 import pytest
 
 import jaxlens as jl
 from jaxlens import _native
-from jaxlens._native.cpus import usable_cpus
 from tests.oracles import relative_error, smooth_potential, white_alm
 
 
 def run_python(code, **environment):
-    inherited = {name: value for name, value in os.environ.items() if "JAXLENS" not in name}
+    settings = "JAXLENS", "OMP_NUM_THREADS"
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(settings)}
     command = [sys.executable, "-c", code]
     return subprocess.run(command, env=inherited | environment, capture_output=True, text=True)
 
@@ -65,54 +66,29 @@ def test_defaults_follow_the_cpu_and_the_affinity_mask():
     assert result.stdout.split() == [_native.supported_instruction_sets[0], "1"]
 
 
-def cpus_under(folder, monkeypatch, groups, mounts, files):
-    """With 64 CPUs, and control groups mounted in `folder` as (top, name, kind)."""
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    lines = ["23 1 8:1 / / rw - ext4 /dev/sda1 rw"]
-    for top, name, kind in mounts:
-        point = str(folder / name).replace(" ", r"\040")
-        lines.append(f"33 23 0:30 {top} {point} rw,relatime shared:9 - {kind} cgroup rw")
-    for name, text in (files | {"cgroup": groups, "mountinfo": "\n".join(lines)}).items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text + "\n")
-    return usable_cpus(folder)
-
-
 @pytest.mark.parametrize(
-    ("top", "own", "quotas", "expected"),
+    ("openmp", "own", "expected"),
     [
-        ("/", "/", {"": 300}, 3),
-        ("/", "/job/step", {"job/step": 250}, 3),
-        ("/", "/job/step", {"job": 400, "job/step": None}, 4),
-        ("/", "/job/step", {"": 900, "job": 400, "job/step": 800, "other": 100}, 4),
-        ("/", "/job", {"job": None, "job/step": 100}, 64),
-        ("/", "/job", {"job": 9900}, 64),
-        ("/", "/job", {"job": 10}, 1),
-        ("/", "/job", {"job": "unreadable"}, 64),
-        ("/pod", "/pod/job", {"": 600, "job": 500, "pod/job": 100}, 5),
-        ("/pod", "/elsewhere", {"": 100}, 64),
-        ("/", "/../elsewhere", {"": 100}, 64),
+        ("1", "", 1),
+        (" 4,2", "", 4),
+        ("64", "", 8),
+        ("1", "12", 12),
+        ("0", "", 8),
+        ("-1", "", 8),
+        ("", "", 8),
+        ("many", "", 8),
     ],
 )
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_least_quota_above_the_process_counts(
-    tmp_path, monkeypatch, version, top, own, quotas, expected
-):
-    files = {}
-    for group, quota in quotas.items():
-        if version == 2:
-            files[f"a mount/{group}/cpu.max"] = f"{quota or 'max'} 100"
-        else:
-            files[f"a mount/{group}/cpu.cfs_quota_us"] = str(quota or -1)
-            files[f"a mount/{group}/cpu.cfs_period_us"] = "100"
-    groups = f"0::{own}" if version == 2 else f"4:cpu,cpuacct:{own}\n3:cpuset:/other\n0::/"
-    mounts = [(top, "a mount", "cgroup2" if version == 2 else "cgroup")]
-    assert cpus_under(tmp_path, monkeypatch, groups, mounts, files) == expected
+def test_openmps_variable_limits_the_threads(monkeypatch, openmp, own, expected):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
+    monkeypatch.setenv("OMP_NUM_THREADS", openmp)
+    monkeypatch.setenv("JAXLENS_NUM_THREADS", own)
+    assert (_native._requested_thread_count() or 8) == expected
 
 
-def test_without_control_groups_the_affinity_mask_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert usable_cpus(tmp_path) == 64
+def test_one_openmp_thread_is_one_thread_as_in_ducc0():
+    code = "import ducc0, jaxlens; print(jaxlens.num_threads(), ducc0.misc.thread_pool_size())"
+    assert run_python(code, OMP_NUM_THREADS="1").stdout.split() == ["1", "1"]
 
 
 @pytest.mark.parametrize("name", ["JAXLENS_INSTRUCTION_SET", "JAXLENS_NUM_THREADS"])

@@ -4,6 +4,8 @@ import math
 import os
 import resource
 
+import proclimits
+
 _VARIABLE = "JAXLENS_READ_LIMIT_GB"
 
 
@@ -21,8 +23,10 @@ def _limit() -> float:
         raise TooLargeError(f"{_VARIABLE} is {text!r}; expected a number above 0.")
     allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    group = proclimits.get_memory_budget()  # of a container or a batch job
+    memory = min(installed, math.inf if group is None else group.limit)
     # Half, because the stored numbers and the result are in memory together.
-    return min(installed, math.inf if allowed == resource.RLIM_INFINITY else allowed) / 2
+    return min(memory, math.inf if allowed == resource.RLIM_INFINITY else allowed) / 2
 
 
 def check_size(size: int, what: str) -> None:
