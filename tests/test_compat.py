@@ -150,6 +150,9 @@ def test_synfast_without_lensing_and_its_seed():
         return jax.tree.map(np.shape, result)
 
     assert shapes(draw(ours, 1)) == shapes(draw(lenspyx, 1))
+    assert_matches(draw(ours, 1)[0]["QU"], draw(lenspyx, 1)[0]["QU"], 1e-13)
+    own = ours.utils_hp.synalms({"tt": np.ones(9), "ee": np.ones(9)}, 4, 2, seed=1)
+    np.testing.assert_array_equal(draw(ours, 1)[1][0], own)
     first, again, other, unseeded = (draw(ours, seed)[0]["T"] for seed in (1, 1, 2, None))
     assert (first == again).all() and (first != other).all() and (first != unseeded).all()
     from_spectra = ours.synfast(jl.Spectra(tt=np.ones(9), ee=np.ones(9)), 4, 2, HEALPIX, seed=1)

@@ -219,9 +219,9 @@ def test_camb_clfile(tmp_path, rng, names):
             ours.utils.camb_clfile(path)
 
 
-@pytest.mark.parametrize("source", [np.random.default_rng, np.random.SeedSequence])
+@pytest.mark.parametrize("source", [int, np.random.default_rng, np.random.SeedSequence])
 @pytest.mark.parametrize("names", ["tt bb", "tt te ee pp", "bb oo", "ee bb pp oo"])
-def test_numpys_sources_give_lenspyxs_sky_and_letters(source, names):
+def test_a_seed_gives_lenspyxs_sky_and_letters(source, names):
     cls = {
         name: 1e-8 * (CL + 0.1) if name[0] in "po" else CL / len(set(name))
         for name in names.split()
@@ -229,7 +229,7 @@ def test_numpys_sources_give_lenspyxs_sky_and_letters(source, names):
 
     def script(package):
         seed, results = source(5), []
-        for _ in range(2):  # a generator moves on, and a sequence does not
+        for _ in range(2):  # a generator moves on, and the others do not
             maps, (alms, letters) = package.synfast(cls, geometry=HEALPIX, alm=True, seed=seed)
             rows = alms / [[1e-4 if letter in "po" else 1] for letter in letters]
             results += [*maps.values(), rows, np.array([ord(x) for x in letters + "".join(maps)])]

@@ -4,14 +4,10 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.layout import Layout
-from jaxlens._spectra import per_multipole
 from jaxlens._spectra.spectra import Spectra, check_correlations
 
 
@@ -54,7 +50,7 @@ def unit_modes(real: np.ndarray, imaginary: np.ndarray, layout: Layout) -> np.nd
     return modes
 
 
-def drawn_by_numpy(matrix: np.ndarray, layout: Layout, seed: Any, dtype: Any) -> np.ndarray:
+def gaussian_fields(matrix: np.ndarray, layout: Layout, seed: Any, dtype: Any) -> np.ndarray:
     """The order of the random numbers and the symmetric root make this lenspyx's own sky."""
     shape = 2, len(matrix), layout.size
     imaginary, real = np.random.default_rng(seed).standard_normal(shape, dtype)
@@ -64,14 +60,6 @@ def drawn_by_numpy(matrix: np.ndarray, layout: Layout, seed: Any, dtype: Any) ->
     for m, column in layout.columns():
         fields[:, column] = (root[..., m:] * fields[:, column]).sum(axis=1)
     return fields
-
-
-def drawn_by_jax(matrix: np.ndarray, layout: Layout, seed: Any) -> np.ndarray:
-    state = np.random.SeedSequence(seed).generate_state(2)
-    key = jax.random.wrap_key_data(jnp.asarray(state), impl="threefry2x32")
-    white = alms.random(key, np.ones_like(matrix[0]))
-    fields = per_multipole.apply(per_multipole.cholesky(jnp.asarray(matrix)), white)
-    return np.array(alms.resize(fields, layout.lmax, new_mmax=layout.mmax))
 
 
 def with_gradients(fields: np.ndarray, letters: str) -> tuple[np.ndarray, str]:

@@ -12,7 +12,6 @@ import numpy as np
 from jaxlens._base.layout import Layout as _Layout
 from jaxlens._spectra.spectra import Spectra
 from jaxlens.compat import _arrays, _draws, _rings
-from jaxlens.compat._numpy_calls import as_numpy_would as _as_numpy_would
 from jaxlens.compat.lenspyx.remapping.deflection import deflection
 from jaxlens.compat.lenspyx.remapping.utils_geom import Geom, _geom_of
 from jaxlens.compat.lenspyx.utils_hp import Alm, almxfl
@@ -22,7 +21,6 @@ __all__ = ["alm2lenmap", "alm2lenmap_spin", "dlm2angles", "get_geom", "synfast"]
 __all__ += ["Alm", "Geom", "almxfl", "deflection"]
 
 _DEFAULT_GEOMETRY = ("healpix", {"nside": 2048})
-_NUMPY_SOURCES = np.random.Generator, np.random.BitGenerator, np.random.SeedSequence
 
 
 def _deflection(
@@ -105,19 +103,14 @@ def synfast(
     """A dict of lensed maps "T" and "QU", drawn from C_l with keys such as "tt", "te" and "pp".
 
     With `alm` it returns `maps, (unlensed, letters)`, where the rows of `unlensed` are the fields
-    that `letters` names. A NumPy `Generator` or `SeedSequence` as `seed` gives lenspyx's own sky,
-    and an integer gives another.
+    that `letters` names. A `seed` gives the same sky as in lenspyx.
     """
     letters, matrix = _draws.covariance(cls, lmax)
     if not set(letters) & set("teb"):
         raise ValueError("cls has no power in TT, EE or BB; expected some.")
     last, geom = matrix.shape[-1] - 1, get_geom(geometry)
     lmax, mmax = layout = _Layout.checked(last, None if mmax is None else min(mmax, last))
-    if isinstance(seed, _NUMPY_SOURCES):
-        unlensed = _draws.drawn_by_numpy(matrix, layout, seed, np.float64)
-    else:  # the skies of integer seeds are part of what was released
-        with _as_numpy_would(nthreads):
-            unlensed = _draws.drawn_by_jax(matrix, layout, seed)
+    unlensed = _draws.gaussian_fields(matrix, layout, seed, np.float64)
     unlensed, letters = _draws.with_gradients(unlensed, letters)
 
     def rows(names: str) -> np.ndarray:

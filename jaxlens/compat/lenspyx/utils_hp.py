@@ -125,4 +125,5 @@ def synalms(
     letters, matrix = _draws.covariance(cls, lmax)
     last = matrix.shape[-1] - 1
     layout = _Layout.checked(last, last if mmax is None or mmax < 0 else min(mmax, last))
-    return _draws.with_gradients(_draws.drawn_by_numpy(matrix, layout, seed, rlm_dtype), letters)[0]
+    fields = _draws.gaussian_fields(matrix, layout, seed, rlm_dtype)
+    return _draws.with_gradients(fields, letters)[0]
