@@ -22,7 +22,8 @@ _BEAM_SHARE = 0.05  # of those, since a beam's width hardly shows at low multipo
 
 @dataclasses.dataclass(frozen=True)
 class Fingerprint:
-    """
+    """What a checkpoint keeps of an input, and how it compares that.
+
     Attributes:
         exact: A digest of what no rounding changes, such as the shape.
         values: What is stored.
@@ -78,6 +79,8 @@ def of_field(field: Any, weights: Any = None) -> Fingerprint:
     seen = np.broadcast_to(True if weights is None else np.asarray(weights) != 0, array.shape)
     rows = [_of_row(array[row], seen[row]) for row in np.ndindex(array.shape[:-1])]
     values, tolerance = (np.array([row[part] for row in rows], float) for part in (0, 1))
+    if array.dtype.kind == "c" and len(rows) > 1:  # B has the rounding errors of the far larger E
+        tolerance[-1] = tolerance[-2:].max(0)
     return Fingerprint(
         digest(array.shape), values, tolerance, lambda: digest(np.where(seen, array, 0))
     )
