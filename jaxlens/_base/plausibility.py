@@ -9,6 +9,14 @@ from jaxlens._base import checks
 from jaxlens._base.callers import warn_caller
 
 _LARGEST_DEFLECTION = 0.05  # rad, rms: 70 times the real one
+# The variance in uK^2 that a spectrum gives the sky: the least that is plausible, the real one, and
+# the most. Spectra that end at l = 2 pass, and mK^2 does not. B modes may be as faint as they like.
+_CMB_VARIANCES = {
+    "tt": (0.1, 1.3e4, 2.5e5),
+    "te": (1e-3, 1.6e2, 1.4e4),
+    "ee": (1e-4, 41.0, 800.0),
+    "bb": (0.0, 0.25, 800.0),
+}
 _SAMPLED_PIXELS = 4096
 _LEAST_MARGIN = 500  # multipoles; half of what is advised
 
@@ -37,6 +45,19 @@ def check_potential_spectrum(cl: np.ndarray, name: str) -> None:
         warn(
             f"{name} gives an rms deflection of {np.sqrt(variance):.1g} rad, and the real one is "
             "0.0007; expected the potential's plain C_L, as from spectra_from_camb or read_spectra."
+        )
+
+
+def check_cmb_spectrum(cl: np.ndarray, name: str) -> None:
+    least, real, most = _CMB_VARIANCES[name]
+    terms = (2.0 * np.arange(cl.size) + 1) * np.abs(cl) / (4 * np.pi)
+    variance = np.sum(terms[2:], where=np.isfinite(terms[2:]))
+    if variance and not least <= variance <= most:
+        cause = "D_l" if variance > most else "dimensionless, or in K^2 or mK^2"
+        warn(
+            f"spectra.{name} gives a variance of {variance:.1g} uK^2, and the real one is about "
+            f"{real:.1g}, so it may be {cause}; expected plain C_l in uK^2, as from "
+            "spectra_from_camb or read_spectra."
         )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,12 @@ from jaxlens._base.powers import power
 from jaxlens._spectra import instrument
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import fisher, inverse_total, response_matrix
-from jaxlens._spectra.lensed import gradient_lensed_spectra, lensed_for_weights, lensed_spectra
+from jaxlens._spectra.lensed import (
+    b_modes_of,
+    gradient_lensed_spectra,
+    lensed_for_weights,
+    lensed_spectra,
+)
 from jaxlens._spectra.spectra import Spectra, checked_spectrum, covariance, observed_spectra
 
 
@@ -68,7 +72,7 @@ def forecast(
     delensed, missed = unlensed, None
     for _ in range(checks.integer(iterations, "iterations") + 1):
         signal = covariance(current, dict.fromkeys(letters, lmax), dtype)
-        gradients = _with_missed(gradient_lensed_spectra, delensed, missed, lmax)
+        gradients = _with_missed(delensed, missed, lmax, gradient=True)
         response = response_matrix(gradients, letters, lmax, dtype)
         covered, weight = _with_finite_weight(signal, beam, noise)
         information = fisher(letters, covered, weight, lmax_potential, response)[0]
@@ -82,7 +86,7 @@ def forecast(
             # Only rounding takes the share above 1, so its derivative holds there too.
             unmeasured = 1 - share + jax.lax.stop_gradient(jnp.maximum(share - 1, 0))
             missed = Spectra(ee=unlensed.ee * unmeasured, pp=pp - remaining)
-        current = _with_missed(lensed_spectra, delensed, missed, lmax)
+        current = _with_missed(delensed, missed, lmax, gradient=False)
     return Forecast(1 / information, current)
 
 
@@ -102,10 +106,11 @@ def _with_finite_weight(signal: Array, beam: Array, noise: Array) -> tuple[Array
 
 
 def _with_missed(
-    lens: Callable[..., Spectra], delensed: Spectra, missed: Spectra | None, lmax: int
+    delensed: Spectra, missed: Spectra | None, lmax: int, *, gradient: bool
 ) -> Spectra:
-    """What `lens` makes of `delensed`, plus the B modes that it makes of `missed`."""
-    lensed = lens(delensed, lmax=lmax)
+    """`delensed` once lensed or gradient-lensed, plus the B modes that this makes of `missed`."""
+    lensed = (gradient_lensed_spectra if gradient else lensed_spectra)(delensed, lmax=lmax)
     if missed is None:
         return lensed
-    return dataclasses.replace(lensed, bb=lensed.bb + lens(missed, lmax=lmax).bb)
+    extra = b_modes_of(missed.ee, missed.pp, lmax, gradient=gradient)
+    return dataclasses.replace(lensed, bb=lensed.bb + extra)

@@ -60,6 +60,11 @@ def gradient_lensed_spectra(spectra: Spectra, lmax: int) -> Spectra:
     return dataclasses.replace(spectra, **_lensed(*_checked(spectra, lmax), gradient=True))
 
 
+def b_modes_of(ee: Array, pp: Array, lmax: int, *, gradient: bool) -> Array:
+    """For parts of spectra that are already checked. A part need not look like a real sky."""
+    return _lensed({"ee": ee}, [pp], lmax, gradient=gradient)["bb"]
+
+
 def _checked(spectra: Spectra, lmax: int | None) -> tuple[dict[str, Array], list[Array], int]:
     """The CMB's spectra by name, those of the potentials, and the result's last multipole."""
     names = [

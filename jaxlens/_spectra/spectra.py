@@ -88,6 +88,8 @@ def checked_spectrum(
         )
     if name in ("pp", "oo") and checks.is_concrete(cl):
         plausibility.check_potential_spectrum(np.asarray(cl), label)
+    if name in ("tt", "te", "ee", "bb") and checks.is_concrete(cl):
+        plausibility.check_cmb_spectrum(np.asarray(cl), name)
     last = reach if lmax is None else lmax
     cl = cl[: None if last is None else last + 1]
     cl = cl.at[: max(_LOWEST_MULTIPOLE[letter] for letter in name)].set(0)
