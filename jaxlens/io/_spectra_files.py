@@ -1,10 +1,9 @@
-"""Spectra from the Boltzmann codes CAMB and CLASS."""
+"""Spectra from the Boltzmann codes CAMB and CLASS, and from HEALPix's files."""
 
 import os
 import re
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,40 +13,21 @@ from jaxlens._base import checks
 from jaxlens._base.atomic import checked_path
 from jaxlens._base.plausibility import has_lensed_b_modes
 from jaxlens._spectra.spectra import Spectra, is_faded, is_rounding_noise
-from jaxlens.io._multipole_columns import MULTIPOLE_NAMES, labels
-from jaxlens.io._terms import argument, in_python
-from jaxlens.io._text_table import Table, check_finite, from_zero, read_table
-
-_T_CMB = 2.7255e6  # uK
-_LAST_DENSE_MULTIPOLE = 10000  # CAMB writes every hundredth beyond it
-_RECOGNIZED = ("camb", "scalcls", "class")
-SCALINGS = (*_RECOGNIZED, "plain")
-_MULTIPOLE_NAMES = [[name] for name in MULTIPOLE_NAMES]
-_LAST_TELLING = 1500  # multipole. Those beyond are checked by the calls that use them.
-_NAMES = {name: name for name in ("tt", "ee", "bb", "te", "pp", "tp", "ep")}
-_NAMES |= {"phiphi": "pp", "tphi": "tp", "ephi": "ep", "dd": "pp", "dt": "tp", "de": "ep"}
-_NAMES |= {"et": "te", "pt": "tp", "pe": "ep"}
-# What the two codes write, for files that have lost their header.
-_USUAL_COLUMNS = (
-    "tt",
-    "tt ee te",
-    "tt ee bb te",
-    "tt ee te bb",
-    "tt ee te pp tp",
-    "tt ee te pp tp ep",
-    "tt ee bb te pp tp ep",
-    "tt ee te bb pp tp ep",
+from jaxlens.io._multipole_table import Table, read_multipole_table
+from jaxlens.io._spectra_columns import Names, candidate_names
+from jaxlens.io._spectra_scalings import (
+    RECOGNIZED,
+    SCALINGS,
+    Rows,
+    converted,
+    implausible,
+    impossible,
+    in_microkelvin,
 )
-# Far wider than any viable cosmology needs, and far narrower than the gaps between the scalings:
-# the multipoles, the power of l (l + 1) / 2 pi, and the bounds.
-_PLAUSIBLE = {
-    "tt": (2, 1500, 1, 20, 1e5),
-    "ee": (100, 1500, 1, 2e-2, 1e3),
-    "bb": (2, 1500, 1, 0, 10),
-    "pp": (10, 300, 2, 2e-9, 3e-6),
-}
+from jaxlens.io._terms import argument, in_python
 
-Rows = dict[str, np.ndarray]
+_LAST_DENSE_MULTIPOLE = 10000  # CAMB writes every hundredth beyond it
+_TWINS = ("camb", "scalcls", "dl")
 
 
 def read_spectra(
@@ -57,68 +37,163 @@ def read_spectra(
     scaling: str | None = None,
     allow_lensed: bool = False,
 ) -> Spectra:
-    """The spectra in CAMB's `lenspotentialCls` or `scalCls` file, or in CLASS's `cl` file.
+    """The spectra in a table from CAMB or CLASS, a CSV file, or a FITS file from HEALPix.
 
     The columns and their scaling are recognized from the header and the size of the values. If
     those allow no reading, or more than one, the error says so.
 
     Args:
-        path: A text file whose first column is l. Multipoles below its first are set to 0.
-        columns: The name of each further column, such as "tt" or "pp", or None to skip it.
+        path: A table with a row for each l. Multipoles below its first are set to 0.
+        columns: The name of each column, such as "tt" or "pp", or None to skip it. Those of l, of
+            an index and of text do not count.
         scaling: "camb" for that of `lenspotentialCls` and of CLASS with `format = camb`,
-            "scalcls", "class", or "plain" for C_l in uK^2. With it, any size is accepted.
+            "scalcls", "class", "dl" for D_l in uK^2 and D_L, or "plain" for C_l in uK^2. With it,
+            any size is accepted, except a real sky's whose potential fits another scaling.
         allow_lensed: Whether to accept lensed spectra, which no function of jaxlens takes.
     """
     if scaling is not None and scaling not in SCALINGS:
-        raise ValueError(f"scaling is {scaling!r}; expected {', '.join(_RECOGNIZED)} or plain.")
-    file = checked_path(path)
-    table = _dense_part(read_table(file))
-    values, first = from_zero(table, file, 2**20), int(table.values[0, 0])
-    values[:, :2] = np.nan_to_num(values[:, :2], posinf=0, neginf=0)  # where D_l / l^2 leaves them
-    readings: list[Rows] = []
+        raise ValueError(f"scaling is {scaling!r}; expected {', '.join(RECOGNIZED)} or plain.")
+    table = _dense_part(read_multipole_table(checked_path(path)))
+    table.check_multipoles()
+    with np.errstate(all="ignore"):
+        table = in_microkelvin(table)
+        candidates = candidate_names(table, columns)
+        stored = [_stored(table, names) for names in candidates]
+        rows = _recognized(table, stored) if scaling is None else _as_stated(table, stored, scaling)
+        if not allow_lensed and (sign := _sign_of_lensing(rows, table, candidates[0])):
+            raise ValueError(
+                f"{table.path} holds lensed spectra ({sign}); expected unlensed ones, as in CAMB's "
+                "lenspotentialCls or CLASS's cl.dat. CAMB's save_cmb_power_spectra writes lensed "
+                "ones: see docs/tables.md"
+                + in_python(", or use spectra_from_camb. To read it anyway, pass allow_lensed=True")
+                + "."
+            )
+        if (first := int(table.ell[0])) > 2:
+            message = f"{table.path} starts at l = {first}, so lower multipoles are 0."
+            warnings.warn(message, stacklevel=2)
+        return _as_spectra(rows)
+
+
+def _dense_part(table: Table) -> Table:
+    ell = table.ell
+    ends = np.flatnonzero((ell[:-1] == _LAST_DENSE_MULTIPOLE) & (ell[1:] == ell[:-1] + 100))
+    stop = ends[0] + 1 if ends.size else None
+    return table._replace(ell=ell[:stop], columns=table.columns[:, :stop])
+
+
+def _stored(table: Table, names: Names) -> Rows:
+    used = [index for index, name in enumerate(names) if name]
+    table.check_start(used)
+    table.check_finite(used, 2, np.inf)
+    values = np.nan_to_num(table.from_zero(used), posinf=0, neginf=0)  # D_l / l^2 has them at l = 0
+    return dict(zip(filter(None, names), values, strict=True))
+
+
+def _same(first: Rows, second: Rows) -> bool:
+    return set(first) == set(second) and all(np.array_equal(first[n], second[n]) for n in first)
+
+
+def _readings(
+    table: Table, stored: list[Rows], scalings: Sequence[str], by_size: bool = True
+) -> tuple[list[tuple[str, Rows]], str]:
+    """The different ones that are possible, with their scalings, and the faults of the others."""
+    readings: list[tuple[str, Rows]] = []
     faults: dict[str, str] = {}
-    for names in _candidate_names(table, columns, file):
-        check_finite(table, file, [i for i, name in enumerate(names) if name], 2, np.inf)
-        for candidate in _RECOGNIZED if scaling is None else (scaling,):
-            rows = _converted(names, values, candidate)
-            if fault := (scaling is None and _implausible(rows, first)) or _impossible(rows):
-                faults.setdefault(candidate, f"as {candidate!r}, {fault}")
-            elif not any(_same(rows, other) for other in readings):
-                readings.append(rows)
-    if len(readings) != 1:
-        raise ValueError(f"{file} {_why_unread(len(readings), faults, scaling)}")
-    if not allow_lensed and (sign := _sign_of_lensing(readings[0], table, file)):
+    for scaling in scalings:
+        for rows in (converted(one, scaling) for one in stored):
+            if fault := (by_size and implausible(rows, int(table.ell[0]))) or impossible(rows):
+                faults.setdefault(scaling, f"as {scaling!r}, {fault}")
+            elif not any(_same(rows, other) for _, other in readings):
+                readings.append((scaling, rows))
+    return readings, "; ".join(faults.values())
+
+
+def _only(table: Table, readings: list[tuple[str, Rows]]) -> Rows:
+    if len(readings) > 1:
+        ways = "; ".join(f"{' '.join(rows)} as {scaling!r}" for scaling, rows in readings)
         raise ValueError(
-            f"{file} holds lensed spectra ({sign}); expected unlensed ones, as in CAMB's "
-            "lenspotentialCls or CLASS's cl.dat. CAMB's save_cmb_power_spectra writes lensed ones: "
-            "see docs/files.md"
-            + in_python(", or use spectra_from_camb. To read it anyway, pass allow_lensed=True")
-            + "."
+            f"{table.path} can be read in more than one way ({ways}). Say which with "
+            f"{argument('columns')} and {argument('scaling')}, which docs/tables.md defines."
         )
-    if first > 2:
-        warnings.warn(f"{file} starts at l = {first}, so lower multipoles are 0.", stacklevel=2)
-    return _as_spectra(readings[0])
+    return readings[0][1]
 
 
-def _why_unread(readings: int, faults: dict[str, str], scaling: str | None) -> str:
-    names = f"Restore its header, or name each column after l with {argument('columns')}"
-    if scaling is not None and not readings:
-        return f"holds no possible spectra ({faults[scaling]}). {names}, or mend that value."
-    cause = "can be read in more than one way"
+def _recognized(table: Table, stored: list[Rows]) -> Rows:
+    plain, _ = _readings(table, stored, ["plain"])
+    says_plain = table.is_fits or all(re.match(r"c_?(l|ell)", x) for x in table.names or [""])
+    readings, faults = _readings(table, stored, RECOGNIZED)
+    if found := (says_plain and plain) or readings:
+        return _only(table, found)
+    # A scaling is advised only for values that fit it, since it would let any others pass.
+    advice = f"Its values have the size of plain C_l: that is {argument('scaling', 'plain')}."
+    if not plain:
+        advice = (
+            "Arrays from CAMB's Python need CMB_unit='muK'. If the columns are in another order, "
+            f"name them with {argument('columns')}. Or else convert each to plain C_l, in uK^2 for "
+            f"the CMB and with no factor of L for the potential, and only then give "
+            f"{argument('scaling', 'plain')}."
+        )
+    raise ValueError(f"{table.path} fits no format of CAMB or CLASS ({faults}). {advice}")
+
+
+def _as_stated(table: Table, stored: list[Rows], scaling: str) -> Rows:
+    readings, fault = _readings(table, stored, [scaling])
+    # These agree on the CMB, so a real CMB beside a real potential in another shows a mix-up.
+    has_twins = scaling in _TWINS and {"tt", "ee"} & set(stored[0])
+    if not readings and has_twins and (others := _readings(table, stored, _TWINS)[0]):
+        raise ValueError(
+            f"{table.path} does not fit its stated scaling ({fault}). Its values have the size of "
+            f"a real sky with {argument('scaling', others[0][0])}."
+        )
     if not readings:
-        cause = f"fits no format of CAMB or CLASS ({'; '.join(faults.values())})"
-    return (
-        f"{cause}. {names} and give {argument('scaling')}. For plain C_l, that is "
-        f"{argument('scaling', 'plain')}. Arrays from CAMB's Python need CMB_unit='muK'."
-    )
+        readings, fault = _readings(table, stored, [scaling], by_size=False)
+    if not readings:
+        raise ValueError(
+            f"{table.path} holds no possible spectra ({fault}). Restore its header, or name each "
+            f"column after l with {argument('columns')}, or mend that value."
+        )
+    return _only(table, readings)
+
+
+def _has_lensing_beside_tensors(bb: np.ndarray) -> bool:
+    """Beyond l = 200 the D_l of tensors is a fifth of its peak, and falls. Lensing's rises."""
+    scaled = bb[:1000] * np.arange(bb[:1000].size) ** 2
+    if bb.size > 400:
+        return bool(scaled[350:].mean() > scaled[225:325].mean() > 0)
+    return bool(bb.size > 220 and scaled[200:].mean() > 0.3 * scaled[60:110].mean() > 0)
+
+
+def _sign_of_lensing(rows: Rows, table: Table, names: Names) -> str | None:
+    if "bb" in rows and (has_lensed_b_modes(rows["bb"]) or _has_lensing_beside_tensors(rows["bb"])):
+        return "its B modes show it"
+    labels = [
+        x.replace("_", " ") for x, name in zip(table.names or (), names, strict=False) if name
+    ]
+    if any(re.search(r"(?<![\w-])lensed\b", x, re.IGNORECASE) for x in (*table.heading, *labels)):
+        return "its header says so"
+    named = re.search(r"(?<!un)lensed(tot)?cls|cl_lensed", table.path.name, re.IGNORECASE)
+    return "its name says so" if named else None
 
 
 def spectra_from_camb(results: Any, *, lmax: int | None = None) -> Spectra:
-    """The unlensed spectra, with any tensor modes, of what `camb.get_results` returns."""
+    """The unlensed spectra, with any tensor modes, of what `camb.get_results` returns.
+
+    Results that may lack spectra, such as those of `get_background`, or any without lensing, are
+    computed anew from their parameters.
+    """
     if not hasattr(results, "get_unlensed_total_cls"):
         raise TypeError(
             f"results is a {type(results).__name__}; expected what camb.get_results returns."
         )
+    if not (results.Params.WantCls and results.Params.ombh2):
+        raise ValueError(
+            "results has no cosmology, or WantCls=False; expected what camb.get_results returns "
+            "for parameters with WantCls=True."
+        )
+    # CAMB crashes if asked for spectra that it lacks, and only lensed ones show that it has them.
+    if results.OnlyTransfers or not results.f_get_lmax_lensed():
+        parameters, results = results.Params.copy(), type(results)()
+        results.calc_power_spectra(parameters)
     most = results.Params.max_l
     lmax = checks.integer(most if lmax is None else lmax, "lmax", 2, most)
     options = {"CMB_unit": "muK", "raw_cl": True}
@@ -149,116 +224,3 @@ def _without_noise(rows: Rows) -> Rows:
 
 def _as_spectra(rows: Rows) -> Spectra:
     return Spectra(**{name: jnp.asarray(cl, float) for name, cl in _without_noise(rows).items()})
-
-
-def _dense_part(table: Table) -> Table:
-    ell = table.values[:, 0]
-    ends = np.flatnonzero((ell[:-1] == _LAST_DENSE_MULTIPOLE) & (np.diff(ell) == 100))
-    return table._replace(values=table.values[: ends[0] + 1]) if ends.size else table
-
-
-def _candidate_names(table: Table, given: Any, path: Path) -> list[list[str | None]]:
-    count = table.values.shape[1] - 1
-    if given is None:
-        headers = [found for line in table.heading if (found := _header(labels(line), count))]
-        if not headers:
-            usual = [names.split() for names in _USUAL_COLUMNS if len(names.split()) == count]
-            if not usual:
-                raise ValueError(
-                    f"{path} has {count} unknown columns after l, and no header. Name them with "
-                    f"{argument('columns')}."
-                )
-            return [list(names) for names in usual]
-        given = headers[-1]
-    given = [given] if isinstance(given, str) else list(given)
-    names = [None if label is None else _NAMES.get(str(label).lower(), "") for label in given]
-    if "" in names:
-        raise ValueError(
-            f"{path} has the unknown column {given[names.index('')]!r}; expected TT, EE, BB, TE, "
-            f"PP, TP or EP. Name each column after l with {argument('columns')}, and skip one "
-            f"with {in_python('None', '-')}."
-        )
-    kept = [name for name in names if name]
-    if len(names) != count or len(set(kept)) != len(kept) or not kept:
-        raise ValueError(
-            f"{path} has {count} columns after l, which are named {given}; expected one different "
-            f"name for each. Name them with {argument('columns')}."
-        )
-    return [names]
-
-
-def _header(labels: list[str], count: int) -> list[str]:
-    """The names after l, or none for a title that only mentions some spectra."""
-    before, last = labels[:-count], labels[-count:]
-    ends_with_names = len(last) == count and all(label in _NAMES for label in last)
-    if ends_with_names and before[-1:] in ([], *_MULTIPOLE_NAMES):
-        return last
-    starts_with_l = labels[:1] in _MULTIPOLE_NAMES
-    known = sum(label in _NAMES for label in labels[1:])
-    if len(labels) == count + 1:
-        return labels[1:] if starts_with_l or 2 * known > count else []
-    return labels[1:] if starts_with_l and known == len(labels) - 1 else []
-
-
-def _converted(names: list[str | None], values: np.ndarray, scaling: str) -> Rows:
-    ell = np.arange(values.shape[-1], dtype=float)
-    ell[0] = np.inf
-    unit, rows = ell * (ell + 1), {}
-    for name, column in zip(names, values, strict=True):
-        if name is None:
-            continue
-        potentials = name.count("p")
-        factor = unit / (2 * np.pi)
-        if scaling == "plain":
-            factor = np.where(ell < np.inf, 1, np.inf)
-        elif scaling == "class":
-            factor = factor / _T_CMB ** (2 - potentials)
-        elif scaling == "camb":
-            factor = factor * unit ** (potentials / 2)
-        elif potentials:
-            factor = ell ** (2 + potentials) * _T_CMB**potentials
-        rows[name] = column / factor
-    return rows
-
-
-def _same(first: Rows, second: Rows) -> bool:
-    return set(first) == set(second) and all(np.array_equal(first[n], second[n]) for n in first)
-
-
-def _impossible(rows: Rows) -> str | None:
-    for name, cl in rows.items():
-        autos = [rows.get(2 * letter) for letter in name]
-        if name[0] == name[1]:
-            negative = ((cl < 0) & ~is_rounding_noise(cl, name))[2:_LAST_TELLING]
-            if negative.any():
-                return f"{name.upper()} is negative at l = {2 + negative.argmax()}"
-        if autos[0] is not None and autos[1] is not None:
-            excess = (cl**2 > 1.01 * np.abs(autos[0] * autos[1]))[2:_LAST_TELLING]
-            if excess.any():
-                return f"{name.upper()} is a correlation above 1 at l = {2 + excess.argmax()}"
-    return None
-
-
-def _implausible(rows: Rows, first: int) -> str | None:
-    for name, (low, high, power, least, most) in _PLAUSIBLE.items():
-        if name in rows:
-            ell = np.arange(max(low, first), min(high + 1, rows[name].size))
-            scaled = rows[name][ell] * (ell * (ell + 1.0)) ** power / (2 * np.pi)
-            wrong = ((scaled < least) | (scaled > most)) & ~is_rounding_noise(rows[name], name)[ell]
-            if wrong.any():
-                size = "far too small" if scaled[wrong][0] < least else "far too large"
-                fault = "negative" if scaled[wrong][0] < 0 else size
-                return f"{name.upper()} is {fault} at l = {ell[wrong][0]}"
-    trough = rows.get("te", np.zeros(0))[120:170]
-    if (trough > 0).any() and not (trough < 0).any():
-        return "TE is positive at l = 150, as BB would be"
-    return None
-
-
-def _sign_of_lensing(rows: Rows, table: Table, path: Path) -> str | None:
-    if "bb" in rows and has_lensed_b_modes(rows["bb"]):
-        return "its B modes show it"
-    if any(re.search(r"(?<![\w-])lensed\b", line, re.IGNORECASE) for line in table.heading):
-        return "its header says so"
-    named = re.search(r"(?<!un)lensed(tot)?cls|cl_lensed", path.name, re.IGNORECASE)
-    return "its name says so" if named else None

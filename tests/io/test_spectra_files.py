@@ -4,6 +4,7 @@ import gzip
 import re
 
 import camb
+import healpy as hp
 import numpy as np
 import pytest
 
@@ -25,7 +26,7 @@ def run(tmp_path_factory):
     parameters = camb.set_params(**cosmology, lmax=LMAX, lens_potential_accuracy=0)
     camb.write_ini(parameters, str(folder / "run.ini"), validate=False)
     outputs = {"scalar_output_file": "scal", "lens_potential_output_file": "lenspotential"}
-    outputs |= {"lensed_output_file": "lensed"}
+    outputs |= {"lensed_output_file": "lensed", "scalar_covariance_output_file": "scalCov"}
     lines = [f"{key}={name}Cls.dat" for key, name in outputs.items()]
     lines += [f"output_root={folder / 'run'}", f"CMB_outputscale={T_CMB**2}"]
     with (folder / "run.ini").open("a") as file:
@@ -128,9 +129,10 @@ def test_what_is_ambiguous_or_damaged_is_named(run, tmp_path):
         "has 3 columns; expected 8": f"{text} 9999 1 1",
         "line 3, holds 'NaN'": "\n".join([*lines[:2], "3 NaN 1 1 1 1 1 1"]),
         "has 7 columns after l, which are named": text.replace("EP", ""),
-        "line 1, holds '2,about'": "2,about 1000,1,1\n3,900,1,1",
+        "line 1, holds 'about 1000'": "2,about 1000,1,1\n3,900,1,1",
         "no rows of numbers": "",
-        "binary file": "SIMPLE  = T",
+        "not a FITS file": "SIMPLE  = T",
+        "binary file": "\0\0\0\0 2 1\0\0\0\0",
     }.items():
         path.write_text(content)
         with pytest.raises(ValueError, match=message):
@@ -213,3 +215,99 @@ def test_the_advice_for_plain_spectra_works_and_is_not_given_twice(tmp_path):
     np.savetxt(path, table, header="l EE TT")
     with pytest.raises(ValueError, match=r"EE is negative at l = 9\).* or mend that value.$"):
         jl.read_spectra(path, scaling="plain")
+
+
+def scaled(spectra, names, unit=1.0):
+    """l, and then D_l, with the CMB in this multiple of uK."""
+    ell = np.arange(2, LMAX + 1)
+    columns = [np.asarray(getattr(spectra, x))[ell] / unit ** (2 - x.count("p")) for x in names]
+    return np.c_[ell, np.transpose(columns * (ell * (ell + 1))) / (2 * np.pi)]
+
+
+def test_cambs_matrix_of_spectra_and_any_table_of_d_ell(run, tmp_path):
+    expected, path = jl.spectra_from_camb(run[1]), tmp_path / "a.dat"
+    matrix = run[0] / "run_scalCovCls.dat"
+    named = jl.read_spectra(matrix)
+    # CAMB interpolates this table apart from the others, which shows where EP crosses 0.
+    assert_same(named, expected, "tt ee te pp tp ep", rtol=5e-3)
+    path.write_text(matrix.read_text().partition("\n")[2])
+    assert_same(jl.read_spectra(path), named, "tt ee te pp tp ep", rtol=0)
+    columns = ["tt", None, None, None, "ee", None, None, None, "pp"]
+    with pytest.raises(ValueError, match=r"PP is far too small.* with scaling='dl'"):
+        jl.read_spectra(matrix, columns=columns, scaling="camb")
+    assert_same(jl.read_spectra(matrix, columns=columns, scaling="dl"), expected, "tt ee pp")
+    for header in ("l PP TT", "ell Dl_PP D_l^TT"):
+        np.savetxt(path, scaled(expected, ["pp", "tt"]), header=header)
+        assert_same(jl.read_spectra(path), expected, "tt pp")
+
+
+def test_number_counts_and_source_windows_are_left_out(run, tmp_path):
+    expected, path = jl.spectra_from_camb(run[1]), tmp_path / "a.dat"
+    for unit, header in {
+        T_CMB: "1:l 2:TT 3:phiphi 4:dens[1]-dens[1] 5:phi-dens[1] 6:lens[1]-lens[2]",
+        1.0: "L TxT PxP TxW1 W1xP W1xW1",
+    }.items():
+        table = scaled(expected, ["tt", "pp"], unit)
+        np.savetxt(path, np.c_[table, 1e-6 / table[:, :1] * [1, 2, 3]], header=header)
+        assert_same(jl.read_spectra(path), expected, "tt pp")
+
+
+def test_no_scaling_is_advised_for_values_that_do_not_fit_it(run, tmp_path):
+    expected, path = jl.spectra_from_camb(run[1]), tmp_path / "a.dat"
+    mixed = np.c_[scaled(expected, ["tt"]), expected.pp[2 : LMAX + 1]]
+    for table in (mixed, scaled(expected, ["tt", "pp"], 1e6)):  # the second in K^2
+        np.savetxt(path, table, header="l TT PP")
+        with pytest.raises(ValueError, match=r"convert each to plain C_l.* only then"):
+            jl.read_spectra(path)
+
+
+def test_healpix_fits_spectra(run, tmp_path):
+    expected, path = jl.spectra_from_camb(run[1]), tmp_path / "cl.fits"
+    four = np.array([expected.tt, expected.ee, expected.bb, expected.te])
+    for stored, names in (
+        (four[0], "tt"),
+        (four, "tt ee bb te"),
+        ([*four, *four[:2]], "tt ee bb te"),
+    ):
+        hp.write_cl(path, stored, dtype="f4", overwrite=True)
+        spectra = jl.read_spectra(path)
+        assert_same(spectra, expected, names)
+        np.testing.assert_array_equal(spectra.tt, np.atleast_2d(hp.read_cl(path))[0])
+    hp.write_cl(path, 1e-12 * four, column_units="K^2", overwrite=True)
+    assert_same(jl.read_spectra(path), expected, "tt ee bb te")
+    hp.write_cl(path, 1e-12 * four, overwrite=True)  # K^2, or dimensionless?
+    with pytest.raises(ValueError, match=r"convert each to plain C_l, in uK\^2"):
+        jl.read_spectra(path)
+
+
+@pytest.fixture(scope="module")
+def with_tensors():
+    options = {"r": 1, "WantTensors": True, "max_l_tensor": 700, "max_eta_k_tensor": 1400}
+    parameters = camb.set_params(H0=67, mnu=0, lmax=600, lens_potential_accuracy=0, **options)
+    return camb.get_results(parameters).get_cmb_power_spectra(lmax=600, CMB_unit="muK")
+
+
+@pytest.mark.parametrize("lmax", [300, 399, 400, 600])
+def test_tensor_modes_neither_hide_lensing_nor_pass_for_it(with_tensors, tmp_path, lmax):
+    path, ell = tmp_path / "a.dat", np.arange(lmax + 1)
+    np.savetxt(path, np.c_[ell, with_tensors["total"][ell]])
+    with pytest.raises(ValueError, match=r"lensed spectra \(its B modes"):
+        jl.read_spectra(path)
+    np.savetxt(path, np.c_[ell, table := with_tensors["unlensed_total"][ell]])
+    np.testing.assert_allclose(jl.read_spectra(path).bb[80], table[80, 2] * 2 * np.pi / (80 * 81))
+
+
+@pytest.mark.parametrize(
+    ("compute", "lensing"), [(camb.get_transfer_functions, True), (camb.get_background, False)]
+)
+def test_results_without_spectra_give_them_all_the_same(run, compute, lensing):
+    parameters = run[1].Params.copy()
+    parameters.DoLensing = lensing
+    spectra, expected = jl.spectra_from_camb(compute(parameters)), camb.get_results(parameters)
+    tt = expected.get_unlensed_scalar_cls(LMAX, CMB_unit="muK", raw_cl=True)[:, 0]
+    np.testing.assert_allclose(spectra.tt[: LMAX + 1], tt, 1e-10)
+    assert (spectra.pp is not None) == lensing
+    parameters.WantCls = False
+    for results in (camb.get_background(parameters), camb.CAMBdata()):
+        with pytest.raises(ValueError, match="WantCls=True"):
+            jl.spectra_from_camb(results)
