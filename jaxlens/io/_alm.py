@@ -118,13 +118,14 @@ def write_alm(
 
     Give `unit=None` for a potential. The other arguments are as for `write_map`.
     """
-    fits, rows = require("astropy.io.fits"), np.atleast_2d(checks.on_host(alm))
+    fits, unit = require("astropy.io.fits"), _units.checked(unit)
+    rows = np.atleast_2d(checks.on_host(alm, "alm", unit))
     if rows.dtype.kind != "c" or rows.ndim != 2 or not len(rows):
         raise ValueError(
             f"alm is {rows.dtype} of shape {np.shape(alm)}; expected complex numbers as (nalm,) or "
             "(rows, nalm)."
         )
-    layout, unit = Layout.of_size(rows.shape[-1], mmax), _units.checked(unit)
+    layout = Layout.of_size(rows.shape[-1], mmax)
     ell, m = layout.multipoles(np)
     form, hdus = "E" if rows.dtype.name == "complex64" else "D", [fits.PrimaryHDU()]
     for row in rows:

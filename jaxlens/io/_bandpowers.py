@@ -49,6 +49,8 @@ def read_bandpowers(path: str | os.PathLike[str]) -> Bandpowers:
         def image(name: str) -> np.ndarray:
             return np.array(hdus[name].data, float)
 
+        if not (_fits.is_table(hdus["BANDPOWERS"]) and len(hdus["BANDPOWERS"].data)):
+            raise ValueError("its table of bandpowers has no rows; expected it as it was written.")
         try:
             table, header = hdus["BANDPOWERS"].data, hdus[0].header
             cmb = [name for name in _CMB if f"slope_{name}" in hdus or f"fiducial_{name}" in hdus]

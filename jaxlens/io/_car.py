@@ -34,7 +34,7 @@ def from_enmap(
     """
     if not hasattr(enmap, "wcs") or np.iscomplexobj(enmap):
         raise TypeError(f"enmap is a {type(enmap).__name__}; expected a real pixell enmap.")
-    image = _fits.converted(np.asarray(enmap), 1, fill)
+    image = _fits.converted(checks.on_host(enmap, "enmap"), 1, fill)
     grid, rings, places = placement(image.shape, enmap.wcs, whole_rings)
     maps = np.full((*image.shape[:-2], rings.size, grid.nphi[0]), fill, image.dtype)
     maps[..., rings[:, None], places] = image
@@ -54,7 +54,7 @@ def to_enmap(maps: ArrayLike, grid: RingGrid, *, like: Any = None) -> Any:
 
 
 def image_of(maps: ArrayLike, grid: RingGrid, like: Any) -> tuple[np.ndarray, Any]:
-    values = checks.on_host(_fields.filled(maps, UNSEEN))
+    values = checks.on_host(_fields.filled(maps, UNSEEN, "maps"), "maps")
     if values.shape[-1:] != (_fields.checked_grid(grid).npix,):
         raise ValueError(f"maps has shape {values.shape}; expected (..., {grid.npix}).")
     if not (like is None or hasattr(like, "wcs") or (isinstance(like, tuple) and len(like) == 2)):

@@ -4,19 +4,21 @@ Names decide. Places count only among columns whose names say nothing. Whatever 
 refused, with the choices.
 """
 
+import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from jaxlens.io import _fits
-from jaxlens.io._map_columns import Column, is_placeholder
+from jaxlens.io._map_columns import Column, is_placeholder, meaning_of
 from jaxlens.io._stored_map import StoredMap
 from jaxlens.io._terms import argument
 
 
-def _candidates(stored: StoredMap, quantity: str | None) -> list[Column]:
-    """Those that are named as this quantity, or else those that are named as no other."""
-    named = [column for column in stored.columns if column.meaning.quantity == quantity]
-    return named or [column for column in stored.columns if column.meaning.quantity is None]
+def _candidates(stored: StoredMap, *quantities: str | None) -> list[Column]:
+    """Those that are named as the first of these quantities that any is."""
+    groups = ([c for c in stored.columns if c.meaning.quantity == x] for x in quantities)
+    return next(filter(None, groups), [])
 
 
 def _only(columns: list[Column], spellings: Sequence[str]) -> Column | None:
@@ -33,24 +35,31 @@ def _by_name(columns: list[Column], spellings: list[list[str]]) -> list[Column] 
     return found if len(found) == len(spellings) else None
 
 
+def _are_bare_images(columns: list[Column]) -> bool:
+    """One in each extension, with nothing to tell them apart, as NaMaster's T, Q and U."""
+    return len({column.unit for column in columns}) == 1 and all(
+        c.hdu.is_image
+        and math.prod(c.hdu.shape[:-2]) == 1
+        and (c.hdu.name == "PRIMARY" or is_placeholder(c.hdu.name))
+        for c in columns
+    )
+
+
 def _by_place(columns: list[Column], fields: str) -> list[Column] | None:
     if len(columns) not in (len(fields), 3) or any(column.meaning.stokes for column in columns):
         return None
     if len(columns) > 1:
         hdus = list({column.hdu for column in columns})
         is_unpolarized = _fits.keyword(hdus, "POLAR").lstrip(".").startswith("F")
-        if len(hdus) > 1 or is_unpolarized or not all(is_placeholder(c.name) for c in columns):
+        is_scattered = len(hdus) > 1 and not _are_bare_images(columns)
+        if is_scattered or is_unpolarized or not all(is_placeholder(c.name) for c in columns):
             return None
     return [columns[("TQU" if len(columns) == 3 else fields).index(letter)] for letter in fields]
 
 
-def _for_all(columns: list[Column], fields: str) -> list[Column] | None:
-    """A lone column, unless it is another field's. healpy calls any lone column T."""
-    if len(columns) != 1:
-        return None
-    stokes, name = columns[0].meaning.stokes, columns[0].name.upper()
-    is_general = stokes is None or name in ("T", "TEMPERATURE", "I", "I_STOKES")
-    return columns * len(fields) if is_general else None
+def _is_general(columns: list[Column]) -> bool:
+    """Whether it is a lone column, of no field in particular."""
+    return len(columns) == 1 and (columns[0].meaning.stokes is None or columns[0].has_any_maps_name)
 
 
 def _refusal(stored: StoredMap, expected: str, name: str) -> ValueError:
@@ -83,38 +92,112 @@ def signals(stored: StoredMap, fields: str, asked: Any) -> list[Column]:
     return found
 
 
+def holds_only(stored: StoredMap, columns: list[Column]) -> bool:
+    """Whether the file has no other map of the sky."""
+    return set(_candidates(stored, None)) <= set(columns)
+
+
 def is_u(column: Column, letter: str) -> bool:
     """Of a column that is read as this field."""
     return (column.meaning.stokes if column.meaning.stokes in ("Q", "U") else letter) == "U"
 
 
-def per_field(stored: StoredMap, fields: str, quantity: str, asked: Any, name: str) -> list[Column]:
-    """The mask or the weight of each field. `name` is that of the argument that was `asked`."""
+def _spellings(fields: str) -> list[list[str]]:
+    return [[2 * x, x] if x == "T" else [2 * x, x, "P"] for x in fields]
+
+
+def _asked(stored: StoredMap, fields: str, asked: Any) -> list[Column] | None:
+    """One, or one for each field. Of several with a name, a field takes that of its extension."""
+    choices = stored.matches(asked)
+    if len(choices) == 1 and len(choices[0]) > 1:
+        choices *= len(fields)
+    elif len(choices) != len(fields):
+        return stored.named(asked) if len(choices) == 1 else None
+    found = []
+    for columns, labels in zip(choices, _spellings(fields), strict=True):
+        own = [c for c in columns if len(columns) == 1 or meaning_of(c.hdu.name).stokes in labels]
+        if len(own) != 1:
+            return stored.named(asked)
+        found += own
+    return found
+
+
+def _unasked(columns: list[Column], fields: str) -> list[Column] | None:
+    return _by_name(columns, _spellings(fields)) or _by_place(columns, fields)
+
+
+def masks(stored: StoredMap, fields: str, asked: Any) -> list[Column]:
+    """That of each field."""
     if asked is not None:
-        found = stored.named(asked)
-        found = found * len(fields) if found and len(found) == 1 else found
+        found = _asked(stored, fields, asked)
     else:
         # Any lone column can be a mask, since its values will show whether it is one.
-        is_lone_mask = quantity == "mask" and len(stored.columns) == 1
-        columns = stored.columns if is_lone_mask else _candidates(stored, quantity)
-        spellings = [[2 * x, x] if x == "T" else [2 * x, x, "P"] for x in fields]
-        found = _by_name(columns, spellings) or _by_place(columns, fields)
-        # Beside hits or errors, an unmarked column is more likely the sky than its weight.
-        is_marked = any(column.meaning.quantity for column in columns)
-        if quantity == "weight" and not is_marked and len(columns) == 1 < len(stored.columns):
-            found = None
-        else:
-            found = found or _for_all(columns, fields)
-    if found is None or len(found) != len(fields):
-        what = "mask" if quantity == "mask" else "inverse variance"
-        raise _refusal(stored, f"one {what}, or one for each of {fields}", name)
+        columns = stored.columns if len(stored.columns) == 1 else _candidates(stored, "mask", None)
+        found = _unasked(columns, fields) or (columns if _is_general(columns) else None)
+    if found is None:
+        raise _refusal(stored, f"one mask, or one for each of {fields}", "mask_columns")
+    return found * (len(fields) // len(found))
+
+
+def weights(stored: StoredMap, fields: str, asked: Any) -> list[Column]:
+    """Those of each field, or a lone map. They may also be variances or deviations."""
+    stored.label_matrices()
+    if asked is not None:
+        found = _asked(stored, fields, asked)
+    else:
+        columns = _candidates(stored, "weight", "variance", "error", None, "hits")
+        found = _unasked(columns, fields)
+        if len(columns) == 1:
+            # Beside hits, an unmarked column is more likely the sky than its weight.
+            is_sky = columns[0].meaning.quantity is None and len(stored.columns) > 1
+            is_usable = found or columns[0].meaning.stokes in (None, "T", "TT")
+            found = (found or columns) if is_usable and not is_sky else None
+    if found is None:
+        expected = f"one inverse variance, or one for each of {fields}"
+        raise _refusal(stored, expected, "inverse_variance_columns")
     return found
+
+
+def _entry(stored: StoredMap, beside: Column, label: str) -> Column | None:
+    """Of the same matrix: its name differs only in its Stokes letters."""
+
+    def family(column: Column) -> tuple[str | None, str]:
+        return column.meaning.quantity, re.sub("[TIQU]", "", column.name.upper())
+
+    is_alone = sum(column.hdu is beside.hdu for column in stored.columns) == 1
+    found = [
+        column
+        for column in stored.columns
+        if column.meaning.stokes == label and family(column) == family(beside)
+        if is_alone or column.hdu is beside.hdu
+    ]
+    if len(found) > 1:
+        raise ValueError(f"it has {len(found)} entries {label}; expected one matrix. Split it.")
+    return next(iter(found), None)
+
+
+def matrix(stored: StoredMap, fields: str, diagonal: list[Column]) -> dict[str, Column]:
+    """The diagonal of these fields, with the other entries that bear on their noise."""
+    own = {2 * letter: column for letter, column in zip(fields, diagonal, strict=True)}
+    if any(column.meaning.stokes not in (x, x[0]) for x, column in own.items()):
+        return own
+    labels = ("TT", "TQ", "TU", "QQ", "QU", "UU")
+    found = {x: c for x in labels if (c := own.get(x) or _entry(stored, diagonal[-1], x))}
+    if len(found) == len(labels):
+        return own | found
+    return own | {"QU": found["QU"]} if "QU" in found and "QQ" in own else own
+
+
+def has_coupling(stored: StoredMap) -> bool:
+    stored.label_matrices()
+    return any(column.meaning.stokes == "QU" for column in stored.columns)
 
 
 def coupling(stored: StoredMap) -> Column:
     """The Q-U entry of the weights."""
-    columns = _candidates(stored, "weight")
-    is_lone = len(stored.columns) == 1 and _for_all(columns, "T")
+    stored.label_matrices()
+    columns = _candidates(stored, "weight", None)
+    is_lone = len(stored.columns) == 1 and _is_general(columns)
     if found := (columns[0] if is_lone else _only(columns, ["QU"])):
         return found
     raise ValueError(
@@ -129,7 +212,7 @@ def template(stored: StoredMap, fields: str) -> dict[str, Column]:
     for part in (fields, "T", "QU"):
         if named <= set(part) <= set(fields) and (columns := _signals(stored, part)):
             return dict(zip(part, columns, strict=True))
-    if len(stored.columns) == 1 and "T" in fields and _for_all(stored.columns, "T"):
+    if "T" in fields and _is_general(stored.columns):
         return {"T": stored.columns[0]}  # any map can be a template, such as one of hits
     parts = "T; Q and U; or T, Q and U" if fields == "TQU" else " and ".join(fields)
     raise ValueError(f"it has the columns {stored.labels}; expected {parts}. Name them so.")

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,7 +18,16 @@ from jaxlens.io._limits import TooLargeError
 
 _VERSION_KEY, _VERSION = "JLFORMAT", 1
 _BLOCK_VALUES = 2**16
-_FAULTS = (*_compression.FAULTS, TypeError, ValueError, LookupError, AttributeError, Warning)
+_UNWRITABLE = (".zip", ".Z")  # astropy only reads them
+
+
+def _check_columns(table: Any) -> None:
+    """For what astropy would meet only when a column is read."""
+    if table.columns.dtype.itemsize > 8 * table.header["NAXIS1"]:
+        raise ValueError("The columns claim more than a row holds.")
+    scalings = (*table.header["TSCAL*"].values(), *table.header["TZERO*"].values())
+    if not all(isinstance(x, int | float | None) or x == "" for x in scalings):
+        raise ValueError("A column's scaling is no number.")
 
 
 def _load(stream: Any, needs_data: bool) -> Any:
@@ -28,35 +38,55 @@ def _load(stream: Any, needs_data: bool) -> Any:
         source = checked_source(inflated, inflated is not stream, needs_data)
         with fits.open(source, memmap=False, lazy_load_hdus=False) as hdus:
             for hdu in hdus:
-                if is_table(hdu) and hdu.columns.dtype.itemsize > 8 * hdu.header["NAXIS1"]:
-                    raise ValueError("The columns claim more than a row holds.")
+                if is_table(hdu):
+                    _check_columns(hdu)
                 if needs_data:
                     _ = hdu.data
     return hdus
 
 
 @contextlib.contextmanager
+def naming(path: Any) -> Iterator[None]:
+    """A ValueError in the block gets the file's name in front."""
+    try:
+        yield
+    except (ValueError, require("astropy.io.fits").VerifyError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+@contextlib.contextmanager
 def opened(path: Any, *, needs_data: bool = True) -> Iterator[Any]:
     """The file's HDUs. A fault of the file, also one that is found in the block, names the file."""
-    fits, file = require("astropy.io.fits"), atomic.checked_path(path)
-    with file.open("rb") as stream:
+    require("astropy.io.fits")
+    with (file := atomic.checked_path(path)).open("rb") as stream:
         try:
             hdus = _load(stream, needs_data)
         except TooLargeError as error:
             raise ValueError(f"{file}: {error}") from None
-        except (*_FAULTS, fits.VerifyError) as error:
+        except (ImportError, MemoryError):
+            raise
+        except Exception as error:  # astropy has no one class for a damaged file
             raise ValueError(f"{file} is damaged, cut short, or not a FITS file.") from error
-    try:
+    with naming(file):
         if (version := hdus[0].header.get(_VERSION_KEY, _VERSION)) != _VERSION:
             raise ValueError(f"it has format version {version}. Upgrade jaxlens.")
         yield hdus
-    except (ValueError, fits.VerifyError) as error:
-        raise ValueError(f"{file}: {error}") from None
+
+
+def checked_output(path: Any, overwrite: bool, name: str = "path") -> Path:
+    """Refuses what `write` could not write, so that a command can ask before its work."""
+    target = atomic.checked_output(path, overwrite, name)
+    if target.suffix in _UNWRITABLE:
+        raise ValueError(
+            f"{name} is {target}; expected a name that does not end in {target.suffix}, a form "
+            "that can only be read. For a compressed file, end it in .gz."
+        )
+    return target
 
 
 def write(path: Any, hdus: list[Any], overwrite: bool) -> None:
     hdus[0].header[_VERSION_KEY] = _VERSION, "version of the jaxlens file format"
-    with atomic.replacing(atomic.checked_output(path, overwrite), overwrite) as partial:
+    with atomic.replacing(checked_output(path, overwrite), overwrite) as partial:
         require("astropy.io.fits").HDUList(hdus).writeto(partial)
 
 

@@ -1,6 +1,7 @@
 """HEALPix maps in FITS tables."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -36,8 +37,22 @@ def _is_partial(hdu: Any) -> bool:
     return hdu.columns[0].name.upper() == "PIXEL" or (could_be and is_stated)
 
 
+def _could_number_pixels(hdu: Any) -> bool:
+    """Some writers store them as floats, in a column that is named for them."""
+    kind = hdu.columns.dtype[0].base.kind
+    return kind in "iu" or (
+        kind == "f" and bool(re.search("PIX|INDE?X|^ID", hdu.columns[0].name.upper()))
+    )
+
+
 def columns(hdu: Any) -> list[Column]:
     stored = list(hdu.columns)[_is_partial(hdu) :]
+    if _is_partial(hdu) and not (stored and _could_number_pixels(hdu)):
+        raise ValueError(
+            "it is marked as a partial sky, by INDXSCHM = EXPLICIT or a column PIXEL, but has the "
+            f"columns {hdu.columns.names}; expected pixel numbers and then maps. If it has a "
+            "value for every pixel in turn, set INDXSCHM to IMPLICIT."
+        )
     found = [described(hdu, i, c.name, c.unit, len(stored) == 1) for i, c in enumerate(stored)]
     if len(found) > 1 and not any(column.is_odd for column in found):
         unknown = [

@@ -54,6 +54,11 @@ class Column:
     # Whether the IAU's convention gives it the other sign than ours. None if that is not known.
     is_odd: bool | None
 
+    @property
+    def has_any_maps_name(self) -> bool:
+        """healpy calls any lone column T."""
+        return self.name.upper() in ("T", "TEMPERATURE", "I", "I_STOKES")
+
 
 def _unit(header: Any, own: Any) -> Any:
     if own := own or header.get("BUNIT"):
@@ -72,7 +77,7 @@ def described(hdu: Any, index: int, name: str, unit: Any, is_alone: bool) -> Col
         quantity = quantity or whole.quantity
         if whole.stokes in ("T", "Q", "U"):
             stokes = whole.stokes
-    if _units.power_of(unit) == -2:
+    if _units.power_of(unit) == -2 or "WTYPE" in hdu.header:  # spt3g's
         quantity = "weight"
     if len(stokes or "") == 2:
         is_odd = stokes in ("TU", "QU") and quantity in (None, "weight", "variance")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlens._base import checks
+from jaxlens._base import checks, units
 from jaxlens._data.observation import MAP_FIELDS
 from jaxlens._operations import fields as _fields
 from jaxlens._operations.fields import UNSEEN
@@ -42,7 +42,8 @@ def read_map(
         path: The file, which may be compressed.
         fields: "T", "QU" or "TQU", to find just those by their names, in any HDU.
         columns: Names, or indices from 0, of the columns or image planes. Indices run on through
-            the HDUs. With `fields`, one for each.
+            the HDUs, and "HALF2.Q" names an HDU too. With `fields`, one for each. Without, a name
+            that several HDUs have is that of the first.
         hdu: The name or index of the only HDU to look in.
         unit: "uK", "mK" or "K", to which temperatures and their powers are converted from the
             header's unit. Columns with no unit, and all if this is None, keep their numbers.
@@ -56,8 +57,12 @@ def read_map(
         if fields is not None:
             chosen = _choices.signals(stored, fields, columns)
             odd = [_choices.is_u(c, letter) for c, letter in zip(chosen, fields, strict=True)]
-        elif found := (stored.default_columns() if columns is None else stored.named(columns)):
-            chosen, odd = found, [column.is_odd for column in found]
+        elif columns is None:
+            chosen = stored.default_columns()
+            odd = [column.is_odd for column in chosen]
+        elif (found := stored.matches(columns)) and all(found):
+            chosen = [first for first, *_ in found]
+            odd = [column.is_odd for column in chosen]
         else:
             raise ValueError(
                 f"columns is {columns!r}; expected some of {stored.labels}, or their indices."
@@ -89,21 +94,24 @@ def write_map(
         path: The file, which is gzipped if it ends in .gz.
         maps: `(npix,)` or `(rows, npix)`. Two rows are labelled Q and U, and three T, Q and U.
         grid: A HEALPix grid, a band or patch of one for a partial sky, or one for `to_enmap`.
-        unit: That of the values, for the header. Nothing is converted.
+        unit: That of the values, for the header. Only an astropy quantity is converted to it.
         frame: "equatorial", "galactic" or "ecliptic", for the header. Nothing is rotated.
         pixel_window: Whether the maps hold HEALPix's pixel window, for the header, where
             `read_observation` finds it. None states nothing.
         like: For an image, as for `to_enmap`.
         overwrite: Whether to replace a file that exists.
     """
-    rows = np.atleast_2d(checks.on_host(_fields.filled(maps, UNSEEN)))
     npix, unit, cards = _fields.checked_grid(grid).npix, _units.checked(unit), _frames.cards(frame)
+    numbers = units.plain(maps, "maps", unit)
+    rows = np.atleast_2d(checks.on_host(_fields.filled(numbers, UNSEEN), "maps"))
     if rows.dtype.kind not in "biuf" or rows.shape[1:] != (npix,) or not len(rows):
         raise ValueError(
             f"maps is {rows.dtype} of shape {np.shape(maps)}; expected real numbers as ({npix},) "
             f"or (rows, {npix})."
         )
     rows = rows.astype("f4" if rows.dtype.name == "float32" else "f8", copy=False)
+    if numbers is not maps:  # converting a quantity rescales its UNSEEN
+        rows = np.where(_fields.is_unseen_in_any_unit(rows), UNSEEN, rows)
     if like is None and (part := _healpix.pixels_of(grid)):
         hdus = _healpix.hdus_of(rows, *part, unit)
     else:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -38,7 +38,7 @@ class StoredMap:
         if not self._formats:
             advice = in_python(" For coefficients use read_alm.")
             raise ValueError(f"it holds no HEALPix table and no CAR image.{advice}")
-        self.first_hdu = next(iter(self._formats))
+        self.primary_hdu, self.first_hdu = hdus[0], next(iter(self._formats))
 
     @functools.cached_property
     def columns(self) -> list[Column]:
@@ -66,13 +66,31 @@ class StoredMap:
         counts = Counter(label.upper() for label in labels)
         return [x if x and counts[x.upper()] == 1 else str(i) for i, x in enumerate(labels)]
 
+    def matches(self, asked: Any) -> list[list[Column]]:
+        """The columns that have each name, label or index."""
+        known = defaultdict(list)
+        for column in self.columns:
+            known[column.name.upper()].append(column)
+        known |= {x.upper(): [column] for x, column in zip(self.labels, self.columns, strict=True)}
+        known |= {str(index): [column] for index, column in enumerate(self.columns)}
+        return [known[str(key).upper()] for key in np.atleast_1d(np.array(asked, object))]
+
     def named(self, asked: Any) -> list[Column] | None:
-        """By name, label or index. None unless all of them exist."""
-        known = {column.name.upper(): column for column in reversed(self.columns)}
-        known |= {x.upper(): column for x, column in zip(self.labels, self.columns, strict=True)}
-        known |= {str(index): column for index, column in enumerate(self.columns)}
-        keys = [str(key).upper() for key in np.atleast_1d(np.array(asked, object))]
-        return [known[key] for key in keys] if keys and set(keys) <= set(known) else None
+        """None unless all of them exist."""
+        if not (choices := self.matches(asked)) or not all(choices):
+            return None
+        if shared := next((columns for columns in choices if len(columns) > 1), None):
+            labels = [x for x, c in zip(self.labels, self.columns, strict=True) if c in shared]
+            raise ValueError(
+                f"it has {len(shared)} columns named {shared[0].name!r}. Choose one of {labels}."
+            )
+        return [columns[0] for columns in choices]
+
+    def label_matrices(self) -> None:
+        """For a file that is known to describe noise."""
+        for hdu, module in self._formats.items():
+            if module is _images:
+                _images.label_matrix(hdu, [c for c in self.columns if c.hdu is hdu])
 
     def default_columns(self) -> list[Column]:
         """Those of the first HDU. But HEALPix's cut sky has T, Q and U in an extension each."""
@@ -99,7 +117,7 @@ class StoredMap:
         is_image = self._formats[self.first_hdu] is _images
         return _images.geometry(self.first_hdu) if is_image else None
 
-    def sign(self, column: Column, is_odd: bool | None) -> int:
+    def sign(self, column: Column, is_odd: bool | None, unstated: int = 1) -> int:
         """What takes it to HEALPix's convention, in which U has the other sign than the IAU's."""
         if is_odd is False:
             return 1
@@ -120,7 +138,7 @@ class StoredMap:
             raise ValueError(
                 f"POLCCONV is IAU, but none of the columns {self.labels} is known to be U. {advice}"
             )
-        return -1 if convention == "IAU" else 1
+        return {"IAU": -1, "": unstated}.get(convention, 1)
 
     def read(
         self, columns: Sequence[Column], factors: Sequence[float], fill: float

@@ -3,18 +3,18 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlens._base import checks
+from jaxlens._base import atomic, checks
+from jaxlens._data import pixels
 from jaxlens._data.observation import MAP_FIELDS, MapObservation
 from jaxlens._spectra.instrument import checked_fields
 from jaxlens.grids import RingGrid
-from jaxlens.io import _choices, _fits, _frames, _pixel_window, _units
+from jaxlens.io import _choices, _fits, _frames, _pixel_window, _units, _weights
 from jaxlens.io._map_columns import Column
 from jaxlens.io._maps import Columns
 from jaxlens.io._stored_map import StoredMap, opened_map, same_pixels
@@ -24,6 +24,7 @@ File = str | os.PathLike[str]
 
 ARCMIN = np.pi / 10800
 _MASK_ROUNDING = 1e-5
+_WEIGHTS = "inverse_variance"
 
 
 class SurveyFiles:
@@ -35,6 +36,8 @@ class SurveyFiles:
         self.fields, self.grid, self._default_unit = fields, grid, default_unit
         self._whole_rings = whole_rings
         self.frames: dict[Any, str | None] = {}
+        # What the maps' own file tells about weights that do not say it themselves.
+        self.sign_of_u, self.may_have_t = 1, "T" in fields
 
     def _read(
         self, path: File, stored: StoredMap, columns: list[Column], factors: Any, fill: float
@@ -53,7 +56,7 @@ class SurveyFiles:
 
     def _mask(self, path: File, asked: Any) -> np.ndarray:
         with opened_map(path, whole_rings=self._whole_rings) as stored:
-            columns = _choices.per_field(stored, self.fields, "mask", asked, "mask_columns")
+            columns = _choices.masks(stored, self.fields, asked)
             read = self._read(path, stored, columns, np.ones(len(columns)), 0)
         values = self._agreed(path, *read)
         mask = values > 0.5
@@ -69,22 +72,44 @@ class SurveyFiles:
             )
         return mask
 
-    def _weights(self, path: File, asked: Any) -> np.ndarray:
+    def _weights(
+        self, path: File, asked: Any, holds: str | None, share: Any, coupling: np.ndarray | None
+    ) -> _weights.Weights:
+        """`coupling`, in 1 / uK^2, takes the place of the file's own."""
         with opened_map(path, whole_rings=self._whole_rings) as stored:
-            name = "inverse_variance_columns"
-            columns = _choices.per_field(stored, self.fields, "weight", asked, name)
-            read = self._read(path, stored, columns, self._factors(columns, -2), 0)
-        is_shared = len(set(columns)) == 1 and self.fields != "T"
-        if is_shared and asked is None and _fits.keyword([columns[0].hdu], "TELESCOP") == "ACT":
-            warnings.warn(
-                f"{path} has one map of weights, which is used for Q and U as it stands. If it is "
-                "that of T, theirs is about half of it: give a file with a map for each field.",
-                stacklevel=4,
-            )
-        return self._agreed(path, *read)
+            chosen = _choices.weights(stored, self.fields, asked)
+            if is_lone := len(chosen) < len(self.fields):
+                shares = _weights.shares(stored, chosen[0], self.fields, share, self.may_have_t)
+                entries = {"TT": chosen[0]}
+            elif share is None:
+                entries = _choices.matrix(stored, self.fields, chosen)
+            else:
+                name = argument("polarization_weight")
+                raise ValueError(f"it has weights for each of {self.fields}. Leave out {name}.")
+            names = list(entries)
+            sizes = {x: _weights.scale(entries[x], self._default_unit) for x in names}
+            odd = () if self.fields == "T" else ("TU", "QU")  # T's weight is the same in either
+            signs = [stored.sign(entries[x], x in odd, self.sign_of_u) for x in names]
+            read = self._read(path, stored, list(entries.values()), signs, 0)
+            kind = _weights.kind_of(chosen, read[0][0], sizes[names[0]], holds)
+        del stored, chosen, entries  # they hold the whole file
+        rows = dict(zip(names, self._agreed(path, *read), strict=True))
+        labels = [2 * letter for letter in self.fields]
+        if is_lone:
+            rows = dict.fromkeys(labels, rows["TT"])
+            sizes = {x: sizes["TT"] / part**0.5 for x, part in zip(labels, shares, strict=True)}
+        with _fits.naming(path):
+            if coupling is not None:
+                if kind != "weights":
+                    raise ValueError(
+                        f"it holds {kind}, so {argument('inverse_covariance_qu')} is no entry of "
+                        "its matrix. Put the covariance of Q and U in it, as a column QU_COV."
+                    )
+                rows["QU"], sizes["QU"] = coupling, 1.0
+            return _weights.converted(rows, sizes, kind, labels)
 
     def _even_weights(self, noise_level: Any) -> np.ndarray:
-        levels = checks.on_host(noise_level)
+        levels = checks.on_host(noise_level, "noise_level", "uK arcmin")
         if levels.dtype.kind not in "iuf" or levels.shape not in ((), (len(self.fields),)):
             raise ValueError(
                 f"noise_level is {noise_level!r}; expected a number, or one for each of "
@@ -97,8 +122,12 @@ class SurveyFiles:
         rows = np.broadcast_to(levels, len(self.fields))[:, None]
         return self.grid.pixel_weights() / (rows * ARCMIN) ** 2
 
-    def _coupling(self, path: File) -> np.ndarray:
+    def _coupling(self, path: File, diagonal: File) -> np.ndarray | None:
+        """None if it is an entry of the diagonal's file, and so is read with that."""
+        is_shared = atomic.checked_path(path).resolve() == atomic.checked_path(diagonal).resolve()
         with opened_map(path, whole_rings=self._whole_rings) as stored:
+            if is_shared and _choices.has_coupling(stored):
+                return None
             column = _choices.coupling(stored)
             factors = stored.sign(column, True) * self._factors([column], -2)
             read = self._read(path, stored, [column], factors, 0)
@@ -110,28 +139,26 @@ class SurveyFiles:
         noise_level: Any,
         inverse_variance: File | None,
         inverse_variance_columns: Any,
+        inverse_variance_holds: str | None = None,
+        polarization_weight: float | None = None,
         inverse_covariance_qu: File | None,
         mask: File | None,
         mask_columns: Any,
         missing: np.ndarray | None = None,
     ) -> dict[str, Any]:
         """The arguments of `simulate` and `MapObservation` that describe each pixel's noise."""
-        for name, path, columns in (
-            ("mask", mask, mask_columns),
-            ("inverse_variance", inverse_variance, inverse_variance_columns),
+        for name, value, needed, path in (
+            ("mask_columns", mask_columns, "mask", mask),
+            ("inverse_variance_columns", inverse_variance_columns, _WEIGHTS, inverse_variance),
+            ("inverse_variance_holds", inverse_variance_holds, _WEIGHTS, inverse_variance),
+            ("polarization_weight", polarization_weight, _WEIGHTS, inverse_variance),
         ):
-            if path is None and columns is not None:
-                raise ValueError(f"{argument(f'{name}_columns')} needs {argument(name)}.")
-        if inverse_variance is None:
-            weights = self._even_weights(noise_level)
-        else:
-            with blamed_on("inverse_variance"):
-                weights = self._weights(inverse_variance, inverse_variance_columns)
-        unseen = np.zeros(weights.shape, bool) if missing is None else missing
-        if mask is not None:
-            with blamed_on("mask"):
-                unseen = unseen | ~self._mask(mask, mask_columns)
-        coupling = None
+            if path is None and value is not None:
+                raise ValueError(f"{argument(name)} needs {argument(needed)}.")
+        holds, coupling = _weights.checked_kind(inverse_variance_holds), None
+        if polarization_weight is not None:
+            checks.positive(polarization_weight, "polarization_weight")
+            polarization_weight = float(polarization_weight)
         if inverse_covariance_qu is not None:
             if self.fields == "T" or inverse_variance is None:
                 raise ValueError(
@@ -139,10 +166,28 @@ class SurveyFiles:
                     f"and the matrix's diagonal from {argument('inverse_variance')}."
                 )
             with blamed_on("inverse_covariance_qu"):
-                coupling = self._coupling(inverse_covariance_qu)
+                coupling = self._coupling(inverse_covariance_qu, inverse_variance)
+        if inverse_variance is None:
+            weights = self._even_weights(noise_level)
+        else:
+            with blamed_on(_WEIGHTS):
+                weights, coupling = self._weights(
+                    inverse_variance, inverse_variance_columns, holds, polarization_weight, coupling
+                )
+        unseen = np.zeros(weights.shape, bool) if missing is None else missing
+        if mask is not None:
+            with blamed_on("mask"):
+                unseen = unseen | ~self._mask(mask, mask_columns)
+        if coupling is not None:
             # Where they are coupled, the weight of either holds only together with the other.
             unseen[-2:] |= unseen[-2:].any(axis=0) & (coupling != 0)
         weights[unseen] = 0
+        if (wrong := ~(np.isfinite(weights) & (weights >= 0))).any():
+            raise ValueError(
+                f"{inverse_variance} gives a weight of {weights[wrong][0]:g} / uK^2 in "
+                f"{np.count_nonzero(wrong.any(axis=0))} pixels; expected finite weights >= 0. If "
+                f"it is the right file, leave those pixels out with {argument('mask')}."
+            )
         return {"inverse_variance": weights, "inverse_covariance_qu": coupling}
 
     def template(self, path: File, observed: np.ndarray) -> np.ndarray:
@@ -178,6 +223,8 @@ def read_observation(
     columns: Columns | None = None,
     inverse_variance_columns: Columns | None = None,
     mask_columns: Columns | None = None,
+    inverse_variance_holds: str | None = None,
+    polarization_weight: float | None = None,
     default_unit: str | None = None,
     correlated_noise: ArrayLike | None = None,
     foreground: ArrayLike | None = None,
@@ -196,12 +243,17 @@ def read_observation(
         pixel_window: Whether the maps hold HEALPix's pixel window beside `beam`. By default it is
             what the file states, as those of `write_map` can, and otherwise unknown.
         noise_level: Of white noise, in uK-arcmin: a number, or one for each field.
-        inverse_variance: In its place, a file with one map of weights, or one for each field.
-        inverse_covariance_qu: A file with the Q-U entry of the weights. It may be the same one.
+        inverse_variance: In its place, a file of weights: one map, one for each field, or each
+            pixel's matrix. Variances and deviations are inverted.
+        inverse_covariance_qu: A file with the Q-U entry of the weights, if theirs lacks it.
         mask: A file that is 1 where observed and 0 elsewhere: one map, or one for each field.
         templates: Files of maps whose amplitudes are marginalized.
         columns, inverse_variance_columns, mask_columns: Names, or indices from 0, where a file
             leaves the choice open.
+        inverse_variance_holds: "weights", "variances" or "deviations", where the file's names and
+            units leave that open.
+        polarization_weight: For one map of weights, the weight of Q and U over it: 0.5 if it is
+            that of T, and 1 if it holds for them too.
         default_unit: "K", "mK" or "uK", for the maps and weights whose files state none.
         whole_rings: For images, as for `car_grid`. By default the rings are whole if they can be.
     """
@@ -219,16 +271,24 @@ def read_observation(
         maps, grid = stored.read(chosen, factors, np.nan)
         files = SurveyFiles(fields, default_unit, grid, whole_rings)
         files.frames[path] = stored.frame(chosen[0].hdu)
+        files.sign_of_u = -1 if min(factors) < 0 else 1
+        files.may_have_t |= not _choices.holds_only(stored, chosen)
     del stored, chosen  # they hold the whole file
     noise = files.noise(
         noise_level=noise_level,
         inverse_variance=inverse_variance,
         inverse_variance_columns=inverse_variance_columns,
+        inverse_variance_holds=inverse_variance_holds,
+        polarization_weight=polarization_weight,
         inverse_covariance_qu=inverse_covariance_qu,
         mask=mask,
         mask_columns=mask_columns,
         missing=np.isnan(maps),
     )
+    if not noise["inverse_variance"].any():
+        others = " and ".join(str(file) for file in (inverse_variance, mask) if file is not None)
+        raise ValueError(f"{path} has no observed pixel{others and f', given {others}'}.")
+    pixels.check_data(maps, str(path), noise["inverse_variance"], fields)
     with blamed_on("template"):
         paths = [templates] if isinstance(templates, str | os.PathLike) else templates
         rows = [files.template(one, noise["inverse_variance"] > 0) for one in paths]

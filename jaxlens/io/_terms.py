@@ -17,7 +17,7 @@ def as_flags(prefix: str = "--") -> Iterator[None]:
         _flag_prefix.reset(token)
 
 
-def argument(name: str, value: str | None = None) -> str:
+def argument(name: str, value: str | float | None = None) -> str:
     if (prefix := _flag_prefix.get()) is None:
         return f"{name}=" if value is None else f"{name}={value!r}"
     return f"{prefix}{name.replace('_', '-')} {value or ''}".rstrip()

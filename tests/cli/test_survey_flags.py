@@ -160,7 +160,7 @@ def test_the_coupling_has_healpixs_sign_whatever_its_column_is_called(flat, conv
 def test_a_pixel_that_lacks_q_loses_u_only_if_they_are_coupled(flat):
     maps, coupling = np.ones((3, 48)), np.full(48, 0.5)
     maps[1, :2], coupling[0] = hp.UNSEEN, 0
-    for name, values in (("maps", maps), ("weights", np.ones(48)), ("qu", coupling)):
+    for name, values in (("maps", maps), ("weights", np.ones((3, 48))), ("qu", coupling)):
         hp.write_map(f"{name}.fits", values, overwrite=True)
     weights = "--inverse-variance weights.fits --inverse-covariance-qu qu.fits"
     obs = observation(f"{flat} --fields TQU --lmax 8 {weights}")
@@ -192,7 +192,7 @@ def test_a_foreground_far_above_the_cmb_is_suspected_of_being_d_ell(flat):
         observation(flags)
 
 
-COUPLED = "--inverse-variance ones.fits --inverse-covariance-qu"
+COUPLED = "--inverse-variance maps.fits --inverse-covariance-qu"
 SURVEY_MISTAKES = {
     "--lmax 8,8": "--lmax: '8,8' has 2 entries; expected one, or three as T,E,B",
     "--lmax 8,1,8": "--lmax is 1",
@@ -217,7 +217,7 @@ SURVEY_MISTAKES = {
     "--foreground one.txt": "--foreground: one.txt has one column.* two columns of 0",
     "--inverse-covariance-qu ones.fits": "--inverse-covariance-qu needs .* --inverse-variance",
     f"{COUPLED} ones.fits --fields T": "--inverse-covariance-qu needs --fields QU or TQU",
-    f"{COUPLED} ones.fits": "holds 1 in pixel 0 .* positive. See --inverse-covariance-qu",
+    f"{COUPLED} ones.fits": "--inverse-variance: maps.fits: .* not positive in 48 pixels",
     f"{COUPLED} maps.fits": "--inverse-covariance-qu: maps.fits: .* one named QU",
     f"{COUPLED} covariance.fits": "--inverse-covariance-qu: covariance.fits: .* power -2",
     f"{COUPLED} coarse.fits": "--inverse-covariance-qu: coarse.fits is on",

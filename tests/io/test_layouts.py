@@ -79,6 +79,8 @@ def test_no_column_is_guessed_and_the_advice_works(hdus, fields):
 def test_columns_of_one_name_are_told_apart_by_their_extensions():
     hdus = table({"Q": 1.0}, EXTNAME="HALF1"), table({"Q": 2.0}, EXTNAME="HALF2")
     assert first_pixel(*hdus, columns=["half2.q", "Q", 1]) == [2, 1, 2]
+    with pytest.raises(ValueError, match=r"2 columns named 'Q'.*'HALF2.Q'"):
+        first_pixel(*hdus, table("U"), fields="QU", columns=["Q", "U"])
     with pytest.raises(ValueError, match="different pixels"):
         first_pixel(table("Q"), table({"U": np.ones(12)}, NSIDE=1), fields="QU")
 
@@ -93,6 +95,16 @@ def test_spt3g_has_an_image_for_each_stokes_parameter(compressed):
     assert first_pixel(*hdus, hdu=2 + compressed) == [-3]
     assert first_pixel(*hdus, fields="TQU") == [1, 2, -3]
     assert first_pixel(*hdus, columns=["TU", "QQ", "QU", "UU"]) == [-13, 14, -15, 16]
+
+
+@pytest.mark.parametrize(("cards", "u"), [({}, 3), ({"POLCCONV": "IAU"}, -3)])
+def test_three_bare_images_are_t_q_and_u(cards, u):
+    hdus = [image(value, **cards) for value in (1.0, 2.0, 3.0)]
+    assert first_pixel(*hdus, fields="TQU") == [1, 2, u]
+    assert first_pixel(*hdus, fields="QU") == [2, u]
+    for last in (image(3.0, EXTNAME="DUST"), image(3.0, BUNIT="K"), image([3.0, 4.0])):
+        with pytest.raises(ValueError, match="with columns="):
+            first_pixel(*hdus[:2], last, fields="TQU")
 
 
 def test_spt3gs_other_keywords():

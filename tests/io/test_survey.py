@@ -74,11 +74,36 @@ def test_masks_in_several_extensions_and_rounded_or_empty_ones():
 
 
 @pytest.mark.parametrize(
+    ("fields", "expected"), [("T", [40]), ("QU", [20, 20]), ("TQU", [40, 20, 20])]
+)
+def test_a_name_in_two_extensions_is_taken_from_each_fields_own(fields, expected):
+    def masks(*names):
+        return [
+            table({"F100": first(9), "F143": first(count)}, EXTNAME=name)
+            for name, count in zip(names, (40, 20), strict=True)
+        ]
+
+    assert observed(fields, *masks("SRC-INT", "SRC-POL"), mask_columns="F143") == expected
+    with pytest.raises(ValueError, match=r"2 columns named 'F143'.*\['AA.F143', 'BB.F143'\]"):
+        observed(fields, *masks("AA", "BB"), mask_columns="F143")
+    assert observed(fields, *masks("AA", "BB"), mask_columns="BB.F143") == len(fields) * [20]
+
+
+def test_maps_with_no_data_are_refused_by_name():
+    with pytest.raises(ValueError, match=r"maps.fits has no observed pixel, given mask.fits"):
+        observe(
+            "T", [table({"T": np.where(first(9), np.nan, 1)}, "uK")], mask=(table({"T": first(9)}),)
+        )
+    with pytest.raises(ValueError, match=r"maps.fits holds inf in pixel 0"):
+        observe("T", [table({"T": np.inf}, "uK")])
+
+
+@pytest.mark.parametrize(
     ("names", "unit", "expected"),
     [
         ("IVAR", "1/uK^2", [1, 1]),
         ("IVAR", "1 / mK2", [1e-6, 1e-6]),
-        ("II IQ IU QQ QU UU", "uK^-2", [4, 6]),
+        ("QU II UU QQ", "uK^-2", [4, 3]),
         ("T Q U", None, [2e-6, 3e-6]),
         ("Q U Q_WEIGHT U_WEIGHT", None, [3e-6, 4e-6]),
         ("HITS INVERSE_VARIANCE", "Tcmb", [2e-6, 2e-6]),
@@ -86,13 +111,13 @@ def test_masks_in_several_extensions_and_rounded_or_empty_ones():
 )
 def test_weights_are_found_by_name_and_unit(names, unit, expected):
     weights = (table(names, unit, POLCCONV="IAU"),)
-    obs = observe("QU", inverse_variance=weights, default_unit="mK")
+    obs = observe("QU", [table("Q U")], inverse_variance=weights, default_unit="mK")
     np.testing.assert_allclose(obs.inverse_variance[:, 0], expected)
 
 
-@pytest.mark.parametrize("names", ["II_COV QQ_COV QU_COV UU_COV", "HITS", "RMS", "W090 W150"])
+@pytest.mark.parametrize("names", ["SIGNAL HITS", "W090 W150"])
 def test_what_is_named_as_no_weight_is_not_taken_for_one(names):
-    options = {"inverse_variance": (table(names),), "default_unit": "uK"}
+    options = {"inverse_variance": (table(names),), "default_unit": "uK", "maps": [table("Q U")]}
     with pytest.raises(ValueError, match=r"one inverse variance.* inverse_variance_columns="):
         observe("QU", **options)
     assert (observe("QU", **options, inverse_variance_columns=0).inverse_variance == 1).all()
@@ -101,7 +126,7 @@ def test_what_is_named_as_no_weight_is_not_taken_for_one(names):
 def test_one_file_of_spt3g_holds_the_maps_and_their_weight_matrix():
     files = {"inverse_variance": "maps.fits", "inverse_covariance_qu": "maps.fits"}
     hdus = spt3g()
-    hdus[7].data[:] = 5
+    hdus[4].data[:], hdus[5].data[:], hdus[7].data[:] = 0, 0, 5
     with pytest.raises(ValueError, match=r"states no unit. Give it with default_unit="):
         observe("TQU", hdus, **files)
     obs = observe("TQU", hdus, **files, default_unit="mK")
@@ -119,8 +144,8 @@ def test_acts_maps_and_weights():
         inverse_variance=(image([4.0, 2, 2], CTYPE3="STOKES", BUNIT="uK^-2", POLCCONV="IAU"),),
     )
     assert obs.maps[:, 0].tolist() == [2, -3] and (obs.inverse_variance == 2).all()
-    with pytest.warns(UserWarning, match="about half"):
-        observe("QU", maps, inverse_variance=(image(4.0, BUNIT="uK^-2", **act),))
+    obs = observe("QU", maps, inverse_variance=(image(4.0, BUNIT="uK^-2", **act),))
+    np.testing.assert_allclose(obs.inverse_variance, 2)
 
 
 @pytest.mark.parametrize("role", ["mask", "inverse_variance", "templates"])
@@ -157,7 +182,9 @@ def test_a_file_says_whether_its_maps_hold_the_pixel_window(written, asked, expe
     jl.io.write_map("t.fits", np.ones(NPIX), jl.grids.healpix(2), pixel_window=written)
     assert fits.getheader("t.fits", 1).get("PIXWIN") is written
     obs = jl.io.read_observation("t.fits", "T", beam=np.ones(4), noise_level=1, pixel_window=asked)
-    assert obs.pixel_window is expected
+    options = {"beam": np.ones(4), "inverse_variance": 1, "pixel_window": expected}
+    direct = jl.MapObservation(obs.maps, obs.grid, "T", **options)
+    assert obs.pixel_window is direct.pixel_window and (obs.beam == direct.beam).all()
 
 
 def test_a_pixel_window_that_the_maps_cannot_hold_is_refused():
