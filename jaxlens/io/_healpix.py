@@ -1,7 +1,6 @@
 """HEALPix maps in FITS tables."""
 
 import math
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxlens._operations.fields import UNSEEN
 from jaxlens.io import _fits
 from jaxlens.io._map_columns import Column, could_be_u, described
 
+_SAMPLE = 64  # rows
 _STOKES_NAMES = {
     1: ["TEMPERATURE"],
     2: ["Q_POLARISATION", "U_POLARISATION"],
@@ -38,11 +38,11 @@ def _is_partial(hdu: Any) -> bool:
 
 
 def _could_number_pixels(hdu: Any) -> bool:
-    """Some writers store them as floats, in a column that is named for them."""
-    kind = hdu.columns.dtype[0].base.kind
-    return kind in "iu" or (
-        kind == "f" and bool(re.search("PIX|INDE?X|^ID", hdu.columns[0].name.upper()))
-    )
+    """Some writers store the numbers as floats."""
+    first = np.asarray(hdu.data.field(0)[:_SAMPLE]).ravel()
+    if first.dtype.kind != "f":
+        return first.dtype.kind in "iu"
+    return bool((first == first.round()).all()) and np.unique(first).size == first.size
 
 
 def columns(hdu: Any) -> list[Column]:

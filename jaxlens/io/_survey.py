@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlens._base import atomic, checks
-from jaxlens._data import pixels
 from jaxlens._data.observation import MAP_FIELDS, MapObservation
 from jaxlens._spectra.instrument import checked_fields
 from jaxlens.grids import RingGrid
@@ -24,6 +23,7 @@ File = str | os.PathLike[str]
 
 ARCMIN = np.pi / 10800
 _MASK_ROUNDING = 1e-5
+_LARGEST_VALUE = 1e20  # uK: beyond it is a mark for missing pixels, such as a rescaled UNSEEN
 _WEIGHTS = "inverse_variance"
 
 
@@ -288,7 +288,13 @@ def read_observation(
     if not noise["inverse_variance"].any():
         others = " and ".join(str(file) for file in (inverse_variance, mask) if file is not None)
         raise ValueError(f"{path} has no observed pixel{others and f', given {others}'}.")
-    pixels.check_data(maps, str(path), noise["inverse_variance"], fields)
+    if (
+        wrong := (noise[_WEIGHTS] > 0) & ((maps < -_LARGEST_VALUE) | (maps > _LARGEST_VALUE))
+    ).any():
+        raise ValueError(
+            f"{path} holds {maps[wrong][0]:g} uK in {np.count_nonzero(wrong.any(axis=0))} pixels; "
+            f"expected data, NaN or UNSEEN. Leave them out with {argument('mask')}."
+        )
     with blamed_on("template"):
         paths = [templates] if isinstance(templates, str | os.PathLike) else templates
         rows = [files.template(one, noise["inverse_variance"] > 0) for one in paths]

@@ -96,7 +96,7 @@ def converted(
                 block = {x: row * np.abs(row) for x, row in block.items() if x[0] == x[1]}
             weights, singular = invert(block)
             result[:, part] = [weights.get(x, np.zeros_like(first[part])) for x in wanted]
-            lost += np.count_nonzero(singular)
+            lost += int(singular.sum())
     if "QQ" in labels and lost > np.count_nonzero(result[labels.index("QQ")]):
         raise ValueError(
             f"the matrix of Q and U is singular or not positive in {lost} pixels, which is most of "

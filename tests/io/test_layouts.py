@@ -124,6 +124,7 @@ def test_spt3gs_other_keywords():
     [
         table({"PIX": np.arange(NPIX)[::-1], "T": np.arange(48.0)}, OBJECT="PARTIAL"),
         table({"IPIX": np.array([5, 9]), "T": 4.0}, OBJECT="PARTIAL", ORDERING="NESTED"),
+        table({"COL0": np.array([5.0, 9.0]), "T": 4.0}, INDXSCHM="EXPLICIT"),
         table({"T": np.arange(48.0)}, NSIDE=None),
         table({"T": np.arange(48.0)}, NSIDE="2", PIXTYPE=None),
         table({"T": np.arange(48.0)}, NSIDE=2.0, ORDERING="NESTED"),

@@ -94,7 +94,7 @@ def test_maps_with_no_data_are_refused_by_name():
         observe(
             "T", [table({"T": np.where(first(9), np.nan, 1)}, "uK")], mask=(table({"T": first(9)}),)
         )
-    with pytest.raises(ValueError, match=r"maps.fits holds inf in pixel 0"):
+    with pytest.raises(ValueError, match=r"maps.fits holds inf uK in 48 pixels"):
         observe("T", [table({"T": np.inf}, "uK")])
 
 
