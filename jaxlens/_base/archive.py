@@ -160,11 +160,12 @@ class Archive:
 
         A failure only warns: the run in memory is worth more than its copy.
         """
+        arrays = arrays | self._fingerprints
         try:
             if self._lock and not self._lock.acquire():
                 raise OSError("Another run has taken it")
             with atomic.replacing(self._path, True) as partial, partial.open("xb") as file:
-                np.savez(file, header=json.dumps(self.entries), **arrays | self._fingerprints)
+                np.savez(file, header=json.dumps(self.entries), **arrays)
         except OSError as error:
             self._warn(
                 f"could not be written ({atomic.reason(error)}). The run goes on, and tries again "

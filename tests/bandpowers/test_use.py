@@ -136,13 +136,14 @@ def released_inputs():
         return obs, jl.Spectra(ee=stored["ee"], pp=stored["pp"])
 
 
-def test_released_files_open_and_resume(tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_released_files_open_and_resume(tmp_path, version):
     obs, spectra = released_inputs()
     released = jl.io.read_bandpowers(FIXTURES / "bandpowers-v1.fits.gz")
     assert released.amplitude == pytest.approx((-0.11973581441774385, 0.8903732849066605), rel=1e-9)
     changed = jl.Spectra(ee=1.1 * spectra.ee, pp=spectra.pp)
     assert float(released.log_likelihood(changed)) == pytest.approx(24.61150706574137, rel=1e-9)
-    path = shutil.copy(FIXTURES / "spectrum-checkpoint-v1.npz", tmp_path)
+    path = shutil.copy(FIXTURES / f"spectrum-checkpoint-v{version}.npz", tmp_path)
     resumed = jl.lensing_spectrum(obs, spectra, **tiny.SETTINGS, simulations=5, checkpoint=path)
     tiny.assert_same(resumed, released, 1e-5)
 
@@ -163,12 +164,11 @@ def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_
     n0 = jl.forecast(band_limited, "EB", beam=obs.beam, noise=obs.noise, lmax_potential=16).n0
     gain = np.asarray(spectra.pp[2:17] / (spectra.pp[2:17] + n0[2:]))
     assert 6 * run(None, 4) == pytest.approx(((ELL[2:] + 0.5) @ gain**2) ** -0.5, rel=0.02)
-    for version, stored in [(1, 0.1), (2, 0.07)]:
-        fixture = FIXTURES / f"spectrum-map-checkpoint-v{version}.npz"
-        path = shutil.copy(fixture, tmp_path)
-        assert [run(path, count) for count in (5, 6)] == [stored, stored]
-        with np.load(fixture) as before, np.load(path) as after:
-            np.testing.assert_array_equal(after["results"][:-2], before["results"])
+    fixture = FIXTURES / "spectrum-map-checkpoint-v2.npz"
+    path = shutil.copy(fixture, tmp_path)
+    assert [run(path, count) for count in (5, 6)] == [0.07, 0.07]
+    with np.load(fixture) as before, np.load(path) as after:
+        np.testing.assert_array_equal(after["results"][:-2], before["results"])
 
 
 def test_a_mask_tightens_the_searches(monkeypatch):

@@ -65,12 +65,13 @@ DELIVERED = {
 
 
 def run_delivered(path, changes=None, **options):
-    """That of `checkpoint-maps-v2.npz`, which has a mask and a mean field too."""
+    """That of `checkpoint-maps-v2.npz` and `-v3.npz`, which has a mask and a mean field too."""
     return run_on_maps(path, DELIVERED | (changes or {}), **options)
 
 
 @pytest.mark.parametrize(
-    ("name", "runner"), [("v1", run), ("maps-v1", run_on_maps), ("maps-v2", run_delivered)]
+    ("name", "runner"),
+    [("v1", run), ("maps-v1", run_on_maps), ("maps-v2", run_delivered), ("maps-v3", run_delivered)],
 )
 def test_a_released_file_opens_whole_and_resumes(tmp_path, name, runner):
     path = shutil.copy(FIXTURES / f"checkpoint-{name}.npz", tmp_path / "run.npz")
@@ -100,13 +101,16 @@ def test_a_masked_run_resumes_to_the_same_bits_and_then_filters_no_more(tmp_path
 
 
 @pytest.mark.parametrize("name", DELIVERED)
-def test_each_input_of_delivered_maps_is_refused_by_name(tmp_path, name):
-    path = shutil.copy(FIXTURES / "checkpoint-maps-v2.npz", tmp_path / "run.npz")
+@pytest.mark.parametrize("version", [2, 3])
+def test_each_input_of_delivered_maps_is_refused_by_name(tmp_path, name, version):
+    path = shutil.copy(FIXTURES / f"checkpoint-maps-v{version}.npz", tmp_path / "run.npz")
     with pytest.raises(ValueError, match=f"was written with different {name}\\."):
         run_delivered(path, {name: DELIVERED[name] + 1})
 
 
-@pytest.mark.parametrize(("name", "runner"), [("v1", run_delivered), ("v2", run_on_maps)])
+@pytest.mark.parametrize(
+    ("name", "runner"), [("v1", run_delivered), ("v2", run_on_maps), ("v3", run_on_maps)]
+)
 def test_inputs_that_only_one_of_the_runs_has_are_refused(tmp_path, name, runner):
     path = shutil.copy(FIXTURES / f"checkpoint-maps-{name}.npz", tmp_path / "run.npz")
     with pytest.raises(ValueError, match=f"different {', '.join(DELIVERED)}\\."):
@@ -136,7 +140,7 @@ run(sys.argv[1])
 def test_a_run_killed_during_a_write_resumes_to_the_same_bits(tmp_path):
     path, command = tmp_path / "run.npz", [sys.executable, "-c", KILLED_IN_THE_THIRD_WRITE]
     assert subprocess.run([*command, path], cwd=FIXTURES.parents[1]).returncode == -signal.SIGKILL
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len(list(tmp_path.iterdir())) == 3  # with its lock, and half a file
     assert len(run(path, max_steps=1).history) == 2
     resumed, expected = run(path), run(None)
     assert len(resumed.history) == len(expected.history) > 3
@@ -191,9 +195,9 @@ def test_damaged_foreign_and_later_files_are_refused(stored):
         stored.write_bytes(content)
         with pytest.raises(ValueError, match="is damaged, or is not a jaxlens checkpoint"):
             run(stored)
-    header = json.loads(str(arrays["header"])) | {"version": 3}
+    header = json.loads(str(arrays["header"])) | {"version": 4}
     np.savez(stored, **arrays | {"header": json.dumps(header)})
-    with pytest.raises(ValueError, match="has format version 3"):
+    with pytest.raises(ValueError, match="has format version 4"):
         run(stored)
     with pytest.raises(ValueError, match="a folder that exists"):
         run(stored.parent / "missing" / "run.npz")

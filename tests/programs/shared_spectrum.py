@@ -1,5 +1,6 @@
 """One of two processes that share a spectrum. It takes a port, its rank and a checkpoint."""
 
+import contextlib
 import sys
 
 import jax
@@ -7,6 +8,7 @@ import pytest
 
 import tests.conftest  # noqa: F401
 from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._bandpowers.checkpoint import new_archive
 from jaxlens._bandpowers.jobs import Team
 from tests.bandpowers import tiny
 from tests.programs import join
@@ -26,6 +28,14 @@ if __name__ == "__main__":
     message = ("different edges", "Another process failed")[int(rank)]
     with pytest.raises((ValueError, RuntimeError), match=message):
         tiny.measure(devices=jax.devices(), checkpoint=checkpoint, edges=[2, 17])
+    with contextlib.closing(new_archive()) as other_run:
+        other_run.open(checkpoint)
+        message = ("in use by another run", "Another process failed")[int(rank)]
+        with pytest.raises((ValueError, RuntimeError), match=message):
+            tiny.measure(devices=jax.devices(), checkpoint=checkpoint)
+    with contextlib.closing(new_archive()) as other_run:  # which only the leader would mind
+        other_run.open(checkpoint if rank == "1" else None)
+        tiny.measure(devices=jax.devices(), checkpoint=checkpoint)
     tiny.assert_same(resumed, shared)
     tiny.assert_same(shared, tiny.measure(simulations=5), 1e-10)
     print("passed")
