@@ -10,6 +10,7 @@ from jaxlens.io._terms import in_python
 
 # spt3g's Tcmb names the quantity, and not its scale.
 _PLAIN = re.compile(r"|unknown|none|n/a|1|dimensionless|unitless|counts|hits|rad2|tcmb")
+_POWERS = range(-8, 9)
 _PREFIXES = {"micro": "u", "mu": "u", "milli": "m", "u": "u", "m": "m", "n": "n", "": ""}
 _KELVIN = re.compile(
     rf"(?<![a-z])({'|'.join(_PREFIXES)}) *k(?:elvin)? *(?:cmb|thermo(?:dynamic)?)?(?![a-z]) *"
@@ -35,7 +36,11 @@ def temperature(unit: str) -> tuple[float, int] | None:
             parsed = units.Unit(_for_astropy(unit)).decompose()
     except (ValueError, TypeError):
         return None
-    if parsed.bases != [units.K] or parsed.powers[0] % 1 or parsed.scale <= 0:
+    if (
+        parsed.bases != [units.K]
+        or parsed.powers[0] not in _POWERS
+        or not 1e-99 < parsed.scale < 1e99
+    ):
         return None
     power = int(parsed.powers[0])
     return float(f"{1e6 * parsed.scale ** (1 / power):.12g}"), power

@@ -160,7 +160,7 @@ def test_units_as_they_are_spelled():
     for factor, spellings in UNITS.items():
         for unit in spellings:
             assert first_pixel(table("T", unit)) == [pytest.approx(factor, 1e-14)], unit
-    for unit in ("K km/s", "uK_RJ", "uK arcmin", "Jy/beam", "km", "K^0.5", "((x"):
+    for unit in ("K km/s", "uK_RJ", "uK arcmin", "Jy/beam", "km", "K^0.5", "K^999", "((x"):
         with pytest.raises(ValueError, match=r"not a CMB temperature\. Pass unit=None"):
             first_pixel(table("T", unit))
         assert first_pixel(table("T", unit), unit=None) == [1]
