@@ -18,7 +18,7 @@ _SPECTRA = {name: name for name in ("tt", "ee", "bb", "te", "pp", "tp", "ep")}
 _SPECTRA |= {"phiphi": "pp", "tphi": "tp", "ephi": "ep", "dd": "pp", "dt": "tp", "de": "ep"}
 _SPECTRA |= {"et": "te", "pt": "tp", "pe": "ep"}
 _SPECTRA |= {"temperature": "tt", "gradient": "ee", "curl": "bb", "g-t": "te"}  # HEALPix's
-_LONGEST_HEADER, _MOST_HEADING_LINES = 2**16, 200
+_LONGEST_HEADER, _MOST_HEADING_LINES = 2**14, 100
 
 
 def field_of(name: str) -> str | None:

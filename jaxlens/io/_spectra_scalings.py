@@ -12,14 +12,14 @@ _T_CMB = 2.7255e6  # uK
 RECOGNIZED = ("camb", "scalcls", "class", "dl")
 SCALINGS = (*RECOGNIZED, "plain")
 _LAST_TELLING = 1500  # multipole. Those beyond are checked by the calls that use them.
-# Far wider than any viable cosmology needs, and far narrower than the gaps between the scalings:
+# Wider than any viable cosmology needs, and narrower than the gaps between the scalings:
 # the multipoles, the power of l (l + 1) / 2 pi, and the bounds. TT's upper one excludes K^2, which
-# is only 7.4 times CLASS's scaling.
+# is only 7.4 times CLASS's scaling, and PP's a missing 2 pi.
 _PLAUSIBLE = {
-    "tt": (2, 1500, 1, 20, 2.5e4),
+    "tt": (2, 1500, 1, 100, 2.5e4),
     "ee": (100, 1500, 1, 2e-2, 1e3),
     "bb": (2, 1500, 1, 0, 10),
-    "pp": (10, 300, 2, 2e-9, 3e-6),
+    "pp": (10, 300, 2, 2e-9, 5e-7),
 }
 _KELVIN = re.compile(r"(m|milli)?k(elvin)?(_?cmb)?(2|squared)?")
 

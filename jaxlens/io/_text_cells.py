@@ -26,7 +26,7 @@ def decoded_lines(raw: bytes, path: Path) -> list[str]:
     if "\0" in text:
         raise ValueError(f"{path} is a binary file; expected a table as text or FITS.")
     text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").replace("\N{MINUS SIGN}", "-")
-    lines = re.split(r"\r\n?|\n", text.rstrip("\x1a"))
+    lines = re.split(r"\r\n?|\n", text.replace("\N{FULLWIDTH FULL STOP}", ".").rstrip("\x1a"))
     for index, line in enumerate(lines, 1):
         if len(line) > _LONGEST_LINE:
             raise ValueError(f"{path}, line {index}, is over {_LONGEST_LINE} characters long.")
@@ -36,7 +36,9 @@ def decoded_lines(raw: bytes, path: Path) -> list[str]:
 def number(cell: str) -> float | None:
     """NaN for a cell that is empty or says that it has no value, and None for text."""
     if (match := _NUMBER.fullmatch(cell)) is None:
-        return math.nan if _NO_VALUE.fullmatch(cell) else None
+        if not _NO_VALUE.fullmatch(cell):
+            return None
+        return math.inf if "inf" in cell.lower() else math.nan
     return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
 
 

@@ -13,8 +13,9 @@ from jaxlens.io._text_cells import LARGEST_TEXT, cells, decoded_lines, filled, n
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)")  # not a comment
 _BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^#%!])*+')
 _MEANT_AS_NUMBER = re.compile(r"[-+]?\d[\d.,'\s]*")
+_TELLING_WORDS = 100
 _FITS_START = b"SIMPLE  ="
-MOST_CELLS, _MOST_COLUMNS = 2**22, 2**16
+MOST_CELLS, _MOST_ROWS, _MOST_COLUMNS = 2**21, 2**18, 2**16
 
 Rows = dict[int, list[str]]  # by their line, from 1
 
@@ -42,22 +43,25 @@ def _text_or_none(path: Path) -> bytes | None:
 def _rows(lines: list[str], path: Path) -> Rows:
     rows, count = {}, 0
     for index, line in enumerate(lines, 1):
-        if re.match(r'\s*"[#%!]', line):
+        line = _SPREADSHEET_ERROR.sub("nan", line)
+        if re.match(r'\s*("?[#%!]|$)', line):
             continue
-        content = _BEFORE_COMMENT.findall(_SPREADSHEET_ERROR.sub("nan", line))[0]
+        content = _BEFORE_COMMENT.findall(line)[0]
         row = cells(content) if content.strip().strip("`") else []
         if any(row) or len(row) == 1:
             rows[index] = row
-        if (count := count + len(row)) > MOST_CELLS or len(row) > _MOST_COLUMNS:
+        count += len(row)
+        if count > MOST_CELLS or len(rows) > _MOST_ROWS or len(row) > _MOST_COLUMNS:
             raise ValueError(
-                f"{path} passes the limit for a table: {MOST_CELLS} cells in {_MOST_COLUMNS} columns."
+                f"{path} passes the limit for a table: {MOST_CELLS} cells, {_MOST_ROWS} rows and "
+                f"{_MOST_COLUMNS} columns. Is it the right file?"
             )
     return rows
 
 
 def _starts_the_numbers(row: list[str], width: int, numeric: list[int]) -> bool:
     """Also if it is damaged, since a first row that passed for a title would be lost in silence."""
-    words = " ".join(row).split()
+    words = " ".join(row).split()[:_TELLING_WORDS]
     if not re.search(r"\w", "".join(row)) or any(x.lower() in MULTIPOLE_NAMES for x in row):
         return False
     if re.match(r"\d*\.\d|\d+$", words[0]) and all(re.match(r"[-+]?\.?\d", x) for x in words):

@@ -232,6 +232,10 @@ def test_cambs_matrix_of_spectra_and_any_table_of_d_ell(run, tmp_path):
     assert_same(named, expected, "tt ee te pp tp ep", rtol=5e-3)
     path.write_text(matrix.read_text().partition("\n")[2])
     assert_same(jl.read_spectra(path), named, "tt ee te pp tp ep", rtol=0)
+    pairs = ["tt", "te", "tp", "te", "ee", "ep", "tp", "ep", "pp"]
+    matrix = tmp_path / "older.dat"  # CAMB once wrote D_L for the potential there
+    np.savetxt(matrix, scaled(expected, pairs), header="L TxT TxE TxP ExT ExE ExP PxT PxE PxP")
+    assert_same(jl.read_spectra(matrix), expected, "tt ee te pp tp ep")
     columns = ["tt", None, None, None, "ee", None, None, None, "pp"]
     with pytest.raises(ValueError, match=r"PP is far too small.* with scaling='dl'"):
         jl.read_spectra(matrix, columns=columns, scaling="camb")
@@ -255,7 +259,8 @@ def test_number_counts_and_source_windows_are_left_out(run, tmp_path):
 def test_no_scaling_is_advised_for_values_that_do_not_fit_it(run, tmp_path):
     expected, path = jl.spectra_from_camb(run[1]), tmp_path / "a.dat"
     mixed = np.c_[scaled(expected, ["tt"]), expected.pp[2 : LMAX + 1]]
-    for table in (mixed, scaled(expected, ["tt", "pp"], 1e6)):  # the second in K^2
+    deflection = scaled(expected, ["tt", "pp"]) * [1, 1, 2 * np.pi]
+    for table in (mixed, deflection, scaled(expected, ["tt", "pp"], 1e6)):  # the last in K^2
         np.savetxt(path, table, header="l TT PP")
         with pytest.raises(ValueError, match=r"convert each to plain C_l.* only then"):
             jl.read_spectra(path)
@@ -311,3 +316,13 @@ def test_results_without_spectra_give_them_all_the_same(run, compute, lensing):
     for results in (camb.get_background(parameters), camb.CAMBdata()):
         with pytest.raises(ValueError, match="WantCls=True"):
             jl.spectra_from_camb(results)
+
+
+def test_a_short_table_of_plain_spectra_does_not_pass_for_d_ell(tmp_path):
+    path, planck = tmp_path / "a.dat", jl.default_spectra()
+    table = np.c_[np.arange(10001), planck.tt, planck.pp][:11]
+    np.savetxt(path, table, header="l TT PP")
+    with pytest.raises(ValueError, match="that is scaling='plain'"):
+        jl.read_spectra(path)
+    np.savetxt(path, table, header="l Cl_TT Cl_PP")
+    np.testing.assert_allclose(jl.read_spectra(path).pp[2:], planck.pp[2:11])

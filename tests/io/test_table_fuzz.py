@@ -139,7 +139,7 @@ def test_damage_gives_finite_numbers_or_an_error_that_names_the_file():
 
 @pytest.mark.parametrize(
     "content",
-    [b"32768" + 4000 * b" 1", b"2" + 10**5 * b",1", 10**5 * b"(" + b"\n2 1", 10**5 * b'"1'],
+    [b"32768" + 4000 * b" 1", b"2" + 2**16 * b",1", 10**5 * b"(" + b"\n2 1", 10**5 * b'"1'],
     ids=["late", "wide", "brackets", "quotes"],
 )
 def test_a_small_file_takes_little_memory_and_time(content):
