@@ -1,6 +1,8 @@
 """`jaxlens.compat.lenspyx` against lenspyx, with jax_enable_x64 off as in a lenspyx script."""
 
 import inspect
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import ducc0
 import healpy as hp
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
+from jaxlens._native import kernels
 from jaxlens.compat import lenspyx as ours
 from tests.operations.test_single_precision import without_x64
 from tests.oracles import multipoles, relative_error, smooth_potential, white_alm
@@ -157,6 +160,55 @@ def test_synfast_without_lensing_and_its_seed():
     assert (first == again).all() and (first != other).all() and (first != unseeded).all()
     from_spectra = ours.synfast(jl.Spectra(tt=np.ones(9), ee=np.ones(9)), 4, 2, HEALPIX, seed=1)
     np.testing.assert_array_equal(from_spectra["T"], first)
+
+
+def most_workers(call):
+    kernels.start_recording()
+    try:
+        call()
+    finally:
+        regions = kernels.stop_recording()["regions"]
+    return max(len(region["set_ups"]) for region in regions)
+
+
+def test_nthreads_holds_for_its_call_alone_while_others_run(restore_threads):
+    jl.set_num_threads(3)
+    alm, geom = white_alm(rng, 128, 0), ours.get_geom(("healpix", {"nside": 64}))
+
+    class Paused:
+        """Coefficients that hold their call up once it has taken its settings."""
+
+        def __init__(self):
+            self.has_begun, self.may_end = threading.Event(), threading.Event()
+
+        def __array__(self, dtype=None, copy=None):
+            self.has_begun.set()
+            assert self.may_end.wait(60)
+            return alm
+
+    def finish(paused, call):
+        paused.may_end.set()
+        call.result()
+
+    def native():
+        jl.synthesis(alm.astype(np.complex64), geom.grid).block_until_ready()
+
+    first, second = Paused(), Paused()
+    with ThreadPoolExecutor(2) as pool:
+        calls = []
+        for paused, nthreads in ((first, 1), (second, 2)):
+            calls.append(pool.submit(geom.synthesis_deriv1, paused, 128, 128, nthreads))
+            assert paused.has_begun.wait(60)
+        found = [jl.num_threads(), most_workers(native)]
+        found.append(most_workers(lambda: finish(first, calls[0])))
+        found.append(most_workers(lambda: finish(second, calls[1])))
+    assert found == [3, 3, 1, 2] and jl.num_threads() == 3
+
+
+@pytest.mark.parametrize("nthreads", [1, 3])
+def test_lensing_takes_nthreads(nthreads):
+    geometry = "healpix", {"nside": 64}
+    assert most_workers(lambda: ours.alm2lenmap(T, DLM, geometry, nthreads=nthreads)) == nthreads
 
 
 def test_mistakes_are_named():

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlens._base import checks, units
 from jaxlens._base.layout import Layout
-from jaxlens._native import num_threads
+from jaxlens._native import call_threads, num_threads
 from jaxlens._primitives import UNSEEN as UNSEEN
 from jaxlens._primitives import Transform, is_unseen_in_any_unit, unseen_as_nan
 from jaxlens._primitives import is_unseen as is_unseen
@@ -95,7 +95,7 @@ def filled(maps: Any, value: float, name: str = "A map", unit: str = "") -> Any:
 def _lowest(values: np.ndarray) -> np.float64:
     """Ignoring NaN, and on the kernels' number of threads."""
     lowest = functools.partial(np.fmin.reduce, initial=0)
-    threads = min(num_threads(), values.size // _VALUES_PER_THREAD)
+    threads = min(call_threads.get() or num_threads(), values.size // _VALUES_PER_THREAD)
     if threads < 2:
         return np.float64(lowest(values))
     with ThreadPoolExecutor(threads) as pool:

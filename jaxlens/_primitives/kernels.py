@@ -31,6 +31,7 @@ class Transform:
     finds_unseen: bool = False  # whether the adjoint gives NaN for maps that hold UNSEEN
     rough: bool = False  # whether the Legendre sums may be in single precision
     with_scalar: bool = False  # for lensing: whether a scalar's row comes before the spin field's
+    threads: int | None = dataclasses.field(default_factory=_native.call_threads.get)
 
     @property
     def map_rows(self) -> int:
@@ -77,6 +78,8 @@ class Kernel:
         }
         if transform.epsilon is not None:
             attributes["epsilon"] = np.float64(transform.epsilon)
+        if transform.threads is not None:
+            attributes["threads"] = np.int32(transform.threads)
         if self.slopes is not None:
             attributes["slopes"] = self.slopes
         result = self.result(*operands, transform=transform, adjoint=adjoint)

@@ -8,19 +8,17 @@ import jax
 import jax.experimental
 
 from jaxlens._base import checks
-from jaxlens._native import kernels
+from jaxlens._native import call_threads
 
 
 @contextlib.contextmanager
 def as_numpy_would(nthreads: int) -> Iterator[None]:
-    """Double precision, the CPU, and this many threads if positive. All end with the block."""
-    count, before = checks.integer(nthreads, "nthreads", -1, 4096), kernels.thread_count()
+    """Double precision, the CPU, and this many threads if positive: for this block alone."""
+    count = checks.integer(nthreads, "nthreads", -1, 4096)
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    if count > 0:
-        kernels.set_thread_count(count)
+    before = call_threads.set(count if count > 0 else None)
     try:
         with home.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
             yield
     finally:
-        if count > 0:
-            kernels.set_thread_count(before)
+        call_threads.reset(before)
