@@ -4,6 +4,7 @@ from jaxlens import alm, grids, io, plot
 from jaxlens._bandpowers.result import Bandpowers
 from jaxlens._bandpowers.spectrum import lensing_spectrum
 from jaxlens._base.plausibility import PlausibilityWarning
+from jaxlens._consistency.errors import DataMismatchError
 from jaxlens._data.observation import HarmonicObservation, MapObservation
 from jaxlens._data.simulation import Simulation, simulate
 from jaxlens._estimators.posterior import ConvergenceWarning, Posterior
@@ -41,6 +42,7 @@ __all__ = [
     "Bandpowers",
     "Bands",
     "ConvergenceWarning",
+    "DataMismatchError",
     "Deflection",
     "Forecast",
     "HarmonicObservation",

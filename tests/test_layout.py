@@ -16,6 +16,7 @@ LAYERS = [
     ("_spectra",),
     ("_data",),
     ("_filters",),
+    ("_consistency",),
     ("_estimators",),
     ("_bandpowers",),
     ("io",),

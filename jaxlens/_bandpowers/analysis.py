@@ -18,9 +18,9 @@ from jaxlens._bandpowers.splits import as_coadded
 from jaxlens._bandpowers.statistic import Statistic, Tally
 from jaxlens._bandpowers.theory import binning_of, theory_of
 from jaxlens._base import fingerprint
-from jaxlens._data.consistency import check_consistency
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
+from jaxlens._data.observation import checked_observation, last_modelled, modelled_to
 from jaxlens._estimators.mean_field import mean_field_keys
 from jaxlens._estimators.posterior import MAX_ITERATIONS, check_band_limit
 from jaxlens._estimators.run_settings import data_of, if_given, settings_of_inputs
@@ -31,7 +31,10 @@ ESTIMATORS = {"quadratic": 16, "map": 5}  # and their default numbers of simulat
 
 
 class Analysis:
-    """The constructor checks its input. `prepare` does the set-up that takes long."""
+    """The constructor checks its input. `prepare` does the set-up that takes long.
+
+    It models the sky of maps up to `lmax_maps`, or else as far as their beam is given.
+    """
 
     def __init__(
         self,
@@ -47,8 +50,10 @@ class Analysis:
         harden: Any = None,
         epsilon: Any = None,
         limit: int = MAX_ITERATIONS,
+        lmax_maps: int | None = None,
     ):
-        self._parts, self._edges, self._estimator = _parts_of(obs), edges, estimator
+        self._lmax_maps = lmax_maps
+        self._parts, self._edges, self._estimator = parts_of(obs, lmax_maps), edges, estimator
         self._key, self._limit, self._lmax_potential = key, limit, lmax_potential
         if estimator == "map" and (len(self._parts) > 1 or pairs is not None or harden is not None):
             raise ValueError(
@@ -77,7 +82,6 @@ class Analysis:
         self._model = SkyModel(seen, self._spectra, lmax_unlensed, degree, epsilon)
         self._recipe = None
         if estimator == "quadratic":
-            check_consistency(seen, spectra)
             self._recipe = recipe_of(
                 self._spectra, seen.letters, seen.lmax, pp.dtype, pairs, harden
             )
@@ -103,6 +107,10 @@ class Analysis:
         self._statistic = self._new_statistic(tolerance)
         binning = binning_of(self._statistic, self._edges)
         self._theory = theory_of(self._statistic, binning, self._spectra, self._used)
+
+    @property
+    def has_sky_beyond_lmax(self) -> bool:
+        return last_modelled(self._parts[0]) > self._seen.lmax
 
     @property
     def searches(self) -> bool:
@@ -139,7 +147,7 @@ class Analysis:
 
     def measure(self, obs: Any) -> np.ndarray | None:
         """`obs` may differ from the constructor's in its data alone."""
-        data = [likelihood_of(part, self._given).data for part in _parts_of(obs)]
+        data = [likelihood_of(part, self._given).data for part in parts_of(obs, self._lmax_maps)]
         return _row(self._statistic.tally(data), np.zeros(self._used.pp.size))
 
     def simulate(self, sky: Sky) -> np.ndarray | None:
@@ -162,8 +170,9 @@ class Analysis:
         )
 
 
-def _parts_of(obs: Any) -> list[Any]:
-    return as_coadded(obs) if isinstance(obs, list | tuple) else [obs]
+def parts_of(obs: Any, lmax_maps: int | None = None) -> list[Any]:
+    parts = as_coadded(obs) if isinstance(obs, list | tuple) else [checked_observation(obs)]
+    return parts if lmax_maps is None else [modelled_to(part, lmax_maps) for part in parts]
 
 
 def _row(tally: Tally | None, drawn: np.ndarray) -> np.ndarray | None:

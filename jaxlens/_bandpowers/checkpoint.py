@@ -6,11 +6,24 @@ from typing import Any
 import numpy as np
 
 from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._bandpowers.skies import PAIRED
 from jaxlens._base.archive import Archive
 
 
 def new_archive() -> Archive:
     return Archive("spectrum", versions=range(2, 4))
+
+
+def _without_half_pairs(rows: np.ndarray) -> np.ndarray:
+    """Version 2 drew other noise for a seed, if the maps hold sky beyond lmax. Each of its rows is
+    as good as ours, but the two skies of a pair must share their noise.
+    """
+    rows, count = np.array(rows), len(PAIRED)
+    for index, sky in enumerate(PAIRED, 1):
+        pair = [row for row in (index, 1 + count + sky.seed) if row < len(rows)]
+        if len(pair) < 2 or np.isnan(rows[pair]).any():
+            rows[pair] = np.nan
+    return rows
 
 
 class Checkpoint:
@@ -32,6 +45,8 @@ class Checkpoint:
             self.rows = archive.array("results", (None, analysis.width), "f")
             if np.isinf(self.rows).any():
                 raise archive.damage()
+            if archive.version == 2 and analysis.has_sky_beyond_lmax:
+                self.rows = _without_half_pairs(self.rows)
 
     def _is_tolerance(self, value: Any) -> bool:
         if not self._analysis.searches:

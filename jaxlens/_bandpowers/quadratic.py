@@ -31,7 +31,7 @@ class QuadraticStatistic(Statistic):
         limit: int,
         has_splits: bool,
     ):
-        model = quadratic.lensed_model(seen, recipe, pp.size - 1, None)
+        model = quadratic.lensed_model(seen, recipe, pp.size - 1)
         super().__init__(model, recipe, pp, bands)
         self._filter, self._has_splits = filter_of(model), has_splits
         self._stop = quadratic.filter_stop(seen, keys, limit)
@@ -51,6 +51,8 @@ class QuadraticStatistic(Statistic):
             return None
         fields = [quadratic.filtered_fields(self._filter.model, x.weighted) for x in solutions]
         if len(fields) > 1:
+            mean = jnp.stack([found.weighted for found in solutions]).mean(0)
+            quadratic.warn_of_misfit(self._filter.model.with_data(jnp.stack(data).mean(0)), mean)
             return self._across(fields)
         power, bias = self._power(self._estimate(fields)), self._n0(self._spectra(fields[0]))
         return Tally(power, bias, 0 * bias, 0 * bias)

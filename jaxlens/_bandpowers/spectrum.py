@@ -13,13 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens._bandpowers import jobs
-from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
+from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis, parts_of
 from jaxlens._bandpowers.checkpoint import Checkpoint, new_archive
 from jaxlens._bandpowers.result import Bandpowers
 from jaxlens._bandpowers.skies import skies
 from jaxlens._base import checks
+from jaxlens._consistency.vetting import vet
 from jaxlens._data.observation import Observation
 from jaxlens._estimators.posterior import MAX_ITERATIONS
+from jaxlens._estimators.run_settings import stored_reach
 from jaxlens._spectra.spectra import Spectra
 
 _FEWEST_SIMULATIONS = 4
@@ -42,6 +44,7 @@ def lensing_spectrum(
     progress: bool = True,
     epsilon: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    check_data: bool = True,
 ) -> Bandpowers:
     """Debiased bandpowers of the convergence, with their covariance, windows and likelihood.
 
@@ -68,6 +71,7 @@ def lensing_spectrum(
         progress: Whether to show a progress bar.
         epsilon: The accuracy of each lensing operation, as for `lens`.
         max_iterations: The limit on each Wiener filter.
+        check_data: Whether to raise a `DataMismatchError` if the data contradict the model.
 
     Raises:
         RuntimeError: If a filter or a search does not converge, on the data or on a simulation.
@@ -78,13 +82,19 @@ def lensing_spectrum(
         raise ValueError(f"estimator is {estimator!r}; expected 'quadratic' or 'map'.")
     count = _checked_simulations(ESTIMATORS[estimator] if simulations is None else simulations)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 2, checks.MAX_LMAX)
-    team = jobs.Team(devices)
+    edges, parts, team = _checked_edges(edges, lmax_potential), parts_of(obs), jobs.Team(devices)
     with contextlib.closing(new_archive()) as archive:
         team.together(lambda: archive.open(checkpoint if team.leads else None))
+        stored = team.leaders(team.together(lambda: stored_reach(archive, parts[0], spectra)))
+        options: dict[str, Any] = {"last": stored and int(stored), "check": check_data}
+        last = team.together(
+            lambda: vet(parts, spectra, allow_sources=harden is not None, **options)
+        )
+        last = archive.entries["lmax_maps"] = int(team.leaders(last) or last)
         analysis = Analysis(
             obs,
             spectra,
-            edges=_checked_edges(edges, lmax_potential),
+            edges=edges,
             lmax_unlensed=checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX),
             lmax_potential=lmax_potential,
             estimator=estimator,
@@ -93,6 +103,7 @@ def lensing_spectrum(
             key=jax.random.key(0) if key is None else checks.random_key(key),
             epsilon=epsilon,
             limit=checks.integer(max_iterations, "max_iterations", 1),
+            lmax_maps=last,
         )
         store = team.together(lambda: Checkpoint(archive, analysis))
         tolerance, wanted = team.leaders(store.tolerance), skies(count)

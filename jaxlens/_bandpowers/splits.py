@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlens._base.powers import power
-from jaxlens._data.consistency import check_alike
-from jaxlens._data.observation import MapObservation, Observation
+from jaxlens._data.observation import MapObservation, Observation, check_alike
 
 _FEWEST = 4  # one for each leg of the spectrum
 

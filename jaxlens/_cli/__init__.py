@@ -7,6 +7,7 @@ import jax
 
 from jaxlens._cli.arguments import parser
 from jaxlens._cli.mistakes import say
+from jaxlens._consistency.errors import DataMismatchError
 from jaxlens.io._terms import as_flags
 
 _MISTAKE, _INTERRUPTED = 1, 130
@@ -20,6 +21,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: say("warning", message, options)
         try:
             return options.run(options) or 0
+        except DataMismatchError as error:
+            masking = " Pass --mask-sources to mask every such source." * (error.mask is not None)
+            say(
+                "error",
+                f"{error.cause}{masking} To go on regardless, pass --no-check-data.",
+                options,
+            )
+            return _MISTAKE
         except (*_EXPECTED, jax.errors.JaxRuntimeError) as error:
             say(
                 "error", str(error) or "Out of memory. Lower lmax or the number of pixels.", options

@@ -11,6 +11,7 @@ from jaxlens._bandpowers.analysis import ESTIMATORS
 from jaxlens._cli import commands
 from jaxlens._data.observation import MAP_FIELDS
 from jaxlens.io._spectra_files import SCALINGS
+from jaxlens.io._weights import POWERS
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "metavar": "COLUMN"}
 
@@ -86,10 +87,17 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
     beam.add_argument("--beam", type=Path, help="text or FITS: b_l, or one for each field")
     add("--beam-columns", **_COLUMNS, help="names, or indices from 0 that do not count l")
     add("--beam-hdu", help="its name or index, in a FITS file with several beams")
+    add(
+        "--pixel-window",
+        action=argparse.BooleanOptionalAction,
+        help="whether HEALPix maps hold their pixel window, beside the beam",
+    )
     noise = command.add_mutually_exclusive_group(required=True)
     noise.add_argument("--noise", type=_size, help="in uK-arcmin, of T, or of Q and U for QU")
     noise.add_argument("--inverse-variance", type=Path, help="one map, or one for each field")
     add("--inverse-variance-columns", **_COLUMNS, help="names, or indices from 0")
+    add("--inverse-variance-holds", choices=list(POWERS), help="where its file does not say")
+    add("--polarization-weight", type=_size, help="over that in one map of weights: 0.5 if of T")
     add("--noise-polarization", type=_size, help="for TQU; by default sqrt(2) times --noise")
     add("--inverse-covariance-qu", type=Path, help="a map: the Q-U entry of the weight matrix")
     excess = command.add_mutually_exclusive_group().add_argument
@@ -110,14 +118,13 @@ def _add_last_multipole(command: argparse.ArgumentParser) -> None:
         return 3 * [_multipole(text)]
 
     command.add_argument("--lmax", type=parse, required=True, help="the maps' last multipole")
-    command.set_defaults(lmax_maps=None)
 
 
 def _add_bands(command: argparse.ArgumentParser) -> None:
     add, multipoles = command.add_argument, _per_field(_multipole)
     add("--lmin", **multipoles, default="0", help="the first multipole to use (default 0)")
     add("--lmax", **multipoles, required=True, help="the last multipole to use")
-    add("--lmax-maps", type=int, help="the last that the maps hold; by default the largest --lmax")
+    add("--lmax-maps", type=int, help="the last that the maps can hold; by default they tell")
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:
@@ -127,6 +134,13 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     add("--template", type=Path, action="append", default=[], help="to marginalize; repeatable")
     add("--columns", **_COLUMNS, help="of the fields: names, or indices from 0")
     add("--max-iterations", type=int, default=1000, help="of each Wiener filter (default 1000)")
+    add("--mask-sources", action="store_true", help="mask the bright ones that --mask missed")
+    add(
+        "--no-check-data",
+        dest="check_data",
+        action="store_false",
+        help="go on even if the data contradict their model",
+    )
 
 
 def parser() -> argparse.ArgumentParser:

@@ -1,7 +1,10 @@
 """From flags and text files to what describes a survey multipole by multipole."""
 
+import functools
 import math
 from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,17 +25,29 @@ def last_used(options: Namespace) -> int:
     return max(_observed(options.lmax, options).values())
 
 
-def _last_held(options: Namespace) -> int:
-    """Not the end of a beam's file, which says nothing of how the maps were filtered."""
-    largest = max(checks.integer(last, "--lmax", 2, checks.MAX_LMAX) for last in options.lmax)
+def _last_held(options: Namespace) -> tuple[int, int]:
+    """The least and the most that it can be. The estimators find it from the maps."""
+    for last in options.lmax:
+        checks.integer(last, "--lmax", 2, checks.MAX_LMAX)
+    if "lmax_maps" not in options:  # a simulation
+        return last_used(options), last_used(options)
     if options.lmax_maps is None:
-        return largest
+        return last_used(options), checks.MAX_LMAX
     if options.lmax_maps < last_used(options):
         raise ValueError(
             f"--lmax-maps is {options.lmax_maps}; expected at least --lmax, {last_used(options)}. "
             "The maps must hold the multipoles that are used."
         )
-    return checks.integer(options.lmax_maps, "--lmax-maps", 2, checks.MAX_LMAX)
+    last = checks.integer(options.lmax_maps, "--lmax-maps", 2, checks.MAX_LMAX)
+    return last, last
+
+
+def _read(reader: Callable[..., np.ndarray], path: Path, options: Namespace) -> np.ndarray:
+    """As far as it goes. The reader refuses a file that ends too soon."""
+    least, most = _last_held(options)
+    if least < most and (rows := reader(path, options.fields)).shape[-1] > least:
+        return rows
+    return reader(path, options.fields, lmax=least)
 
 
 def bands(options: Namespace) -> dict[str, Any]:
@@ -44,7 +59,7 @@ def bands(options: Namespace) -> dict[str, Any]:
 
 
 def _beam(options: Namespace) -> np.ndarray:
-    last, hdu = _last_held(options), options.beam_hdu
+    last, hdu = _last_held(options)[1], options.beam_hdu
     if options.beam is None:
         if options.beam_columns or hdu:
             raise ValueError("--beam-columns and --beam-hdu need --beam.")
@@ -52,21 +67,20 @@ def _beam(options: Namespace) -> np.ndarray:
         return np.exp(-ell * (ell + 1.0) * (options.fwhm * ARCMIN) ** 2 / (16 * math.log(2)))
     choice = {"columns": options.beam_columns, "hdu": int(hdu) if hdu and hdu.isdecimal() else hdu}
     with blamed_on("beam"), as_flags("--beam-"):
-        return read_beam(options.beam, options.fields, lmax=last, **choice)
+        return _read(functools.partial(read_beam, **choice), options.beam, options)
 
 
 def _correlated_noise(options: Namespace) -> np.ndarray | None:
     if (options.noise_knee is None) != (options.noise_slope is None):
         raise ValueError("--noise-knee and --noise-slope need each other: X_l = (knee / l)^slope.")
-    last = _last_held(options)
     if options.correlated_noise is not None:
         with blamed_on("correlated_noise"):
-            return read_power(options.correlated_noise, options.fields, last)
+            return _read(read_power, options.correlated_noise, options)
     if options.noise_knee is None:
         return None
     knees, slopes = np.array([options.noise_knee, options.noise_slope])[..., None]
     with np.errstate(over="ignore"):
-        excess = (knees / np.arange(2, last + 1)) ** slopes
+        excess = (knees / np.arange(2, _last_held(options)[1] + 1)) ** slopes
     if not np.isfinite(excess).all():
         raise ValueError(
             f"--noise-slope is {slopes.max():g}, so (knee / l)^slope overflows; expected about 1 "
@@ -79,12 +93,16 @@ def _foreground(options: Namespace) -> np.ndarray | None:
     if options.foreground is None:
         return None
     with blamed_on("foreground"):
-        return read_foreground(options.foreground, options.fields, _last_held(options))
+        return _read(read_foreground, options.foreground, options)
 
 
 def instrument(options: Namespace) -> dict[str, Any]:
-    return {
+    """As far as all of them are known."""
+    parts = {
         "beam": _beam(options),
         "correlated_noise": _correlated_noise(options),
         "foreground": _foreground(options),
     }
+    given = {name: rows for name, rows in parts.items() if rows is not None}
+    length = min(rows.shape[-1] for rows in given.values())
+    return {name: rows[..., :length] for name, rows in given.items()}

@@ -33,6 +33,12 @@ def _write_alm(
         jl.io.write_alm(path, alm, unit=unit, frame=frame, overwrite=options.overwrite)
 
 
+def _write_map(maps: Any, grid: Any, options: Namespace, pixel_window: bool, **header: Any) -> None:
+    jl.io.write_map(
+        options.output, maps, grid, pixel_window=pixel_window, overwrite=options.overwrite, **header
+    )
+
+
 def info(options: Namespace) -> None:
     """Print the version, the instruction set and the number of threads."""
     print(f"jaxlens {jl.__version__}, on jax {version('jax')}")
@@ -55,7 +61,7 @@ def simulate(options: Namespace) -> None:
         **inputs.band_limits(options),
     )
     maps = np.where(survey["inverse_variance"] == 0, jl.io.UNSEEN, sky.observation.maps)
-    jl.io.write_map(options.output, maps, grid, frame=frame, like=like, overwrite=options.overwrite)
+    _write_map(maps, grid, options, bool(options.pixel_window), frame=frame, like=like)
     _write_alm(options.output_potential, sky.potential, None, frame, options)
     _write_alm(options.output_unlensed, sky.unlensed, "uK", frame, options)
 
@@ -85,9 +91,7 @@ def lens(options: Namespace) -> None:
         maps = jl.lens_teb(unlensed, d, epsilon=options.epsilon)
     else:
         maps = jl.lens(unlensed, d, spin=2 * len(unlensed) - 2, epsilon=options.epsilon)
-    jl.io.write_map(
-        options.output, maps, grid, unit=unit, frame=frame, like=like, overwrite=options.overwrite
-    )
+    _write_map(maps, grid, options, False, unit=unit, frame=frame, like=like)
 
 
 def reconstruct(options: Namespace) -> int:
@@ -97,7 +101,7 @@ def reconstruct(options: Namespace) -> int:
         raise ValueError("--output-template needs polarization: --fields QU or TQU.")
     frame = jl.io.read_frame(options.maps)
     result = jl.reconstruct(
-        inputs.observation(options),
+        inputs.observations(options, [options.maps])[0],
         inputs.spectra(options),
         max_steps=options.max_steps,
         tolerance=options.tolerance,
@@ -107,6 +111,7 @@ def reconstruct(options: Namespace) -> int:
         max_iterations=options.max_iterations,
         progress=sys.stderr.isatty(),
         epsilon=options.epsilon,
+        check_data=options.check_data,
         **inputs.band_limits(options),
     )
     _write_alm(options.output, result.potential, None, frame, options)
@@ -122,7 +127,7 @@ def spectrum(options: Namespace) -> int:
     """Measure debiased bandpowers of the lensing spectrum."""
     _prepare(options)
     _frames.common({path: jl.io.read_frame(path) for path in options.maps})
-    splits = [inputs.observation(options, path) for path in options.maps]
+    splits = inputs.observations(options, options.maps)
     try:
         bands = jl.lensing_spectrum(
             splits if len(splits) > 1 else splits[0],
@@ -137,6 +142,7 @@ def spectrum(options: Namespace) -> int:
             max_iterations=options.max_iterations,
             progress=sys.stderr.isatty(),
             epsilon=options.epsilon,
+            check_data=options.check_data,
             **inputs.band_limits(options),
         )
     except NotConvergedError as error:

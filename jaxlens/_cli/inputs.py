@@ -1,23 +1,31 @@
 """From flags and files to the library's arguments."""
 
 import math
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxlens import grids, io
+from jaxlens._bandpowers.splits import as_coadded
 from jaxlens._base import atomic, checks
 from jaxlens._cli import by_multipole
 from jaxlens._cli.mistakes import flag
+from jaxlens._consistency.errors import DataMismatchError
+from jaxlens._consistency.vetting import vet
 from jaxlens._data.observation import MapObservation
+from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
 from jaxlens._spectra.spectra import Spectra, default_spectra
-from jaxlens.io import _frames
+from jaxlens.io import _fits, _frames, _pixel_window
 from jaxlens.io._spectra_files import read_spectra
 from jaxlens.io._stored_map import opened_map
 from jaxlens.io._survey import SurveyFiles
 from jaxlens.io._terms import as_flags
+
+_WINDOW_MATTERS = 0.01  # as the power that it takes at lmax, which the amplitude loses too
 
 
 def check_outputs(options: Namespace) -> None:
@@ -30,7 +38,8 @@ def check_outputs(options: Namespace) -> None:
     ]
     for name, path in files.items():
         if name.startswith("output") or name == "checkpoint":
-            target = atomic.checked_output(path, True, flag(name))
+            check = atomic.checked_output if name == "checkpoint" else _fits.checked_output
+            target = check(path, True, flag(name))
             if target.exists() and not (options.overwrite or name == "checkpoint"):
                 raise FileExistsError(f"{target} exists. Choose another path, or pass --overwrite.")
             if sum(other.expanduser().resolve() == target for other in every) > 1:
@@ -88,7 +97,8 @@ def _noise(options: Namespace) -> dict[str, Any]:
     if level is not None and options.fields == "TQU":
         level = [level, *2 * [math.sqrt(2) * level if polarized is None else polarized]]
     files = "inverse_variance", "inverse_variance_columns", "inverse_covariance_qu"
-    return {"noise_level": level} | {x: vars(options)[x] for x in (*files, "mask", "mask_columns")}
+    others = "inverse_variance_holds", "polarization_weight", "mask", "mask_columns"
+    return {"noise_level": level} | {x: vars(options)[x] for x in (*files, *others)}
 
 
 def survey(options: Namespace, output: Pixels) -> tuple[dict[str, Any], str | None]:
@@ -96,13 +106,16 @@ def survey(options: Namespace, output: Pixels) -> tuple[dict[str, Any], str | No
     files = SurveyFiles(options.fields, options.unit, output.grid, options.whole_rings)
     files.frames[options.like] = output.frame
     arguments = by_multipole.instrument(options) | files.noise(**_noise(options))
+    arguments["pixel_window"] = bool(options.pixel_window)
     return arguments, _frames.common(files.frames)
 
 
 def observation(options: Namespace, path: Path | None = None) -> MapObservation:
-    return io.read_observation(
-        options.maps if path is None else path,
+    path = options.maps if path is None else path
+    obs = io.read_observation(
+        path,
         options.fields,
+        pixel_window=options.pixel_window,
         columns=options.columns,
         default_unit=options.unit,
         templates=options.template,
@@ -111,3 +124,42 @@ def observation(options: Namespace, path: Path | None = None) -> MapObservation:
         **by_multipole.instrument(options),
         **by_multipole.bands(options),
     )
+    if options.pixel_window is None:
+        _ask_about_the_window(obs, path)
+    return obs
+
+
+def observations(options: Namespace, paths: list[Path]) -> list[MapObservation]:
+    """One, or splits. Sources are masked first, so that a resumed run masks the same."""
+    splits = [observation(options, path) for path in paths]
+    while options.mask_sources and (kept := _mask_of_sources(splits, options)) is not None:
+        print(f"Masked {(~kept).sum()} pixels around bright sources.", file=sys.stderr)
+        for split in splits:
+            split.inverse_variance *= kept
+    return splits
+
+
+def _mask_of_sources(splits: list[MapObservation], options: Namespace) -> np.ndarray | None:
+    try:
+        vet(as_coadded(splits) if len(splits) > 1 else splits, spectra(options), check=True)
+    except DataMismatchError as error:
+        return error.mask
+    return None
+
+
+def _ask_about_the_window(obs: MapObservation, path: Path) -> None:
+    """Unless it hardly matters, or the file says. Our own maps have none unless they say so."""
+    if (nside := healpix_nside(obs.grid)) is None:
+        return
+    loss = 1 - pixel_window_of(obs.grid, "T", obs.lmax)[0, -1] ** 2
+    if loss < _WINDOW_MATTERS:
+        return
+    with _fits.opened(path, needs_data=False) as hdus:
+        is_known = "JLFORMAT" in hdus[0].header or _pixel_window.stated(list(hdus)) is not None
+    if not is_known:
+        raise ValueError(
+            f"{path} does not say whether it holds the pixel window of nside {nside}, which takes "
+            f"{loss:.0%} of the power at l = {obs.lmax}. Pass --pixel-window if it does, as "
+            "Planck's and other binned maps do. Pass --no-pixel-window if the sky was only sampled "
+            "at the pixels' centres, or if the beam already includes the window."
+        )

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
@@ -90,13 +89,6 @@ class Likelihood(abc.ABC):
         """The squared beam over the noise spectrum, as `(rows, l)`, averaged over the footprint."""
 
     @abc.abstractmethod
-    def weighted_power(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's sum of squares over the noise, and its mean for a sky of these spectra.
-
-        It takes concrete arrays, and compiles nothing.
-        """
-
-    @abc.abstractmethod
     def pseudo_coefficients(self, values: Array) -> Array:
         """With the beam taken out, and scaled so that their spectra are those of a full sky."""
 
@@ -143,15 +135,6 @@ class HarmonicLikelihood(Likelihood):
 
     def mean_weight(self) -> Array:
         return self.beam**2 * power(self.noise_spectra, -1)
-
-    def weighted_power(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        beam, noise = np.asarray(self.beam, float), np.asarray(self.noise_spectra, float)
-        weight = np.divide(1, noise, out=np.zeros_like(noise), where=beam != 0)
-        ell, m = alms.multipoles(self.lmax)
-        rows = zip(np.asarray(self.data), weight, strict=True)
-        found = [np.sum((1 + (m > 0)) * np.abs(row) ** 2 * by_l[ell]) for row, by_l in rows]
-        modes = 2 * np.arange(self.lmax + 1) + 1
-        return np.array(found), (weight * (beam**2 * signal + noise)) @ modes
 
 
 @jax.jit

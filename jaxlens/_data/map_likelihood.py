@@ -1,7 +1,6 @@
 """How maps see the lensed sky. Their data are whitened, as `noise.py` describes."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood, Signal
 from jaxlens._data.noise import PixelNoise, random_field
-from jaxlens._data.observation import HarmonicObservation, MapObservation
+from jaxlens._data.observation import MapObservation, Observation
 from jaxlens._data.spins import by_spin
 from jaxlens._data.templates import Templates
 from jaxlens._operations.own_maps import quadrature
@@ -160,26 +159,6 @@ class MapLikelihood(Likelihood):
         noise = matrices.diagonal(self.whitened_spectra(depth))[:, : self.lmax + 1]
         return self.beam**2 * (depth * self.mean_density())[:, None] / noise
 
-    def weighted_power(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def variance(spectra: Any) -> np.ndarray:
-            values = (
-                np.asarray(spectra, float) @ (2 * np.arange(spectra.shape[-1]) + 1) / (4 * np.pi)
-            )
-            if "E" in self.letters:
-                values[-2:] = values[-2:].mean()  # Q and U share E and B
-            return values
-
-        root, data = np.asarray(self.pixels.root), np.asarray(self.data)
-        sky = variance(np.asarray(self.beam) ** 2 * signal)
-        if self.background is not None:
-            sky += variance(np.diagonal(np.asarray(self.background)).T)
-        expected = np.count_nonzero(root, axis=-1) + sky * np.einsum("rp,rp->r", root, root)
-        if self.pixels.excess is not None:
-            expected += variance(self.pixels.excess) * (
-                (root != 0) @ self.pixels.grid.pixel_weights()
-            )
-        return np.einsum("rp,rp->r", data, data, dtype=float), expected
-
     def pseudo_coefficients(self, values: Array) -> Array:
         """Each pixel is weighted by its inverse variance."""
         squares = (self.relative_depth() ** 2 * self.pixels.areas()).sum(axis=-1) / (4 * np.pi)
@@ -213,13 +192,7 @@ def _unused_sky(obs: MapObservation, spectra: Spectra) -> Array | None:
     return spectra_of_all * (unused & unused[:, None])
 
 
-def likelihood_of(obs: Any, spectra: Spectra) -> Likelihood:
-    if isinstance(obs, HarmonicObservation):
-        return HarmonicLikelihood(obs)
+def likelihood_of(obs: Observation, spectra: Spectra) -> Likelihood:
     if isinstance(obs, MapObservation):
         return jax.jit(MapLikelihood)(obs, _unused_sky(obs, spectra))
-    advice = " Pass its .observation." if hasattr(obs, "observation") else ""
-    raise TypeError(
-        f"obs is a {type(obs).__name__}; expected a HarmonicObservation or a MapObservation."
-        + advice
-    )
+    return HarmonicLikelihood(obs)

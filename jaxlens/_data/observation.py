@@ -194,3 +194,33 @@ def modelled_to(obs: Observation, last: int) -> Observation:
         if (values := getattr(obs, name)) is not None:
             setattr(cut, name, values[:, : last + 1])
     return cut
+
+
+def checked_observation(obs: object) -> Observation:
+    if not isinstance(obs, Observation):
+        advice = " Pass its .observation." if hasattr(obs, "observation") else ""
+        raise TypeError(
+            f"obs is a {type(obs).__name__}; expected a HarmonicObservation or a MapObservation."
+            + advice
+        )
+    return obs
+
+
+def check_alike(obs: Observation, other: object, name: str) -> None:
+    """Whether two observations can be legs of one estimator."""
+    if type(other) is not type(obs):
+        raise TypeError(
+            f"{name} is a {type(other).__name__}; expected a {type(obs).__name__}, as the first is."
+        )
+    assert isinstance(other, Observation)
+    properties = {
+        "fields": lambda data: data.fields,
+        "grid": lambda data: getattr(data, "grid", None),
+        "lmax": lambda data: data.lmax,
+        "precision": lambda data: data.beam.dtype.name,
+    }
+    for label, read in properties.items():
+        if read(other) != read(obs):
+            raise ValueError(
+                f"{name} has the {label} {read(other)}; expected that of the first, {read(obs)}."
+            )

@@ -1,7 +1,7 @@
 """The window of HEALPix's pixels: what averaging over each does to the sky's power.
 
-Its square is the mean of Wigner's d(l, s, s) over all pairs of points that share a pixel, with s = 0
-for T and 2 for polarization. In x = sin^2(separation / 2) that is a polynomial,
+Its square is the mean of Wigner's d(l, s, s) over all pairs of points that share a pixel, with
+s = 0 for T and 2 for polarization. In x = sin^2(separation / 2) that is a polynomial,
 
     d(l, s, s) = (1 - x)^s 2F1(s - l, l + s + 1; 1; x),
 

@@ -121,8 +121,7 @@ def _misstated(wrong: list[_Band]) -> str | None:
         return (
             f"{found}, where the beam is 0 or has ended. So the band limit is misstated, or else "
             "the noise is understated. Give the beam and any correlated_noise as far as the maps "
-            "hold them (--lmax-maps on the command line), and leave multipoles out with lmin and "
-            "lmax; check inverse_variance too."
+            "hold them, and leave multipoles out with lmin and lmax; check inverse_variance too."
         )
     return (
         f"{found}, so the noise is understated, or the beam or the spectra are. Check noise, or "

@@ -19,10 +19,10 @@ from jaxlens._base import checks
 from jaxlens._base.devices import AXIS, mesh_of
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
-from jaxlens._data.consistency import check_consistency
+from jaxlens._consistency.vetting import warn_of_mismatch
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel, deflection_of
-from jaxlens._data.observation import MapObservation, Observation
+from jaxlens._data.observation import MapObservation, Observation, checked_observation
 from jaxlens._estimators import density
 from jaxlens._estimators.mean_field import SIMULATIONS, probe_data, probe_slope
 from jaxlens._filters.conjugate_gradients import Stop
@@ -69,7 +69,6 @@ def set_up(
     degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
     model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
     prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
-    check_consistency(likelihood, spectra)
     return filter_of(model), prior, _expected_error(*jax.lax.stop_gradient((model, prior)))
 
 
@@ -107,6 +106,9 @@ class Posterior:
             since lensing brings those multipoles in.
         lmax_potential: The band limit of the potential.
         epsilon: The accuracy of each lensing operation, as for `lens`.
+        check_data: Whether to warn if the data contradict the model. Unlike the estimators it does
+            not stop, and it models the sky as far as the beam is given, so that you can compare
+            models.
     """
 
     def __init__(
@@ -117,10 +119,13 @@ class Posterior:
         lmax_unlensed: int,
         lmax_potential: int,
         epsilon: float | None = None,
+        check_data: bool = True,
     ):
         self._filter, self._prior, self._scale = set_up(
-            obs, spectra, lmax_unlensed, lmax_potential, epsilon
+            checked_observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon
         )
+        if check_data:
+            warn_of_mismatch(obs, spectra)
 
     @property
     def _model(self) -> SkyModel:

@@ -4,7 +4,7 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens._base import checks
-from jaxlens._data.consistency import check_alike, check_consistency
+from jaxlens._consistency.vetting import vet
 from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
-from jaxlens._data.observation import Observation
+from jaxlens._data.observation import Observation, check_alike, checked_observation, modelled_to
 from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import mean_field_keys, probe_tolerance
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
@@ -68,8 +68,8 @@ def quadratic_estimate(
     curl: bool = False,
     mean_field: int | bool | None = None,
     key: Array | None = None,
-    epsilon: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    check_data: bool = True,
 ) -> QuadraticEstimate:
     """The quadratic estimate of the potential: by default that of least variance from all fields.
 
@@ -88,24 +88,26 @@ def quadratic_estimate(
         mean_field: How many simulations estimate the mean field, or False for none. By default 2
             if a mask or the noise breaks isotropy, and otherwise none.
         key: Seeds those simulations; by default `jax.random.key(0)`.
-        epsilon: Has no effect, since the estimate needs only exact transforms.
         max_iterations: The limit on each Wiener filter.
+        check_data: Whether to raise a `DataMismatchError` if the data contradict the model.
     """
-    if second is not None and isinstance(obs, Observation):  # likelihood_of refuses any other
+    given = [checked_observation(obs)]
+    if second is not None:
         check_alike(obs, second, "second")
-    given = [obs] if second is None else [obs, second]
-    legs = [likelihood_of(leg, spectra) for leg in map(Crop(given).observation, given)]
+        given.append(second)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     limit, dtype = checks.integer(max_iterations, "max_iterations", 1), obs.beam.dtype
-    keys = max((mean_field_keys(seen, mean_field, key) for seen in legs), key=len)
     prior = potential_spectra(spectra, lmax_potential, dtype)
     if curl and len(prior) == 1:
         prior = jnp.pad(prior, [(0, 1), (0, 0)])
-    recipe = recipe_of(spectra, legs[0].letters, obs.lmax, dtype, pairs, harden)
-    models = [lensed_model(seen, recipe, lmax_potential, epsilon) for seen in legs]
+    recipe = recipe_of(spectra, obs.fields.replace("QU", "EB"), obs.lmax, dtype, pairs, harden)
+    options = {"check": check_data, "allow_sources": harden is not None}
+    given = [modelled_to(leg, vet([leg], spectra, **options)) for leg in given]
+    legs = [likelihood_of(leg, spectra) for leg in map(Crop(given).observation, given)]
+    keys = max((mean_field_keys(seen, mean_field, key) for seen in legs), key=len)
+    models = [lensed_model(seen, recipe, lmax_potential) for seen in legs]
     stop, filters, solutions = filter_stop(legs[0], keys, limit), [], []
     for model in models:
-        check_consistency(model.likelihood, spectra)
         filters.append(wiener := filter_of(model))
         solutions.append(filter_and_diagnose(wiener, stop))
     (potentials, filtered, n0), converged = Estimator(filters, recipe, prior).estimate(
@@ -123,12 +125,12 @@ def filter_stop(seen: Likelihood, keys: Array, limit: int) -> Stop:
     return Stop(min(goal, TOLERANCE), limit, reduction=TOLERANCE)
 
 
-def lensed_model(seen: Likelihood, recipe: Recipe, lmax_potential: int, epsilon: Any) -> SkyModel:
+def lensed_model(seen: Likelihood, recipe: Recipe, lmax_potential: int) -> SkyModel:
     """Its prior is the lensed spectra, as the recipe's filter has them."""
     letters, signal = seen.letters.lower(), recipe.filter_signal
     names = [name for name in ("tt", "te", "ee", "bb") if set(name) <= set(letters)]
     lensed = Spectra(**{n: signal[letters.index(n[0]), letters.index(n[1])] for n in names})
-    return SkyModel(seen, lensed, seen.lmax, 2 * seen.lmax + lmax_potential, epsilon)
+    return SkyModel(seen, lensed, seen.lmax, 2 * seen.lmax + lmax_potential, None)
 
 
 @frugal_jit()
@@ -142,11 +144,14 @@ def filter_data(wiener: Filter, stop: Stop) -> tuple[Filtered, Residuals]:
 
 
 def filter_and_diagnose(wiener: Filter, stop: Stop) -> Filtered:
-    seen = wiener.model.likelihood
-    found, residuals = filter_data(wiener, stop)
-    if checks.is_concrete(*residuals):
-        diagnose(seen, residuals, bool(found.converged))
+    found = unlensed_filter(wiener, wiener.model.likelihood.data, None, stop)
+    if checks.is_concrete(found.weighted) and found.converged:
+        warn_of_misfit(wiener.model, found.weighted)
     return found
+
+
+def warn_of_misfit(model: SkyModel, weighted: Array) -> None:
+    diagnose(model.likelihood, jax.jit(residuals_of)(model, weighted), True)
 
 
 @jax.jit

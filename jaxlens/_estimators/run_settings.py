@@ -13,7 +13,7 @@ from jax import Array
 from jaxlens._base import checks, fingerprint
 from jaxlens._base.archive import Archive
 from jaxlens._data.likelihood import HarmonicLikelihood
-from jaxlens._data.observation import MapObservation, Observation
+from jaxlens._data.observation import MapObservation, Observation, last_modelled, modelled_to
 from jaxlens._estimators.step import Problem
 from jaxlens._spectra.spectra import Spectra
 from jaxlens.grids import RingGrid
@@ -51,9 +51,21 @@ def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
     return settings | {"precision": obs.beam.dtype.name}
 
 
-def has_inputs(archive: Archive, obs: Observation, spectra: Spectra) -> bool:
-    """Whether it holds a run on these, in any format. This needs no model to be set up."""
-    return archive.resumes and not archive.differences(settings_of_inputs(obs, spectra))
+def stored_reach(archive: Archive, obs: Observation, spectra: Spectra) -> int | None:
+    """The last multipole at which a stored run models the sky, which it keeps when it resumes.
+
+    Before format 3 that was where the beam ended, which the command cut at lmax.
+    """
+    if not archive.resumes:
+        return None
+    stored = archive.entry("lmax_maps", lambda last: last is None or type(last) is int)
+    for last in (last_modelled(obs), obs.lmax) if stored is None else (stored,):
+        is_possible = obs.lmax <= last <= last_modelled(obs)
+        if is_possible and not archive.differences(
+            settings_of_inputs(modelled_to(obs, last), spectra)
+        ):
+            return last
+    return None
 
 
 def data_of(obs: Observation) -> fingerprint.Fingerprint:

@@ -17,14 +17,15 @@ from jax.typing import ArrayLike
 from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.progress import tqdm
+from jaxlens._consistency.vetting import vet
 from jaxlens._data.cropping import Crop
-from jaxlens._data.observation import Observation
+from jaxlens._data.observation import Observation, checked_observation, modelled_to
 from jaxlens._estimators.checkpoint import Checkpoint, new_archive
 from jaxlens._estimators.mean_field import mean_field_keys
 from jaxlens._estimators.moves import DEFAULT_OPTIMIZER
 from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, potential_rows, set_up
 from jaxlens._estimators.result import Reconstruction, Step
-from jaxlens._estimators.run_settings import settings_of, signature
+from jaxlens._estimators.run_settings import settings_of, signature, stored_reach
 from jaxlens._estimators.start import QuadraticStart
 from jaxlens._estimators.step import Problem, initial_state, search_scale, step
 from jaxlens._spectra.spectra import Spectra
@@ -49,6 +50,7 @@ def reconstruct(
     progress: bool = True,
     epsilon: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    check_data: bool = True,
 ) -> Reconstruction:
     """The maximum a posteriori lensing potential.
 
@@ -76,6 +78,7 @@ def reconstruct(
         progress: Whether to show a progress bar.
         epsilon: The accuracy of each lensing operation, as for `lens`.
         max_iterations: The limit on each Wiener filter.
+        check_data: Whether to raise a `DataMismatchError` if the data contradict the model.
     """
     if not checks.is_concrete(*jax.tree.leaves((obs, spectra, start, key, tolerance))):
         raise TypeError("reconstruct cannot be traced. Under jit or grad, loop over a Posterior.")
@@ -87,6 +90,9 @@ def reconstruct(
     checks.positive(tolerance, "tolerance")
     with contextlib.closing(new_archive()) as archive:
         archive.open(checkpoint)
+        stored = stored_reach(archive, checked_observation(obs), spectra)
+        last = archive.entries["lmax_maps"] = vet([obs], spectra, check=check_data, last=stored)
+        obs = modelled_to(obs, last)
         crop = Crop([obs])
         wiener, prior, error = set_up(
             crop.observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon

@@ -30,13 +30,13 @@ class QuadraticStart:
     def __init__(self, spectra: Spectra, problem: Problem, limit: int):
         self._problem, self._seen = problem, problem.model.likelihood
         self._stop = Stop(_TOLERANCE, limit, reduction=_TOLERANCE, by_progress=True)
-        lmax, epsilon = problem.prior.shape[-1] - 1, problem.model.epsilon
+        lmax = problem.prior.shape[-1] - 1
         # Short spectra do no harm to a mere start.
         with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
             self._recipe = recipe_of(
                 spectra, self._seen.letters, self._seen.lmax, problem.prior.dtype
             )
-        model = quadratic.lensed_model(self._seen, self._recipe, lmax, epsilon)
+        model = quadratic.lensed_model(self._seen, self._recipe, lmax)
         self._filter = problem.filter.for_prior_of(model)
         self._mean_field: Array | float | None = None
 

@@ -27,7 +27,9 @@ from jaxlens._operations import rough
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import inverse_covariance, whitening_factor
+from jaxlens._primitives.whitening import SparseFactor
 from jaxlens._spectra import per_multipole as matrices
+from jaxlens.grids import RingGrid
 
 # The direct solution then takes a few seconds and 150 MB.
 _DIRECT_MODES, _DIRECT_MODES_TIMES_PIXELS = 65**2, 2.5e8
@@ -73,6 +75,15 @@ def _with_free_dipole(cl: Array) -> Array:
     return cl.at[:2].set(jnp.stack([1000 * cl @ ell, cl @ ell**3]))
 
 
+def regression(grid: RingGrid, gains: Array, spectra: Array, jump: Array) -> SparseFactor:
+    """For the sky and any correlated noise, whose power falls by `jump` at their band limit."""
+    # A few neighbours would ring at a sharp band limit, so the spectra fall over an octave.
+    reach = spectra.shape[-1] - 1
+    octaves = jnp.arange(1, 3 * reach // 2, dtype=spectra.dtype) / reach
+    continued = jnp.hstack([spectra, spectra[:, -1:] * jnp.maximum(jump, 30) ** -octaves])
+    return whitening_factor(grid, gains, continued.at[0].set(_with_free_dipole(continued[0])))
+
+
 @pytree(leaves=("_factor", "_gains", "_spectra", "_jump"), static=())
 class NeighbourRegression:
     """Each pixel is regressed on the observed ones near it (Vecchia 1988)."""
@@ -80,11 +91,7 @@ class NeighbourRegression:
     def __init__(self, seen: MapLikelihood, signal: Array):
         self._jump = 1 + _whitened_spectrum(seen, signal)[-1]
         gains, spectra = _fields(seen, signal)
-        # A few neighbours would ring at a sharp band limit, so the spectra fall over an octave.
-        octaves = jnp.arange(1, 3 * seen.reach // 2, dtype=spectra.dtype) / seen.reach
-        continued = jnp.hstack([spectra, spectra[:, -1:] * jnp.maximum(self._jump, 30) ** -octaves])
-        continued = continued.at[0].set(_with_free_dipole(continued[0]))
-        self._factor = whitening_factor(seen.pixels.grid, gains, continued)
+        self._factor = regression(seen.pixels.grid, gains, spectra, self._jump)
         largest = gains.max(-1, keepdims=True)  # so that any unit fits single precision
         self._gains = (gains * power(largest, -1)).astype(jnp.float32)
         self._spectra = (spectra * largest**2).astype(jnp.float32)

@@ -1,0 +1,1 @@
+"""Whether data could come from their model. If not, a search may still converge, to nonsense."""
