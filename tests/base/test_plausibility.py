@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
-from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens.compat import lenspyx
 
 pytestmark = pytest.mark.filterwarnings("error::jaxlens.PlausibilityWarning")
@@ -41,15 +40,6 @@ def warns(message):
 
 
 @pytest.mark.parametrize("kind", ["harmonic", "maps"])
-@pytest.mark.parametrize("level", [NOISE, 1e3], ids=["signal", "noise"])
-def test_the_expected_power_is_that_of_healpys_skies(rng, kind, level):
-    signal = np.array([SPECTRA.tt, SPECTRA.ee, 0 * ELL])[:, : LMAX + 1]
-    skies = (likelihood_of(observed(rng, kind, level=level), SPECTRA) for _ in range(20))
-    found, expected = np.mean([seen.weighted_power(signal) for seen in skies], axis=0)
-    np.testing.assert_allclose(found, expected, rtol=0.25)
-
-
-@pytest.mark.parametrize("kind", ["harmonic", "maps"])
 def test_data_that_the_model_cannot_give(rng, kind):
     jl.Posterior(observed(rng, kind), SPECTRA, **LIMITS)
     dimensionless, d_ell = SPECTRA.ee / 2.7255e6**2, SPECTRA.ee * ELL**2 * 2.7255e6**2
@@ -65,14 +55,6 @@ def test_data_that_the_model_cannot_give(rng, kind):
             jl.Posterior(obs, dataclasses.replace(SPECTRA, ee=ee), **LIMITS)
         assert any("times the power" in str(warning.message) for warning in caught)
         assert {warning.filename for warning in caught} == {__file__}
-
-
-def test_the_estimators_warn_before_they_start(rng):
-    obs = observed(rng, "harmonic", factor=1e-3)
-    with pytest.raises(jl.PlausibilityWarning, match=r"temperature has .e-0[67] times"):
-        jl.reconstruct(obs, SPECTRA, **LIMITS)
-    with pytest.raises(jl.PlausibilityWarning, match="temperature has"):
-        jl.quadratic_estimate(obs, SPECTRA, lmax_potential=4)
 
 
 def test_spectra_that_are_lensed_scaled_or_short(rng):

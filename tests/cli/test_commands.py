@@ -117,7 +117,7 @@ def test_a_mistake_gives_one_line_and_writes_nothing(jaxlens, tmp_path):
     hp.write_alm("alm.fits", np.full(15, 9 + 0j))
     hp.write_alm("dlm.fits", np.full(15, 2e-3 + 0j))
     hp.write_map("hits.fits", np.ones((2, 48)), column_names=["TEMPERATURE", "N_OBS"])
-    hp.write_map("variance.fits", np.ones(48), column_units="(K_CMB)^2")
+    hp.write_map("variance.fits", np.ones(48), column_units="MJy/sr")
     np.savetxt("errors.txt", [[ell, 1, 0.01] for ell in range(9)])
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for line, message in MISTAKES.items():

@@ -82,6 +82,6 @@ def test_a_checkpoint_knows_the_spacing():
     def settings(spacing):
         grid = jl.grids.RingGrid([1.0], 0, 4, 0.01, spacing=spacing)
         obs = jl.MapObservation(np.ones(4), grid, "T", beam=np.ones(5), inverse_variance=1)
-        return settings_of_inputs(obs, survey.spectra())["grid"]
+        return tuple(settings_of_inputs(obs, survey.spectra())["grid"].values.ravel())
 
     assert len({settings(spacing) for spacing in (None, 0.1, 0.2)}) == 3
