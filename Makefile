@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile $(PIP_OPTIONS)
 # Python then compiles only the modules that are used, and has to keep them.
 unexport PYTHONDONTWRITEBYTECODE
-# Environments share the compiled kernels, which do not depend on Python.
+# Environments whose Pythons use the same compiler share the compiled kernels.
 BUILD ?= build/release
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 CXX_FILES := $(shell find xla_ffi benchmarks tests -name '*.cc' -o -name '*.h')
@@ -35,6 +35,7 @@ test-native: build/plain/faults.passed build/plain/accuracy.passed
 
 test-arm: build/arm/accuracy.passed
 
+# Where healpy and pixell have no wheels for the newest Python, they need pkg-config and gfortran.
 test-versions:
 	$(MAKE) test-once VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON) \
 		PIP_OPTIONS='--constraint scripts/oldest-versions.txt'

@@ -17,6 +17,6 @@ def versions(lines):
 def test_the_oldest_versions_are_the_declared_minima():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = project["dependencies"] + extras["io"] + extras["car"] + extras["plot"]
+    declared = project["dependencies"] + extras["io"] + extras["plot"]
     tested = (ROOT / "scripts" / "oldest-versions.txt").read_text().splitlines()
     assert versions(tested) == versions(declared)
