@@ -51,9 +51,9 @@ def test_data_that_the_model_cannot_give(rng, kind):
         (observed(rng, kind), dimensionless),
         (observed(rng, kind), d_ell),
     ]:
-        with warns("times the power.*Check the units|spectra.ee gives") as caught:
+        with warns("times the expected power.*the units|spectra.ee gives") as caught:
             jl.Posterior(obs, dataclasses.replace(SPECTRA, ee=ee), **LIMITS)
-        assert any("times the power" in str(warning.message) for warning in caught)
+        assert any("times the expected power" in str(warning.message) for warning in caught)
         assert {warning.filename for warning in caught} == {__file__}
 
 
