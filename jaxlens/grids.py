@@ -28,7 +28,7 @@ _MAX_RINGS = _MAX_RING_PIXELS = 2**20
 
 
 def _per_ring(value: ArrayLike, name: str, rings: int | None = None) -> _Floats:
-    given = _checks.on_host(value)
+    given = _checks.on_host(value, name, {"nphi": "", "weights": "sr"}.get(name, "rad"))
     if given.dtype.kind not in "iuf":
         raise TypeError(f"{name} has dtype {given.dtype}; expected real numbers.")
     if rings is None and (given.ndim != 1 or not 1 <= given.size <= _MAX_RINGS):
@@ -38,6 +38,10 @@ def _per_ring(value: ArrayLike, name: str, rings: int | None = None) -> _Floats:
     if not np.isfinite(given).all():
         raise ValueError(f"{name} holds NaN or infinity; expected finite numbers.")
     return np.broadcast_to(given, rings or given.size).astype(np.float64)
+
+
+def _radians(angle: float, name: str) -> float:
+    return float(_checks.on_host(angle, name, "rad"))
 
 
 def _checked_spacing(value: ArrayLike, nphi: NDArray[np.int64]) -> _Floats | None:
@@ -152,6 +156,7 @@ class RingGrid:
 
     def band(self, theta_min: float, theta_max: float) -> RingGrid:
         """The grid of the rings with theta_min <= theta <= theta_max."""
+        theta_min, theta_max = _radians(theta_min, "theta_min"), _radians(theta_max, "theta_max")
         kept = (theta_min <= self._theta) & (self._theta <= theta_max)
         if not kept.any():
             raise ValueError(
@@ -167,11 +172,12 @@ class RingGrid:
         A range of a whole turn or more gives the band itself.
         """
         band = self.band(theta_min, theta_max)
-        if not math.isfinite(width := float(phi_max) - float(phi_min)):
+        phi_min, phi_max = _radians(phi_min, "phi_min"), _radians(phi_max, "phi_max")
+        if not math.isfinite(width := phi_max - phi_min):
             raise ValueError(f"phi runs from {phi_min} to {phi_max}; expected finite radians.")
         if width >= 2 * np.pi * (1 - 1e-15):
             return band
-        phi0, nphi = _arcs.pixels_between(band, float(phi_min), width % (2 * np.pi))
+        phi0, nphi = _arcs.pixels_between(band, phi_min, width % (2 * np.pi))
         if not (kept := nphi > 0).any():
             raise ValueError(
                 f"No pixel of those rings lies from phi = {phi_min} eastwards to {phi_max}; "

@@ -10,6 +10,7 @@ import pytest
 
 import jaxlens as jl
 from jaxlens._spectra.spectra import covariance
+from tests.io.writers import write_cl
 
 LMAX, T_CMB = 300, 2.7255e6
 CLASS_HEADER = """dimensionless total {}[l(l+1)/2pi] C_l's
@@ -278,7 +279,7 @@ def test_healpix_fits_spectra(run, tmp_path):
         spectra = jl.read_spectra(path)
         assert_same(spectra, expected, names)
         np.testing.assert_array_equal(spectra.tt, np.atleast_2d(hp.read_cl(path))[0])
-    hp.write_cl(path, 1e-12 * four, column_units="K^2", overwrite=True)
+    write_cl(path, 1e-12 * four, "K^2")
     assert_same(jl.read_spectra(path), expected, "tt ee bb te")
     hp.write_cl(path, 1e-12 * four, overwrite=True)  # K^2, or dimensionless?
     with pytest.raises(ValueError, match=r"convert each to plain C_l, in uK\^2"):

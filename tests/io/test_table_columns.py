@@ -9,6 +9,7 @@ import pytest
 
 import jaxlens as jl
 from jaxlens.io._power_files import read_foreground, read_power
+from tests.io.writers import write_cl
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 
@@ -119,7 +120,7 @@ def test_without_lmax_a_file_ends_where_its_values_do(reader, mark, missing):
 
 
 def test_a_foreground_in_fits_is_converted_from_its_unit():
-    hp.write_cl(PATH, 1e-12 * np.pad([T, P, P / 2], [(0, 0), (2, 0)]), column_units="K^2")
+    write_cl(PATH, 1e-12 * np.pad([T, P, P / 2], [(0, 0), (2, 0)]), "K^2")
     np.testing.assert_allclose(read("foreground"), [T, P, P / 2], 1e-12)
 
 

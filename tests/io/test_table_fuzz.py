@@ -15,12 +15,12 @@ import tracemalloc
 import zipfile
 from pathlib import Path
 
-import healpy as hp
 import numpy as np
 import pytest
 
 import jaxlens as jl
 from jaxlens.io._power_files import read_foreground, read_power
+from tests.io.writers import write_cl
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 
@@ -85,7 +85,7 @@ def samples():
     ]:
         np.savetxt(stream := io.BytesIO(), np.transpose(columns), "%.5g", mark, header=header)
         yield stream.getvalue()
-    hp.write_cl("cl.fits", plain, column_units="uK^2")
+    write_cl("cl.fits", plain, "uK^2")
     yield Path("cl.fits").read_bytes()
 
 

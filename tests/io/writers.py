@@ -1,5 +1,6 @@
 """Files in the layouts of HEALPix, Planck, ACT and spt3g, with one number in each column."""
 
+import healpy as hp
 import numpy as np
 from astropy.io import fits
 
@@ -62,3 +63,10 @@ def spt3g(**cards):
     return [image(1.0 + i, POLTYPE=x, ISWEIGHT=False, **cards) for i, x in enumerate("TQU")] + [
         image(11.0 + i, WTYPE=x, ISWEIGHT=True, **cards) for i, x in enumerate(entries)
     ]
+
+
+def write_cl(path, spectra, unit):
+    """Before version 1.20, healpy writes no unit."""
+    hp.write_cl(path, spectra, overwrite=True)
+    for column in range(len(spectra)):
+        fits.setval(path, f"TUNIT{column + 1}", value=unit, ext=1)
