@@ -24,7 +24,7 @@ from jaxlens.grids import RingGrid
 
 class Field(NamedTuple):
     """Spectra are `(rows, l)`, after the beam. The sky's lie between `least_sky` and `most_sky`
-    however strongly it is lensed.
+    however strongly it is lensed, and if it lacks the primordial B modes of the model.
     """
 
     letters: str  # "T" or "EB"
@@ -101,7 +101,7 @@ def fields_of(splits: Sequence[Observation], spectra: Spectra) -> list[Field]:
         beam,
         used,
         beam**2 * (skies[1] + foreground),
-        beam**2 * skies.min(0),
+        beam**2 * skies.min(0) * [[letter != "B"] for letter in letters],
         beam**2 * (skies.max(0) + foreground),
         by_multipole("correlated_noise"),
     )

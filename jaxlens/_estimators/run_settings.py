@@ -59,13 +59,13 @@ def stored_reach(archive: Archive, obs: Observation, spectra: Spectra) -> int | 
     if not archive.resumes:
         return None
     stored = archive.entry("lmax_maps", lambda last: last is None or type(last) is int)
-    for last in (last_modelled(obs), obs.lmax) if stored is None else (stored,):
-        is_possible = obs.lmax <= last <= last_modelled(obs)
-        if is_possible and not archive.differences(
-            settings_of_inputs(modelled_to(obs, last), spectra)
-        ):
-            return last
-    return None
+    ends = (last_modelled(obs), obs.lmax) if stored is None else (stored,)
+
+    def differences(last: int) -> int:
+        return len(archive.differences(settings_of_inputs(modelled_to(obs, last), spectra)))
+
+    possible = [last for last in ends if obs.lmax <= last <= last_modelled(obs)]
+    return min(possible, key=differences, default=None)
 
 
 def data_of(obs: Observation) -> fingerprint.Fingerprint:

@@ -18,7 +18,17 @@ def test_the_command_gives_the_librarys_bandpowers_of_masked_splits(
     for name, split in zip(names, maps, strict=True):
         jl.io.write_map(name, np.where(mask, split, jl.io.UNSEEN), grid)
     flags = "--fields QU --lmax 8 --fwhm 60 --noise 9 --edges 2,6,11 --pairs EB --simulations 4"
-    line = ["spectrum", *names, *flags.split(), "--seed", "0", "--output"]
+    line = [
+        "spectrum",
+        *names,
+        *flags.split(),
+        "--lmax-maps",
+        "8",
+        "--no-check-data",
+        "--seed",
+        "0",
+        "--output",
+    ]
 
     assert main([*line, "split3.fits", "--overwrite"]) == 1
     assert "given twice" in capsys.readouterr().err
@@ -27,6 +37,7 @@ def test_the_command_gives_the_librarys_bandpowers_of_masked_splits(
     survey = {"beam": beam, "inverse_variance": mask * grid.pixel_weights() / (9 * arcmin) ** 2}
     splits = [jl.MapObservation(split, grid, "QU", **survey) for split in maps]
     options = {"edges": [2, 6, 11], "lmax_unlensed": 10, "lmax_potential": 10, "simulations": 4}
+    options["check_data"] = False
     expected = jl.lensing_spectrum(splits, jl.default_spectra(), pairs=["EB"], **options)
     tiny.assert_same(jl.io.read_bandpowers("bands.fits"), expected, 1e-6)
     assert f"The amplitude is {expected.amplitude[0]:.4f}"[:20] in capsys.readouterr().out

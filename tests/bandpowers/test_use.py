@@ -100,7 +100,7 @@ def test_a_filter_that_stops_early_is_an_error(rng):
     survey = {"beam": tiny.INSTRUMENT["beam"], "inverse_variance": weights}
     obs = jl.MapObservation(rng.normal(size=(2, grid.npix)), grid, "QU", **survey)
     with pytest.raises(RuntimeError, match=r"did not converge for the data\. Raise max_iterations"):
-        tiny.measure(obs, max_iterations=1)
+        tiny.measure(obs, max_iterations=1, check_data=False)
 
 
 def test_a_file_holds_everything_and_astropy_opens_it(tmp_path):

@@ -59,7 +59,7 @@ def test_data_that_the_model_cannot_give(rng, kind):
 
 def test_spectra_that_are_lensed_scaled_or_short(rng):
     obs = observed(rng, "harmonic")
-    with warns("rises like lensed B modes"), warns("B has .* times the expected power"):
+    with warns("rises like lensed B modes"):
         jl.Posterior(obs, dataclasses.replace(SPECTRA, bb=2e-6 + 0 * ELL), **LIMITS)
     as_camb_gives = dataclasses.replace(PLANCK, pp=PLANCK.pp * np.arange(10001.0) ** 4 / 2 / np.pi)
     with warns("spectra.pp gives an rms"), pytest.raises(ValueError, match="too large to lens by"):

@@ -121,6 +121,7 @@ def test_a_spectrum_of_splits_resumes_with_other_last_bits(tmp_path, monkeypatch
         return [jl.HarmonicObservation(alm, "EB", beam=beam, noise=noise) for alm in data]
 
     path = tmp_path / "run.npz"
+    monkeypatch.setitem(tiny.SETTINGS, "check_data", False)  # these splits share no sky
     first = tiny.measure(splits(range(4)), checkpoint=path)
     monkeypatch.delattr("jaxlens._bandpowers.analysis.Analysis.simulate")
     resumed = tiny.measure(splits(range(4), lambda x: rounded(x, rng)), checkpoint=path)

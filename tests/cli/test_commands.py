@@ -156,7 +156,8 @@ def test_fields_are_found_by_name_and_come_in_microkelvin(tmp_path, names, unit,
     names, path = names.split(), tmp_path / "a.fits"
     maps = np.arange(1, len(names) + 1)[:, None] * np.ones(12)
     hp.write_map(path, maps, column_names=names, column_units=unit)
-    options = parser().parse_args(f"reconstruct {path} {SURVEY} --output b.fits {flags}".split())
+    line = f"reconstruct {path} {SURVEY} --no-pixel-window --output b.fits {flags}"
+    options = parser().parse_args(line.split())
     assert inputs.observation(options).maps[:, 0].tolist() == expected
 
 

@@ -25,7 +25,8 @@ def save_spectra(path, rows, start=2):
 
 @as_flags()
 def observation(flags):
-    return inputs.observation(parser().parse_args(f"reconstruct {flags} --output b.fits".split()))
+    line = f"reconstruct {flags} --no-pixel-window --output b.fits"
+    return inputs.observation(parser().parse_args(line.split()))
 
 
 def assert_same(actual, expected):
@@ -120,12 +121,12 @@ def flat(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "reach", "bands"),
     [
-        ("--lmax 8", 8, ((0, 8), (0, 8))),
+        ("--lmax 8", 12, ((0, 8), (0, 8))),
         ("--lmin 3 --lmax 8 --lmax-maps 11", 11, ((3, 8), (3, 8))),
-        ("--lmin 99,2,3 --lmax 10,8,6", 10, ((2, 8), (3, 6))),
+        ("--lmin 99,2,3 --lmax 10,8,6", 12, ((2, 8), (3, 6))),
     ],
 )
-def test_the_beam_ends_where_the_maps_do_however_long_its_file(flat, flags, reach, bands):
+def test_the_beam_is_read_as_far_as_its_file_or_lmax_maps_goes(flat, flags, reach, bands):
     obs = observation(f"--fields QU --noise 1 {flags} {flat}")  # the maps' name after a number
     assert obs.bands == bands
     np.testing.assert_allclose(obs.beam, 2 * [BEAM[: reach + 1]])

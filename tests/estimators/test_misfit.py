@@ -34,7 +34,7 @@ def observation(seed=1, **changes):
 
 
 def quadratic(obs, **options):
-    options |= {"lmax_potential": TOP, "mean_field": False}
+    options |= {"lmax_potential": TOP, "mean_field": False, "check_data": False}
     return jl.quadratic_estimate(obs, survey.spectra(), **options)
 
 

@@ -127,7 +127,7 @@ def test_the_mean_field_is_the_mean_of_the_estimate_under_a_mask(options, monkey
             jl.MapObservation(own.reshape(3, -1), grid, "TQU", beam=ELL**0, inverse_variance=weight)
             for own, weight in zip(maps, weights, strict=True)
         ]
-        return estimate(observations, options, mean_field=mean_field).potential
+        return estimate(observations, options, mean_field=mean_field, check_data=False).potential
 
     # A quadratic form's mean is its sum over the columns of a root of the covariance.
     values, vectors = np.linalg.eigh(lensed_covariance())

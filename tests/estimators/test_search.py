@@ -190,5 +190,6 @@ def test_an_unconverged_mean_field_is_solved_further_and_not_kept():
             tolerance=1e-9,
             max_steps=2,
             max_iterations=2,
+            check_data=False,
         )
     assert [(step.iterations, step.filter_converged) for step in result.history] == [(2, False)] * 2
