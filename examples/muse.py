@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 import jaxlens as jl
@@ -33,16 +32,16 @@ class Muse:
 
     @functools.partial(jax.jit, static_argnums=0)
     def score(self, obs: jl.HarmonicObservation, amplitude: float) -> Array:
-        posterior = jl.Posterior(obs, self._spectra(amplitude), **self.limits)
-        potential = most_probable_potential(posterior)
+        result = jl.reconstruct(obs, self._spectra(amplitude), **self.limits, tolerance=0.01)
+        potential, lmax = result.potential, self.limits["lmax_potential"]
 
         def log_prior(amplitude: Array) -> Array:
             """All of the joint posterior that depends on the amplitude."""
-            modes = 2 * np.arange(1, posterior.lmax_potential + 1) + 1
-            pp = self._spectra(amplitude).pp[1 : posterior.lmax_potential + 1]
+            modes = 2 * np.arange(1, lmax + 1) + 1
+            pp = self._spectra(amplitude).pp[1 : lmax + 1]
             return -jnp.sum(modes * (jl.alm.spectrum(potential)[1:] / pp + jnp.log(pp))) / 2
 
-        return jax.grad(log_prior)(amplitude)
+        return jnp.where(result.converged, jax.grad(log_prior)(amplitude), jnp.nan)
 
     @functools.partial(jax.jit, static_argnums=0)
     def response(self, key: Array, amplitude: float) -> Array:
@@ -60,38 +59,6 @@ class Muse:
             if abs(change) < error / 3:
                 return amplitude, error
         raise RuntimeError("MUSE did not converge.")
-
-
-def most_probable_potential(posterior: jl.Posterior) -> Array:
-    """Differentiable in all that built the posterior, by the implicit function theorem."""
-    optimizer = optax.sgd(0.5, momentum=0.3)
-
-    def slope(parameters: Array, start: jl.WienerSolution | None = None) -> tuple[Array, Any]:
-        def objective(parameters: Array) -> tuple[Array, jl.WienerSolution]:
-            return posterior.profile(posterior.potential(parameters), start)
-
-        return jax.grad(objective, has_aux=True)(parameters)
-
-    def descend(_: Any, parameters: Array) -> Array:
-        def step(_: int, carry: Any) -> Any:
-            parameters, state, solution = carry
-            gradient, solution = slope(parameters, solution)
-            updates, state = optimizer.update(gradient, state)
-            return optax.apply_updates(parameters, updates), state, solution
-
-        carry = parameters, optimizer.init(parameters), slope(parameters)[1]
-        return jax.lax.fori_loop(0, 20, step, carry)[0]
-
-    def divide_by_hessian(hessian: Any, vector: Array) -> Array:
-        def solve(product: Any, right: Array) -> Array:
-            return jax.scipy.sparse.linalg.cg(product, right, tol=1e-2, maxiter=20)[0]
-
-        # This tells reverse mode that the solution is linear in the vector.
-        return jax.lax.custom_linear_solve(hessian, vector, solve, symmetric=True)
-
-    origin = jnp.zeros((posterior.lmax_potential + 1) ** 2)
-    best = jax.lax.custom_root(lambda x: slope(x)[0], origin, descend, divide_by_hessian)
-    return posterior.potential(best)
 
 
 def fit_skies(muse: Muse, amplitude: float, seeds: int) -> np.ndarray:

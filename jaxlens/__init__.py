@@ -9,8 +9,10 @@ from jaxlens._data.observation import HarmonicObservation, MapObservation
 from jaxlens._data.simulation import Simulation, simulate
 from jaxlens._estimators.posterior import ConvergenceWarning, Posterior
 from jaxlens._estimators.quadratic import QuadraticEstimate, quadratic_estimate
+from jaxlens._estimators.reconstruct import reconstruct
 from jaxlens._estimators.result import Reconstruction, Step
-from jaxlens._estimators.search import reconstruct
+from jaxlens._estimators.search import Search
+from jaxlens._estimators.step import SearchState
 from jaxlens._filters.wiener import WienerSolution
 from jaxlens._native import instruction_set, num_threads, release_scratch, set_num_threads
 from jaxlens._operations.analysis import analysis
@@ -51,6 +53,8 @@ __all__ = [
     "Posterior",
     "QuadraticEstimate",
     "Reconstruction",
+    "Search",
+    "SearchState",
     "Simulation",
     "Spectra",
     "Step",

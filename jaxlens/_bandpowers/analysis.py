@@ -22,7 +22,7 @@ from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import checked_observation, last_modelled, modelled_to
 from jaxlens._estimators.mean_field import mean_field_keys
-from jaxlens._estimators.posterior import MAX_ITERATIONS, check_band_limit
+from jaxlens._estimators.posterior import MAX_ITERATIONS, Posterior, check_band_limit
 from jaxlens._estimators.run_settings import data_of, if_given, settings_of_inputs
 from jaxlens._spectra.recipe import recipe_of
 from jaxlens._spectra.spectra import Spectra, checked_spectra, checked_spectrum, observed_spectra
@@ -133,21 +133,19 @@ class Analysis:
                 limit=self._limit,
                 has_splits=has_splits,
             )
-        return MapStatistic(
+        posterior = Posterior(
             self._parts[0],
             dataclasses.replace(self._given, oo=None),
-            bands,
             lmax_unlensed=self._model.lmax,
             lmax_potential=self._lmax_potential,
-            keys=keys,
-            limit=self._limit,
             epsilon=self._model.epsilon,
-            tolerance=tolerance,
+            check_data=False,
         )
+        return MapStatistic(posterior, bands, self._key, self._limit, tolerance)
 
     def measure(self, obs: Any) -> np.ndarray | None:
         """`obs` may differ from the constructor's in its data alone."""
-        data = [likelihood_of(part, self._given).data for part in parts_of(obs, self._lmax_maps)]
+        data = [self._seen.data_of(part) for part in parts_of(obs, self._lmax_maps)]
         return _row(self._statistic.tally(data), np.zeros(self._used.pp.size))
 
     def simulate(self, sky: Sky) -> np.ndarray | None:

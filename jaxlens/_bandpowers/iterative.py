@@ -17,16 +17,12 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._bandpowers.statistic import Statistic, Tally
-from jaxlens._base.powers import power
-from jaxlens._data.observation import Observation
 from jaxlens._data.spins import by_spin
 from jaxlens._estimators.frugal_jit import frugal_jit
-from jaxlens._estimators.moves import DEFAULT_OPTIMIZER
-from jaxlens._estimators.posterior import set_up
-from jaxlens._estimators.result import Step
-from jaxlens._estimators.search import MAX_STEPS, TOLERANCE, has_converged
+from jaxlens._estimators.posterior import Posterior
+from jaxlens._estimators.problem import Problem
+from jaxlens._estimators.search import MAX_STEPS, TOLERANCE, Search
 from jaxlens._estimators.start import QuadraticStart
-from jaxlens._estimators.step import Problem, State, initial_state, search_scale, step
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._operations.lensing import lens_alm_adjoint
 from jaxlens._spectra import per_multipole as matrices
@@ -48,22 +44,13 @@ _POWER_PER_DISTANCE, _POWER_PER_DISTANCE_IF_UNEVEN = 1 / 8, 1 / 4
 
 class MapStatistic(Statistic):
     def __init__(
-        self,
-        obs: Observation,
-        spectra: Spectra,
-        bands: slice,
-        *,
-        lmax_unlensed: int,
-        lmax_potential: int,
-        keys: Array,
-        limit: int,
-        epsilon: Any,
-        tolerance: float | None,
+        self, posterior: Posterior, bands: slice, key: Array, limit: int, tolerance: float | None
     ):
-        wiener, prior, error = set_up(obs, spectra, lmax_unlensed, lmax_potential, epsilon)
-        model, seen, self._limit = wiener.model, wiener.model.likelihood, limit
-        self._problem = Problem(wiener, prior, error, search_scale(model, prior, error), keys)
-        self._start = QuadraticStart(spectra, self._problem, limit)
+        model, seen, spectra = posterior._model, posterior._model.likelihood, posterior._spectra
+        prior, self._limit = posterior._prior, limit
+        lmax_unlensed, lmax_potential = posterior.lmax_unlensed, posterior.lmax_potential
+        self._problem = Search(posterior, key=key)._problem
+        self._start = QuadraticStart(self._problem, limit)
         self._start.share_mean_field()
 
         unlensed, weight = (
@@ -85,6 +72,7 @@ class MapStatistic(Statistic):
         root = noise_share / jnp.hypot(noise_share, _NOISE_MATTERS)
         self._due_to_noise = root * root[:, None]
         self.tolerance = tolerance or self._tolerance_for(bands)
+        self._search = Search(posterior, key=key, tolerance=self.tolerance, max_iterations=limit)
 
     def _tolerance_for(self, bands: slice) -> float:
         """At which the power that is missed stays below the amplitude's error."""
@@ -94,8 +82,12 @@ class MapStatistic(Statistic):
         return float(1 / max(1 / TOLERANCE, share * significance))
 
     def tally(self, data: Sequence[Array]) -> Tally | None:
-        problem = self._problem._replace(filter=self._problem.filter.with_data(data[0]))
-        if (state := self._search(problem)) is None:
+        problem = self._problem._replace(posterior=self._problem.posterior._with_data(data[0]))
+        search = self._search._on(problem)
+        states = [search._state_at(*self._start.estimate(problem.data, True)[:2])]
+        # Deep data need thrice the steps for a tenth of the tolerance.
+        state = search._run(states, int(MAX_STEPS * (TOLERANCE / self.tolerance) ** 0.5))
+        if not state.converged:
             return None
         stop = Stop(_FILTER_TOLERANCE, self._limit)
         arguments = state.potentials, state.memory, state.mean_field, self._real(self.factors)
@@ -107,21 +99,6 @@ class MapStatistic(Statistic):
         curvature = self._curvature(self._due_to_noise * (spectra - self.filters))
         bias[0] -= 2 * self.factors[0] * np.asarray(curvature) * measured[0]
         return Tally(measured, bias, 0 * bias, 0 * bias)
-
-    def _search(self, problem: Problem) -> State | None:
-        start = self._start.with_data(problem.model.likelihood.data)
-        first, memory, _ = start.estimate(True)
-        assert first is not None
-        state = initial_state(problem, DEFAULT_OPTIMIZER, first, memory)
-        history: list[Step] = []
-        tolerance = self.tolerance
-        max_steps = MAX_STEPS * (TOLERANCE / tolerance) ** 0.5  # deep data need thrice for a tenth
-        while not has_converged(history, tolerance):
-            if len(history) >= max_steps or (history and not np.isfinite(history[-1].distance)):
-                return None
-            state, report = step(problem, state, DEFAULT_OPTIMIZER, self._limit, tolerance, history)
-            history.append(Step(*report, seconds=0.0))
-        return state
 
     def _curvature(self, change: Array) -> Array:
         return _curvature(
@@ -157,17 +134,16 @@ def _at_the_maximum(
     A search stops a few percent short in power, so one isotropic Newton step finishes it.
     """
     model, seen, lensing = problem.model, problem.model.likelihood, problem.model.lensing(near)
-    found = problem.filter.solve(lensing, seen.data, memory, stop, True)
+    found = problem.filter.solve(lensing, problem.data, memory, stop, True)
     filtered, with_curl = seen.back_project(found.weighted), jnp.pad(near, [(0, 1), (0, 0)])
-    slope = model.slope(with_curl, (model.leg(filtered), found.sky))
-    slope = slope.at[:1].add(-mean_field - alms.scale(near, power(problem.prior, -1)))
+    gradient = problem.posterior._gradient(with_curl, found).at[:1].add(mean_field)
 
     def delens(field: Array, spin: int) -> Array:
         d = lensing.deflection
         return lens_alm_adjoint(field, d, lmax=seen.lmax, spin=spin, epsilon=model.epsilon)
 
     fields = by_spin(delens, filtered, seen.letters)
-    return with_curl + alms.scale(slope, factors), fields, found.converged
+    return with_curl - alms.scale(gradient, factors), fields, found.converged
 
 
 @jax.jit

@@ -44,7 +44,7 @@ class QuadraticStatistic(Statistic):
         solutions = [
             quadratic.unlensed_filter(self._filter, part, None, self._stop)
             if self._has_splits  # whose noise is not the filter's
-            else quadratic.filter_and_diagnose(self._filter.with_data(part), self._stop)
+            else quadratic.filter_and_diagnose(self._filter, part, self._stop)
             for part in data
         ]
         if not (self._is_solved and all(found.converged for found in solutions)):
@@ -52,7 +52,7 @@ class QuadraticStatistic(Statistic):
         fields = [quadratic.filtered_fields(self._filter.model, x.weighted) for x in solutions]
         if len(fields) > 1:
             mean = jnp.stack([found.weighted for found in solutions]).mean(0)
-            quadratic.warn_of_misfit(self._filter.model.with_data(jnp.stack(data).mean(0)), mean)
+            quadratic.warn_of_misfit(self._filter.model, jnp.stack(data).mean(0), mean)
             return self._across(fields)
         power, bias = self._power(self._estimate(fields)), self._n0(self._spectra(fields[0]))
         return Tally(power, bias, 0 * bias, 0 * bias)

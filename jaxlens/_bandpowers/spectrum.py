@@ -85,7 +85,7 @@ def lensing_spectrum(
     edges, parts, team = _checked_edges(edges, lmax_potential), parts_of(obs), jobs.Team(devices)
     with contextlib.closing(new_archive()) as archive:
         team.together(lambda: archive.open(checkpoint if team.leads else None))
-        stored = team.leaders(team.together(lambda: stored_reach(archive, parts[0], spectra)))
+        stored = team.leaders(team.together(lambda: stored_reach(archive, parts[0])))
         options: dict[str, Any] = {"last": stored and int(stored), "check": check_data}
         last = team.together(
             lambda: vet(parts, spectra, allow_sources=harden is not None, **options)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -71,10 +70,10 @@ def _cleaned(obs: MapObservation) -> tuple[Array, Array]:
     """The maps less their templates, and one over each pixel's variance."""
     noise = PixelNoise(obs)
     templates, weights = Templates(noise, obs.templates), obs.inverse_variance
-    whitened = noise.whiten(jnp.where(noise.observed, obs.maps, 0))
+    whitened = noise.whiten(noise.masked(obs.maps))
     if obs.inverse_covariance_qu is not None:
         weights = weights.at[-2:].add(-(obs.inverse_covariance_qu**2) * power(weights[:-3:-1], -1))
-    return noise.colour(templates.remove(templates.remove(whitened))), weights
+    return noise.colour(templates.remove_well(whitened)), weights
 
 
 def fields_of(splits: Sequence[Observation], spectra: Spectra) -> list[Field]:
@@ -93,7 +92,7 @@ def fields_of(splits: Sequence[Observation], spectra: Spectra) -> list[Field]:
         parts, (weights, *_) = zip(*map(_cleaned, splits), strict=True)  # type: ignore[assignment]
         grid, used = first.grid, (beam != 0) & within(first.bands, last)
     else:
-        parts = [HarmonicLikelihood(split).data for split in splits]  # type: ignore[arg-type]
+        parts = [HarmonicLikelihood(first).data_of(split) for split in splits]
         grid, used = None, beam != 0
         weights = np.divide(1, by_multipole("noise"), out=np.zeros_like(beam), where=used)
     foreground, fields = by_multipole("foreground"), []

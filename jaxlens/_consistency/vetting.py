@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlens._base import checks, plausibility
+from jaxlens._base import checks, control, plausibility
 from jaxlens._base.precision import double_precision
 from jaxlens._consistency import reach
 from jaxlens._consistency.errors import DataMismatchError
@@ -27,9 +26,8 @@ _ARCMIN = np.pi / 10800
 
 def can_be_read(*trees: object) -> bool:
     """Not under a transformation of JAX, nor if other processes hold parts of them."""
-    leaves = [jnp.zeros(()) + 0, *jax.tree.leaves(trees)]
-    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-    return checks.is_concrete(*leaves) and all(array.is_fully_addressable for array in arrays)
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    return control.is_eager(trees) and all(array.is_fully_addressable for array in arrays)
 
 
 def vet(
@@ -39,6 +37,7 @@ def vet(
     check: bool,
     last: int | None = None,
     allow_sources: bool = False,
+    only_sources: bool = False,
 ) -> int:
     """The last multipole at which the sky has to be modelled, unless a checkpoint gives that.
 
@@ -71,6 +70,8 @@ def vet(
             last = reach.most_likely_end(measured, first.lmax)
         if check:
             for error in _mismatches(first, measured, last, beam_ends, allow_sources):
+                if only_sources and error.mask is None:
+                    continue
                 if is_resumed:
                     error.cause += _RESUMED.format(last)
                 raise error

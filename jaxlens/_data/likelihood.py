@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +25,18 @@ class Likelihood(abc.ABC):
 
     letters: str  # "T", "EB" or "TEB"
     beam: Array  # (rows, l), and 0 below l = 2 and wherever a multipole is not used
-    data: Array  # 0 wherever it has no weight
 
     @property
     def lmax(self) -> int:
         return self.beam.shape[-1] - 1
+
+    @abc.abstractmethod
+    def data_of(self, obs: Any) -> Array:
+        """Of any observation that it describes. They are 0 wherever they have no weight."""
+
+    @abc.abstractmethod
+    def no_data(self) -> Array:
+        """Zeros, laid out as the data are."""
 
     @abc.abstractmethod
     def observe(self, lensed: Array) -> Array: ...
@@ -58,9 +66,9 @@ class Likelihood(abc.ABC):
 
     def as_start(self, weighted: Array) -> Array | None:
         """What a filter can use of the solution for data that may have been laid out otherwise."""
-        is_alike = jnp.iscomplexobj(weighted) == jnp.iscomplexobj(self.data)
-        fits = is_alike and weighted.shape == self.data.shape
-        return weighted.astype(self.data.dtype) if fits else None
+        like = jax.eval_shape(self.no_data)
+        fits = jnp.iscomplexobj(weighted) == jnp.iscomplexobj(like) and weighted.shape == like.shape
+        return weighted.astype(like.dtype) if fits else None
 
     def within_footprint(self, alm: Array) -> Array:
         """Scalar fields, cut to the sky that is observed."""
@@ -82,7 +90,7 @@ class Likelihood(abc.ABC):
 
     def shared_noise(self, key: Array) -> Array:
         """The part of `noise` that is on the sky, so that all splits of the data have it."""
-        return jnp.zeros_like(self.data)
+        return self.no_data()
 
     @abc.abstractmethod
     def mean_weight(self) -> Array:
@@ -99,11 +107,19 @@ class Likelihood(abc.ABC):
         return True
 
 
-@pytree(leaves=("beam", "data", "noise_spectra"), static=("letters",))
+@pytree(leaves=("beam", "noise_spectra"), static=("letters",))
 class HarmonicLikelihood(Likelihood):
     def __init__(self, obs: HarmonicObservation):
         self.letters = obs.fields
-        self.beam, self.noise_spectra, self.data = _without_unused(obs.beam, obs.noise, obs.alm)
+        self.beam, self.noise_spectra = _without_unused(obs.beam, obs.noise)
+
+    @jax.jit
+    def data_of(self, obs: HarmonicObservation) -> Array:
+        ell = Layout.of_size(obs.alm.shape[-1]).multipoles()[0]
+        return jnp.where(self.beam[:, ell] == 0, 0, obs.alm)
+
+    def no_data(self) -> Array:
+        return jnp.zeros((len(self.beam), alms.size(self.lmax)), jnp.result_type(self.beam, 1j))
 
     def observe(self, lensed: Array) -> Array:
         return alms.scale(lensed, self.beam)
@@ -138,6 +154,6 @@ class HarmonicLikelihood(Likelihood):
 
 
 @jax.jit
-def _without_unused(beam: Array, noise: Array, alm: Array) -> tuple[Array, Array, Array]:
-    beam, ell = beam.at[:, :2].set(0), Layout.of_size(alm.shape[-1]).multipoles()[0]
-    return beam, jnp.where(beam == 0, 0, noise), jnp.where(beam[:, ell] == 0, 0, alm)
+def _without_unused(beam: Array, noise: Array) -> tuple[Array, Array]:
+    beam = beam.at[:, :2].set(0)
+    return beam, jnp.where(beam == 0, 0, noise)

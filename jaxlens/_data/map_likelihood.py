@@ -24,7 +24,7 @@ from jaxlens._spectra.lensed import lensed_for_weights
 from jaxlens._spectra.spectra import Spectra, covariance, observed_spectra
 
 
-@pytree(leaves=("beam", "data", "pixels", "templates", "background"), static=("letters",))
+@pytree(leaves=("beam", "pixels", "templates", "background"), static=("letters",))
 class MapLikelihood(Likelihood):
     """`background` is None, or the `(rows, rows, l)` spectra after the beam of the sky that counts
     as noise: the foreground, and the lensed multipoles outside `lmin` and `lmax`.
@@ -35,13 +35,17 @@ class MapLikelihood(Likelihood):
         self.letters, self.templates = self.pixels.letters, Templates(self.pixels, obs.templates)
         beam = obs.beam.at[:, :2].set(0)
         self.beam = beam[:, : obs.lmax + 1] * within(obs.bands, obs.lmax)
-        maps = jnp.where(self.pixels.observed, obs.maps, 0)
-        # Twice, because a large offset leaves its rounding behind.
-        self.data = self.templates.remove(self.templates.remove(self.pixels.whiten(maps)))
         parts = [] if unused is None else [unused]
         if obs.foreground is not None:
             parts.append(matrices.diagonal_matrix(obs.foreground))
         self.background = sum(parts) * beam * beam[:, None] if parts else None
+
+    @jax.jit
+    def data_of(self, obs: MapObservation) -> Array:
+        return self.templates.remove_well(self.pixels.whiten(self.pixels.masked(obs.maps)))
+
+    def no_data(self) -> Array:
+        return jnp.zeros_like(self.pixels.root)
 
     @property
     def reach(self) -> int:
@@ -99,7 +103,7 @@ class MapLikelihood(Likelihood):
 
     def _background(self, key: Array) -> Array:
         if self.background is None:
-            return jnp.zeros_like(self.data)
+            return self.no_data()
         flat = jnp.ones_like(self.background[0])
         white = random_field(jax.random.fold_in(key, 2), flat, self.lmax)
         return self._from_sky(matrices.apply(matrices.cholesky(self.background), white))

@@ -86,12 +86,6 @@ class SkyModel:
         whole.grid = _whole_grid(self.likelihood.lmax, self.degree)
         return whole
 
-    def with_data(self, data: Array) -> "SkyModel":
-        other = copy.copy(self)
-        other.likelihood = copy.copy(self.likelihood)
-        other.likelihood.data = data
-        return other
-
     def white_sky(self, key: Array) -> Array:
         return alms.random(key, jnp.ones_like(self.root[0]))
 

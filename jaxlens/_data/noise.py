@@ -35,6 +35,9 @@ class PixelNoise:
     def observed(self) -> Array:
         return self.root != 0
 
+    def masked(self, maps: Array) -> Array:
+        return jnp.where(self.observed, maps, 0)
+
     def polarized(self) -> "PixelNoise":
         """That of Q and U alone."""
         part = copy.copy(self)

@@ -27,8 +27,8 @@ class Templates:
             )
             self._dipoles, self.log_determinant = _orthonormal(whitened, whitened)
         if maps is not None:
-            whitened = jax.vmap(noise.whiten)(jnp.where(noise.observed, maps, 0))
-            rest = jax.vmap(self.remove)(jax.vmap(self.remove)(whitened))
+            whitened = jax.vmap(noise.whiten)(noise.masked(maps))
+            rest = jax.vmap(self.remove_well)(whitened)
             self._others, gram = _orthonormal(*(x.reshape(len(x), -1) for x in (rest, whitened)))
             self.log_determinant += gram
 
@@ -47,6 +47,10 @@ class Templates:
 
     def remove(self, whitened: Array) -> Array:
         return whitened - self.fit(whitened)
+
+    def remove_well(self, whitened: Array) -> Array:
+        """Twice, because a large offset leaves its rounding behind."""
+        return self.remove(self.remove(whitened))
 
 
 def _orthonormal(vectors: Array, originals: Array) -> tuple[Array, Array]:

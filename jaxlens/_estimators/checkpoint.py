@@ -12,19 +12,19 @@ from jax import Array
 from jaxlens._base.archive import Archive
 from jaxlens._data.cropping import Crop
 from jaxlens._estimators.result import Step
-from jaxlens._estimators.step import State
+from jaxlens._estimators.step import SearchState, report_of
 
 
 def new_archive() -> Archive:
     return Archive("reconstruction", versions=range(1, 4))
 
 
-def _named_arrays(scale: Array, state: State) -> dict[str, Array]:
+def _named_arrays(scale: Array, state: SearchState) -> dict[str, Array]:
     named = {"scale": scale}
     for name, value in state._asdict().items():
         if name == "optimizer":
             named |= {f"{name}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
-        else:
+        elif name != "report":  # the history holds that
             named[name] = value
     return named
 
@@ -85,13 +85,15 @@ class Checkpoint:
         is_same = len(theirs) == len(ours) and np.allclose(theirs, ours, 1e-5, 1e-6, True)
         archive.identify(settings, [] if is_same else ["optimizer"])
 
-    def save(self, scale: Array, state: State, history: list[Step]) -> None:
+    def save(self, scale: Array, state: SearchState, history: list[Step]) -> None:
         self._archive.entries["history"] = [dataclasses.asdict(step) for step in history]
         state = state._replace(memory=self._crop.restore(state.memory))
         named = _named_arrays(scale, state)
         self._archive.save({name: _plain(array) for name, array in named.items()})
 
-    def load(self, scale: Array, state: State) -> tuple[Array, State, list[Step]]:
+    def load(
+        self, scale: Array, state: SearchState, tolerance: float
+    ) -> tuple[Array, SearchState, list[Step]]:
         """The stored counterparts of these, which give only the shapes."""
         history = [Step(**step) for step in self._archive.entry("history", _is_history)]
         state = state._replace(memory=jax.eval_shape(self._crop.restore, state.memory))
@@ -102,6 +104,10 @@ class Checkpoint:
             jnp.array(absent[name], like.dtype) if name in absent else self._read(name, like)
             for name, like in wanted.items()
         )
+        last = history[-1]
+        converged = last.filter_converged and last.distance <= tolerance
+        outcome = last.value, last.distance, last.iterations, last.filter_converged, converged
+        leaves += report_of(scale.dtype, *outcome, len(history), history[0].iterations)
         state = jax.tree.unflatten(jax.tree.structure(state), leaves)
         return scale, state._replace(memory=self._crop.cut(state.memory)), history
 

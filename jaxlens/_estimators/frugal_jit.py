@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from jaxlens._base import checks
+from jaxlens._base import control
 
 _WANTED = {
     # This pass would expand each factor in l to the size of the coefficients, and keep them all.
@@ -37,8 +36,7 @@ def frugal_jit(**settings: Any) -> Callable[[Callable[..., Any]], Callable[..., 
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            is_outermost = checks.is_concrete(jnp.zeros(()) + 0, *jax.tree.leaves(arguments))
-            return (jitted() if is_outermost else nested)(*arguments)
+            return (jitted() if control.is_eager(arguments) else nested)(*arguments)
 
         return call
 

@@ -40,13 +40,13 @@ class Residuals(NamedTuple):
     modelled: Array  # whether the model has any sky there
 
 
-def residuals_of(model: SkyModel, weighted: Array) -> Residuals:
+def residuals_of(model: SkyModel, data: Array, weighted: Array) -> Residuals:
     seen = model.likelihood
     ratio = matrices.diagonal(model.covariance()) * seen.mean_weight()
     if isinstance(seen, MapLikelihood):
         top = min(seen.reach * 5 // 4 + 2, checks.MAX_LMAX)
         gain, fraction = seen.pixels.excess_gain(), seen.sky_fraction()[:, None]
-        data, y = (seen.pixels.adjoint_synthesis(gain * x, top) for x in (seen.data, weighted))
+        data, y = (seen.pixels.adjoint_synthesis(gain * x, top) for x in (data, weighted))
         modelled = matrices.fit(seen.beam, top) != 0
         noise_share = 1 / (1 + matrices.fit(ratio, top))
         if seen.background is not None:
@@ -57,7 +57,7 @@ def residuals_of(model: SkyModel, weighted: Array) -> Residuals:
         scale, counted = jnp.where(fraction > 0, fraction, 1), independent * fraction
         left = alms.spectrum(y) / scale
     else:
-        top, data, y, modelled = seen.lmax, seen.data, weighted, seen.beam != 0
+        top, y, modelled = seen.lmax, weighted, seen.beam != 0
         noise_share, scale, counted = 1 / (1 + ratio), jnp.ones(1), modelled
         left = jnp.zeros_like(ratio)  # nothing leaks
     ell = jnp.arange(top + 1)

@@ -1,61 +1,68 @@
-"""How the search moves by default."""
+"""How the search moves by default: L-BFGS around a model of the curvature (Nocedal 1980).
+
+It has no line search, since each value would cost a Wiener filter.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 _MEMORY = 4
 FIRST_STEP = 0.6  # of Newton's, since the model of the curvature leaves out directions
 
-# L-BFGS with no line search, since each value would cost a Wiener filter. optax can start only from
-# a constant curvature, so it just keeps the memory, from which `default_move` finds the move.
-DEFAULT_OPTIMIZER = optax.chain(
-    optax.scale(FIRST_STEP),
-    optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None),
-)
+
+class Memory(NamedTuple):
+    """Checkpoints store these in this order. Gradients are multiplied by `FIRST_STEP`."""
+
+    count: Array  # type: ignore[assignment]
+    parameters: Array  # the last point
+    gradient: Array  # there
+    moves: Array  # (_MEMORY, ...), as a ring
+    changes: Array  # of the gradient, in each move
+    weights: Array  # one over the product of the two, or 0
 
 
-# optax's tree_get and tree_set leave arrays in reference cycles, which Python frees much later.
-def _lbfgs(state: Any) -> optax.ScaleByLBFGSState:
-    return state[1][0]
+def empty_memory(parameters: Array) -> Memory:
+    zero, dtype = jnp.zeros_like(parameters), parameters.dtype
+    ring = jnp.zeros((_MEMORY, *parameters.shape), dtype)
+    return Memory(jnp.zeros((), jnp.int32), zero, zero, ring, ring, jnp.zeros(_MEMORY, dtype))
 
 
-def _with(state: Any, **fields: Any) -> Any:
-    scaling, (lbfgs, *rest) = state
-    return scaling, (lbfgs._replace(**fields), *rest)
+def remembered(memory: Memory, parameters: Array, gradient: Array) -> Memory:
+    """Consumes the memory.
 
-
-def remembered(state: Any, parameters: Array, gradient: Array) -> Any:
-    """Consumes the state.
-
-    XLA copies on one thread. It would copy the memory in a program that went on to read it, and the
-    last point if that were donated or returned.
+    XLA copies on one thread. It would copy the rings in a program that went on to read them, and
+    the last point if that were donated or returned.
     """
-    last = {"params": _lbfgs(state).params, "updates": _lbfgs(state).updates}
-    memory = _with(state, params=0, updates=0)
-    return _with(_updated(memory, last, parameters, gradient), params=parameters)
+    rings = memory.moves, memory.changes, memory.weights
+    count, gradient, rings = _with_move(rings, memory[:3], parameters, gradient)
+    return Memory(count, parameters, gradient, *rings)
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _updated(memory: Any, last: dict[str, Any], parameters: Array, gradient: Array) -> Any:
-    state = DEFAULT_OPTIMIZER.update(gradient, _with(memory, **last), parameters)[1]
-    return _with(state, params=0)
+def _with_move(
+    rings: tuple[Array, ...], last: tuple[Array, ...], parameters: Array, gradient: Array
+) -> tuple[Array, Array, tuple[Array, ...]]:
+    count, gradient = last[0], FIRST_STEP * gradient
+    move, change = (jnp.where(count > 0, x, 0) for x in (parameters - last[1], gradient - last[2]))
+    product = jnp.vdot(move, change)
+    entries = move, change, jnp.where(product == 0, 0, 1 / product)
+    pairs = zip(rings, entries, strict=True)
+    return count + 1, gradient, tuple(ring.at[(count - 1) % _MEMORY].set(x) for ring, x in pairs)
 
 
-def default_move(state: Any, over_curvature: Callable[[Array], Array]) -> Array:
-    """From the point last `remembered`, by Nocedal's two loops around an inverse curvature.
+def default_move(memory: Memory, over_curvature: Callable[[Array], Array]) -> Array:
+    """From the point last `remembered`, by the two loops around an inverse curvature.
 
     They skip moves of negative curvature, so the result is downhill.
     """
-    lbfgs = _lbfgs(state)
-    vector, moves, changes = lbfgs.updates, lbfgs.diff_params_memory, lbfgs.diff_updates_memory
-    weights = jnp.maximum(lbfgs.weights_memory, 0).astype(vector.dtype)
-    newest_first, shares = (lbfgs.count - 2 - jnp.arange(_MEMORY)) % _MEMORY, []
+    vector, moves, changes = memory.gradient, memory.moves, memory.changes
+    weights = jnp.maximum(memory.weights, 0)
+    newest_first, shares = (memory.count - 2 - jnp.arange(_MEMORY)) % _MEMORY, []
     for i in newest_first:
         shares.append(weights[i] * jnp.vdot(moves[i], vector))
         vector -= shares[-1] * changes[i]
@@ -65,9 +72,9 @@ def default_move(state: Any, over_curvature: Callable[[Array], Array]) -> Array:
     return -vector
 
 
-def tilted(state: Any, change: Array) -> Any:
-    """The default optimizer's state, once every gradient has gained `change`.
+def tilted(memory: Memory, change: Array) -> Memory:
+    """Once every gradient has gained `change`.
 
     Otherwise it would take a renewed mean field for curvature along its last move.
     """
-    return _with(state, updates=_lbfgs(state).updates + FIRST_STEP * change)
+    return memory._replace(gradient=memory.gradient + FIRST_STEP * change)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import copy
 import functools
 import warnings
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ from jaxlens._estimators import density
 from jaxlens._estimators.mean_field import SIMULATIONS, probe_data, probe_slope
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
-from jaxlens._filters.wiener import Filter, WienerSolution, least_energy
+from jaxlens._filters.wiener import Filter, Filtered, WienerSolution, least_energy
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import fisher
 from jaxlens._spectra.instrument import within
@@ -55,40 +56,15 @@ def warn_unless_converged(converged: Array, limit: int) -> None:
         )
 
 
-def set_up(
-    obs: Observation, spectra: Spectra, lmax_unlensed: Any, lmax_potential: Any, epsilon: Any
-) -> tuple[Filter, Array, Array]:
-    """The filter with its model, and the potentials' prior and expected error by L."""
-    likelihood = likelihood_of(obs, spectra)
-    lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
-    lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
-    check_band_limit(lmax_unlensed, obs)
+def _degree(lmax: int, lmax_unlensed: int, lmax_potential: int) -> int:
+    """That which the quadrature of the lensed sky must integrate."""
     reach = max(
-        lmax_unlensed - obs.lmax, _LARGEST_RESOLVED_POTENTIAL, int(_RESOLVED_SHARE * lmax_potential)
+        lmax_unlensed - lmax, _LARGEST_RESOLVED_POTENTIAL, int(_RESOLVED_SHARE * lmax_potential)
     )
-    degree = obs.lmax + lmax_unlensed + min(lmax_potential, reach)
-    model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
-    prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
-    return filter_of(model), prior, _expected_error(*jax.lax.stop_gradient((model, prior)))
+    return lmax + lmax_unlensed + min(lmax_potential, reach)
 
 
-def potential_rows(potential: Any, prior: Array, lmax_unlensed: int) -> Array:
-    shape = (2,) * (len(prior) - 1) + (alms.size(prior.shape[-1] - 1),)
-    rows = jnp.atleast_2d(_checked(potential, "potential", shape, prior, lmax_unlensed))
-    return alms._scale_by_constants(rows, jnp.arange(prior.shape[-1]) > 0)  # L = 0 may be NaN
-
-
-def _checked(alm: Any, name: str, shape: tuple[int, ...], prior: Array, lmax: int) -> Array:
-    alm = checks.complex_array(alm, name)
-    if alm.shape != shape:
-        raise ValueError(
-            f"{name} has shape {alm.shape}; expected {shape}, for lmax_unlensed = {lmax} and "
-            f"lmax_potential = {prior.shape[-1] - 1}."
-        )
-    return alm.astype(jnp.result_type(prior, 1j))
-
-
-@pytree(leaves=("_filter", "_prior", "_scale"), static=())
+@pytree(leaves=("_filter", "_data", "_prior", "_error", "_spectra"), static=())
 class Posterior:
     """Gaussian priors on the unlensed sky and the potential, times the data's likelihood.
 
@@ -121,15 +97,28 @@ class Posterior:
         epsilon: float | None = None,
         check_data: bool = True,
     ):
-        self._filter, self._prior, self._scale = set_up(
-            checked_observation(obs), spectra, lmax_unlensed, lmax_potential, epsilon
-        )
+        likelihood = likelihood_of(checked_observation(obs), spectra)
+        lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
+        lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
+        check_band_limit(lmax_unlensed, obs)
+        degree = _degree(obs.lmax, lmax_unlensed, lmax_potential)
+        model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
+        self._filter, self._data = filter_of(model), likelihood.data_of(obs)
+        self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
+        self._error = _expected_error(model, self._prior)
+        fields = set(likelihood.letters.lower() + "po")
+        given = {n: cl for n, cl in vars(spectra).items() if cl is not None and set(n) <= fields}
+        self._spectra = Spectra(**{n: checks.array(cl, f"spectra.{n}") for n, cl in given.items()})
         if check_data:
             warn_of_mismatch(obs, spectra)
 
     @property
     def _model(self) -> SkyModel:
         return self._filter.model
+
+    @property
+    def _scale(self) -> Array:
+        return jax.lax.stop_gradient(self._error)
 
     @property
     def lmax_unlensed(self) -> int:
@@ -179,7 +168,7 @@ class Posterior:
         """
         model, rows = self._model, self._rows(potential)
         total = self._without_the_sky(rows) + density.energy(
-            self._filter, self._sky(unlensed), model.deflect(rows), model.likelihood.data
+            self._filter, self._sky(unlensed), model.deflect(rows), self._data
         )
         if fluctuations is not None:
             skies = checks.complex_array(fluctuations, "fluctuations")
@@ -204,8 +193,20 @@ class Posterior:
         """
         solution = self._solve(None, potential, start, tolerance, max_iterations, for_gradient=True)
         rows = self._rows(potential)
-        energy = jax.jit(least_energy)(self._model, rows, solution._memory)
+        energy = jax.jit(least_energy)(self._model, self._data, rows, solution._memory)
         return energy + self._without_the_sky(rows), solution
+
+    def _gradient(self, potentials: Array, found: Filtered) -> Array:
+        """That of `profile` under `alms.dot`, from the filter of the data at these potentials."""
+        model = self._model
+        leg = model.leg(model.likelihood.back_project(found.weighted))
+        pull = model.slope(potentials, (leg, found.sky))
+        return alms.scale(potentials, power(self._prior, -1)) - pull
+
+    def _with_data(self, data: Array) -> Posterior:
+        other = copy.copy(self)
+        other._data = data
+        return other
 
     def _without_the_sky(self, rows: Array) -> Array:
         constant = matrices.log_sum(self._prior) / 2 + self._model.log_normalization()
@@ -314,7 +315,9 @@ class Posterior:
             memory = self._model.likelihood.as_start(start._memory)
         lenses = not checks.is_concrete(rows) or not rows.is_fully_addressable or np.any(rows)
         stop = Stop(tolerance, limit)
-        solution = _solve(self._filter, key, rows if lenses else None, memory, stop, for_gradient)
+        solution = _solve(
+            self._filter, self._data, key, rows if lenses else None, memory, stop, for_gradient
+        )
         warn_unless_converged(solution.converged, limit)
         return solution
 
@@ -325,13 +328,22 @@ class Posterior:
         return self._model.allowed_part(self._checked(unlensed, "unlensed", self._sky_shape()))
 
     def _rows(self, potential: Any) -> Array:
-        return potential_rows(potential, self._prior, self.lmax_unlensed)
+        shape = (2,) * (len(self._prior) - 1) + (alms.size(self.lmax_potential),)
+        rows = jnp.atleast_2d(self._checked(potential, "potential", shape))
+        is_modelled = jnp.arange(self.lmax_potential + 1) > 0  # L = 0 may be NaN
+        return alms._scale_by_constants(rows, is_modelled)
 
     def _public(self, rows: Array) -> Array:
         return rows[0] if len(rows) == 1 else rows
 
     def _checked(self, alm: Any, name: str, shape: tuple[int, ...]) -> Array:
-        return _checked(alm, name, shape, self._prior, self.lmax_unlensed)
+        alm = checks.complex_array(alm, name)
+        if alm.shape != shape:
+            raise ValueError(
+                f"{name} has shape {alm.shape}; expected {shape}, for lmax_unlensed = "
+                f"{self.lmax_unlensed} and lmax_potential = {self.lmax_potential}."
+            )
+        return alm.astype(jnp.result_type(self._prior, 1j))
 
 
 def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
@@ -357,17 +369,23 @@ def _expected_error(model: SkyModel, prior: Array) -> Array:
     """The potentials' posterior standard deviation at each L, from the Fisher information."""
     seen = model.likelihood
     information = fisher(seen.letters, model.covariance(), seen.mean_weight(), prior.shape[-1] - 1)
-    return jnp.sqrt(prior / (1 + prior * information[: len(prior)]))
+    return power(prior / (1 + prior * information[: len(prior)]), 0.5)
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnums=6)
 def _solve(
-    wiener: Filter, key: Any, potentials: Array | None, start: Any, stop: Stop, for_gradient: bool
+    wiener: Filter,
+    data: Array,
+    key: Any,
+    potentials: Array | None,
+    start: Any,
+    stop: Stop,
+    for_gradient: bool,
 ) -> WienerSolution:
     """A fluctuation is a draw of the prior, less the Wiener filter of its simulated data."""
     model, seen = wiener.model, wiener.model.likelihood
     lensing = None if potentials is None else model.lensing(potentials)
-    data, drawn = seen.data, jnp.zeros((), seen.beam.dtype)
+    drawn = jnp.zeros((), seen.beam.dtype)
     if key is not None:
         noise_key, prior_key = jax.random.split(key)
         drawn = matrices.apply(model.root, model.white_sky(prior_key))

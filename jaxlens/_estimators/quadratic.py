@@ -103,13 +103,14 @@ def quadratic_estimate(
     recipe = recipe_of(spectra, obs.fields.replace("QU", "EB"), obs.lmax, dtype, pairs, harden)
     options = {"check": check_data, "allow_sources": harden is not None}
     given = [modelled_to(leg, vet([leg], spectra, **options)) for leg in given]
-    legs = [likelihood_of(leg, spectra) for leg in map(Crop(given).observation, given)]
+    given = list(map(Crop(given).observation, given))
+    legs = [likelihood_of(leg, spectra) for leg in given]
     keys = max((mean_field_keys(seen, mean_field, key) for seen in legs), key=len)
     models = [lensed_model(seen, recipe, lmax_potential) for seen in legs]
     stop, filters, solutions = filter_stop(legs[0], keys, limit), [], []
-    for model in models:
+    for model, leg in zip(models, given, strict=True):
         filters.append(wiener := filter_of(model))
-        solutions.append(filter_and_diagnose(wiener, stop))
+        solutions.append(filter_and_diagnose(wiener, model.likelihood.data_of(leg), stop))
     (potentials, filtered, n0), converged = Estimator(filters, recipe, prior).estimate(
         solutions, keys, stop
     )
@@ -138,20 +139,20 @@ def unlensed_filter(wiener: Filter, data: Array, start: Array | None, stop: Stop
     return wiener.solve_differentiably(None, data, start, stop, True)
 
 
-def filter_data(wiener: Filter, stop: Stop) -> tuple[Filtered, Residuals]:
-    found = unlensed_filter(wiener, wiener.model.likelihood.data, None, stop)
-    return found, jax.jit(residuals_of)(wiener.model, found.weighted)
+def filter_data(wiener: Filter, data: Array, stop: Stop) -> tuple[Filtered, Residuals]:
+    found = unlensed_filter(wiener, data, None, stop)
+    return found, jax.jit(residuals_of)(wiener.model, data, found.weighted)
 
 
-def filter_and_diagnose(wiener: Filter, stop: Stop) -> Filtered:
-    found = unlensed_filter(wiener, wiener.model.likelihood.data, None, stop)
+def filter_and_diagnose(wiener: Filter, data: Array, stop: Stop) -> Filtered:
+    found = unlensed_filter(wiener, data, None, stop)
     if checks.is_concrete(found.weighted) and found.converged:
-        warn_of_misfit(wiener.model, found.weighted)
+        warn_of_misfit(wiener.model, data, found.weighted)
     return found
 
 
-def warn_of_misfit(model: SkyModel, weighted: Array) -> None:
-    diagnose(model.likelihood, jax.jit(residuals_of)(model, weighted), True)
+def warn_of_misfit(model: SkyModel, data: Array, weighted: Array) -> None:
+    diagnose(model.likelihood, jax.jit(residuals_of)(model, data, weighted), True)
 
 
 @jax.jit

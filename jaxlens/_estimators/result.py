@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.pytree import pytree
 from jaxlens._data.model import SkyModel
 from jaxlens._spectra.spectra import Spectra
 
@@ -30,26 +32,43 @@ class Step:
     seconds: float
 
 
+@pytree(leaves=("_model", "_data", "_potentials", "unlensed", "converged"), static=("history",))
 class Reconstruction:
-    """The most probable potential, and what follows from it. Made by `reconstruct`.
+    """The most probable potential, and what follows from it. A pytree, made by `reconstruct`.
 
     Attributes:
         potential: `(nalm,)`, phi_LM. Like a Wiener filter it is damped where the data are noisy.
         curl: Omega_LM, or None unless `spectra.oo` is given.
         unlensed: `(rows, nalm)`, the delensed and Wiener-filtered T, E and B that are observed.
         converged: Whether the search met its tolerance.
-        history: A `Step` for each step.
+        history: A `Step` for each step. It is empty if the search was traced.
     """
 
     def __init__(
-        self, model: SkyModel, potentials: Array, sky: Array, converged: bool, history: list[Step]
+        self,
+        model: SkyModel,
+        data: Array,
+        potentials: Array,
+        sky: Array,
+        converged: Any,
+        history: list[Step],
     ):
-        self._model, self._potentials, self._sky = model, potentials, sky[: len(model.letters)]
-        self.potential = potentials[0]
-        self.curl = potentials[1] if len(potentials) > 1 else None
-        self.unlensed = sky
-        self.converged = converged
-        self.history = tuple(history)
+        self._model, self._data, self._potentials = model, data, potentials
+        self.unlensed, self.converged, self.history = sky, converged, tuple(history)
+
+    @property
+    def potential(self) -> Array:
+        return self._potentials[..., 0, :]
+
+    @property
+    def curl(self) -> Array | None:
+        return self._potentials[..., 1, :] if self._potentials.shape[-2] > 1 else None
+
+    @property
+    def _sky(self) -> Array:
+        if self.unlensed.ndim > 2:
+            raise ValueError("This is a batch of reconstructions. Ask for that inside your vmap.")
+        return self.unlensed[: len(self._model.letters)]
 
     @property
     def convergence(self) -> Array:
@@ -82,7 +101,7 @@ class Reconstruction:
         model, seen = self._model, self._model.likelihood
         lensed = model.lens(self._sky, model.deflect(self._potentials))
         change = seen.observe(lensed - model.lens(self._sky, None))
-        delensed = seen.pseudo_coefficients(seen.data - change)
+        delensed = seen.pseudo_coefficients(self._data - change)
         rows = dict(zip(seen.letters.lower(), delensed, strict=True))
         names = [name for name in ("tt", "ee", "bb", "te") if set(name) <= set(rows)]
         return Spectra(**{name: alms.spectrum(rows[name[0]], rows[name[1]]) for name in names})

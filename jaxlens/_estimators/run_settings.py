@@ -14,7 +14,7 @@ from jaxlens._base import checks, fingerprint
 from jaxlens._base.archive import Archive
 from jaxlens._data.likelihood import HarmonicLikelihood
 from jaxlens._data.observation import MapObservation, Observation, last_modelled, modelled_to
-from jaxlens._estimators.step import Problem
+from jaxlens._estimators.problem import Problem
 from jaxlens._spectra.spectra import Spectra
 from jaxlens.grids import RingGrid
 
@@ -51,7 +51,7 @@ def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
     return settings | {"precision": obs.beam.dtype.name}
 
 
-def stored_reach(archive: Archive, obs: Observation, spectra: Spectra) -> int | None:
+def stored_reach(archive: Archive, obs: Observation) -> int | None:
     """The last multipole at which a stored run models the sky, which it keeps when it resumes.
 
     Before format 3 that was where the beam ended, which the command cut at lmax.
@@ -61,17 +61,18 @@ def stored_reach(archive: Archive, obs: Observation, spectra: Spectra) -> int | 
     stored = archive.entry("lmax_maps", lambda last: last is None or type(last) is int)
     ends = (last_modelled(obs), obs.lmax) if stored is None else (stored,)
 
-    def differences(last: int) -> int:
-        return len(archive.differences(settings_of_inputs(modelled_to(obs, last), spectra)))
-
-    possible = [last for last in ends if obs.lmax <= last <= last_modelled(obs)]
-    return min(possible, key=differences, default=None)
+    for last in ends:
+        if obs.lmax <= last <= last_modelled(obs):
+            beam = fingerprint.of_beam(modelled_to(obs, last).beam)
+            if not archive.differences({"beam": beam}):
+                return last
+    return None
 
 
 def data_of(obs: Observation) -> fingerprint.Fingerprint:
     if isinstance(obs, MapObservation):
         return fingerprint.of_field(obs.maps, obs.inverse_variance)
-    return fingerprint.of_field(HarmonicLikelihood(obs).data)
+    return fingerprint.of_field(HarmonicLikelihood(obs).data_of(obs))
 
 
 def settings_of(

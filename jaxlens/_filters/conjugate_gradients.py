@@ -176,12 +176,18 @@ def roughly(system: System, target: Array, stop: Stop) -> Array:
     return size * solve(system, (target / size).astype(jnp.float32), None, stop).x
 
 
-def inverse(operator: Operator, preconditioner: Operator, right: Array, limit: int) -> Array:
-    """The differentiable solution, nearly to rounding. It is NaN if it does not converge."""
+def inverse(
+    operator: Operator,
+    preconditioner: Operator,
+    right: Array,
+    limit: int,
+    accuracy: float | None = None,
+) -> Array:
+    """The differentiable solution, by default nearly to rounding. It is NaN if it fails."""
 
     def solve_relative(linear: Operator, vector: Array) -> Array:
         size, relative = _size(vector), _DERIVATIVE_TOLERANCE[jnp.finfo(vector.dtype).bits]
-        stop = Stop(jnp.inf, _DERIVATIVE_ITERATIONS * limit, relative)
+        stop = Stop(jnp.inf, _DERIVATIVE_ITERATIONS * limit, accuracy or relative)
         found = solve(
             System(lambda x: (linear(x), None), preconditioner), vector / size, None, stop
         )
@@ -190,7 +196,9 @@ def inverse(operator: Operator, preconditioner: Operator, right: Array, limit: i
     return jax.lax.custom_linear_solve(operator, right, solve_relative, symmetric=True)
 
 
-def with_derivatives(system: System, target: Array, x: Array, limit: int) -> Array:
+def with_derivatives(
+    system: System, target: Array, x: Array, limit: int, accuracy: float | None = None
+) -> Array:
     """The solution x, with the derivatives that it has through the operator and the target.
 
     They solve the same system for right-hand sides of any size, so they cannot share its tolerance.
@@ -199,5 +207,5 @@ def with_derivatives(system: System, target: Array, x: Array, limit: int) -> Arr
         lambda x: system.operator(x)[0] - target,
         x,
         lambda _, solution: solution,
-        lambda linear, right: inverse(linear, system.preconditioner, right, limit),
+        lambda linear, right: inverse(linear, system.preconditioner, right, limit, accuracy),
     )

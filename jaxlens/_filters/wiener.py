@@ -90,9 +90,6 @@ class Filter(abc.ABC):
         other.model = model
         return other
 
-    def with_data(self, data: Array) -> Self:
-        return self.for_prior_of(self.model.with_data(data))
-
     def _system(self, lensing: Lensing | None, for_gradient: bool) -> System:
         model, seen, d = self.model, self.model.likelihood, deflection_of(lensing)
         fixed, fixed_lensing = jax.lax.stop_gradient((self, lensing))
@@ -140,13 +137,24 @@ class Filter(abc.ABC):
         stop: Stop,
         for_gradient: bool,
     ) -> Filtered:
+        found = self.solve(lensing, data, start, stop, for_gradient)
+        return self.with_derivatives(lensing, data, found, stop.limit)
+
+    def with_derivatives(
+        self,
+        lensing: Lensing | None,
+        data: Array,
+        found: Filtered,
+        limit: int,
+        accuracy: float | None = None,
+    ) -> Filtered:
+        """`accuracy` is the derivatives' relative one, by default near rounding."""
         model, seen, d = self.model, self.model.likelihood, deflection_of(lensing)
-        found, system = (
-            self.solve(lensing, data, start, stop, for_gradient),
-            self._system(lensing, True),
+        system, target = self._system(lensing, True), seen.to_vector(data)
+        x = seen.to_vector(found.weighted)
+        y = seen.from_vector(
+            conjugate_gradients.with_derivatives(system, target, x, limit, accuracy)
         )
-        target, x = seen.to_vector(data), seen.to_vector(found.weighted)
-        y = seen.from_vector(conjugate_gradients.with_derivatives(system, target, x, stop.limit))
         sky = matrices.apply(model.prior, model.lens_adjoint(seen.back_project(y), d))
         return found._replace(weighted=y, sky=with_slope_of(sky, found.sky))
 
@@ -162,22 +170,21 @@ def _with_slope_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return with_slope_of(*primals), tangents[0]
 
 
-def _dual_energy(y: Array, model: SkyModel, potentials: Array) -> Array:
+def _dual_energy(y: Array, model: SkyModel, data: Array, potentials: Array) -> Array:
     """y data - y covariance y / 2, whose maximum is half the chi-squared."""
     seen = model.likelihood
     pulled = model.lens_adjoint(seen.back_project(y), model.deflect(potentials))
     white = matrices.apply(matrices.transpose(model.root), pulled)
-    return seen.dot(y, seen.data - seen.noise_covariance(y) / 2) - alms.dot(white, white).sum() / 2
+    return seen.dot(y, data - seen.noise_covariance(y) / 2) - alms.dot(white, white).sum() / 2
 
 
 @jax.custom_jvp
-def least_energy(model: SkyModel, potentials: Array, y: Array) -> Array:
+def least_energy(model: SkyModel, data: Array, potentials: Array, y: Array) -> Array:
     """Half the chi-squared of the data and the most probable sky, given the solution there."""
-    return _dual_energy(y, model, potentials)
+    return _dual_energy(y, model, data, potentials)
 
 
 @least_energy.defjvp
 def _least_energy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # It is stationary in the solution, whose derivative thus enters only at second order.
-    model, potentials, y = primals
-    return jax.jvp(functools.partial(_dual_energy, y), (model, potentials), tangents[:2])
+    return jax.jvp(functools.partial(_dual_energy, primals[-1]), primals[:-1], tangents[:-1])

@@ -15,6 +15,7 @@ from astropy.io import fits
 import jaxlens as jl
 from jaxlens._bandpowers import iterative
 from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._estimators import search
 from tests import small_survey as survey
 from tests.bandpowers import tiny
 from tests.programs import assert_all_pass, free_port, start
@@ -149,8 +150,8 @@ def test_released_files_open_and_resume(tmp_path, version):
 
 
 def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_path, monkeypatch):
-    (obs, spectra), asked, step = released_inputs(), set(), iterative.step
-    monkeypatch.setattr(iterative, "step", lambda *x: asked.add(x[4]) or step(*x))
+    (obs, spectra), asked, step = released_inputs(), set(), search.step
+    monkeypatch.setattr(search, "step", lambda *x: asked.add(x[3]) or step(*x))
     monkeypatch.setattr(iterative, "_POWER_PER_DISTANCE", 6.0)  # as for a far larger survey
 
     def run(path, simulations):

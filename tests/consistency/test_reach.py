@@ -1,14 +1,20 @@
 """The sky is modelled as far as the maps hold it, without being told."""
 
+import contextlib
+import json
+
 import healpy as hp
 import numpy as np
 import pytest
 
 import jaxlens as jl
+from jaxlens._base import fingerprint
 from jaxlens._cli import main
 from jaxlens._consistency.fields import fields_of
 from jaxlens._consistency.pseudo_spectra import PseudoSpectra, band_edges
 from jaxlens._consistency.vetting import vet
+from jaxlens._estimators.checkpoint import new_archive
+from jaxlens._estimators.run_settings import stored_reach
 from tests import small_survey as survey
 from tests.consistency import skies
 from tests.consistency.skies import BEAM, LAST, LMAX, noise, observation, sky
@@ -53,6 +59,22 @@ def test_the_estimate_is_that_with_the_beam_cut_where_the_sky_ends():
         for beam in (BEAM, BEAM[: LAST + 1])
     )
     np.testing.assert_allclose(found, told, rtol=0, atol=1e-9 * np.abs(told).max())
+
+
+@pytest.mark.parametrize("had_flag", [False, True])
+def test_a_released_checkpoint_keeps_the_reach_that_it_was_written_with(had_flag, tmp_path):
+    """It knows its beam by a digest. The command cut that at lmax, unless told otherwise."""
+    obs = observation(sky(), beam=BEAM[: LAST + 1])
+    last, path = LAST if had_flag else LMAX, tmp_path / "run.npz"
+    settings = {"beam": fingerprint.digest(obs.beam[:, : last + 1])}
+    np.savez(
+        path,
+        header=json.dumps({"format": "jaxlens reconstruction", "version": 2, "settings": settings}),
+    )
+    with contextlib.closing(new_archive()) as archive:
+        archive.open(path)
+        assert stored_reach(archive, obs) == last
+        assert stored_reach(archive, observation(sky())) == (None if had_flag else LMAX)
 
 
 @pytest.mark.parametrize("splits", [1, 4])

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxlens as jl
-from jaxlens._estimators import search
+from jaxlens._estimators import reconstruct
 from tests import small_survey as survey
 from tests.small_survey import LIMITS, LMAX, NOISE
 
@@ -126,7 +126,7 @@ def test_temperature_that_ends_far_above_the_noise_is_not_taken_for_a_misfit(
     monkeypatch, neighbour_regression, fields, tolerance, iterations
 ):
     """Its noise beyond the band limit enters a filter's chi-squared only slowly."""
-    monkeypatch.setattr(search, "_has_stalled", lambda history: len(history) > 2)
+    monkeypatch.setattr(reconstruct, "_has_stalled", lambda history: len(history) > 2)
     result = survey.reconstruct(masked(fields).observation, mean_field=False, tolerance=tolerance)
     assert result.converged and len(result.history) > 3
     assert sum(step.iterations for step in result.history) <= iterations

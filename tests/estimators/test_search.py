@@ -103,7 +103,7 @@ def test_the_template_of_a_narrow_band_holds_no_leaked_e_modes():
     )
     model = jl.Posterior(obs, spectra, **limits)._model
     e_modes = jl.alm.random(jax.random.key(0), spectra.ee, lmax)[None]
-    unlensed = jl.Reconstruction(model, np.zeros((1, 6), complex), e_modes, True, [])
+    unlensed = jl.Reconstruction(model, obs.maps, np.zeros((1, 6), complex), e_modes, True, [])
     assert np.linalg.norm(unlensed.b_template) < 1e-6 * np.linalg.norm(e_modes)
 
 

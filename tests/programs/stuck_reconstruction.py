@@ -4,15 +4,15 @@ import sys
 import time
 
 import tests.conftest  # noqa: F401
-from jaxlens._estimators import search
+from jaxlens._estimators import reconstruct
 from tests.estimators.test_checkpoint import run
 
 
-def wait(*_):
+def wait(*_, **__):
     print("stuck", flush=True)
     time.sleep(600)
 
 
 if __name__ == "__main__":
-    search.set_up = wait
+    reconstruct.vet = wait
     run(sys.argv[1])
