@@ -141,14 +141,21 @@ def observations(options: Namespace, paths: list[Path]) -> list[MapObservation]:
 
 def _mask_of_sources(splits: list[MapObservation], options: Namespace) -> np.ndarray | None:
     try:
-        vet(as_coadded(splits) if len(splits) > 1 else splits, spectra(options), check=True)
+        vet(
+            as_coadded(splits) if len(splits) > 1 else splits,
+            spectra(options),
+            check=True,
+            only_sources=True,
+        )
     except DataMismatchError as error:
         return error.mask
     return None
 
 
 def _ask_about_the_window(obs: MapObservation, path: Path) -> None:
-    """Unless it hardly matters, or the file says. Our own maps have none unless they say so."""
+    """Unless it hardly matters, or the file says. Our own maps have none unless they say so,
+    and the estimators see in the data if that is wrong.
+    """
     if (nside := healpix_nside(obs.grid)) is None:
         return
     loss = 1 - pixel_window_of(obs.grid, "T", obs.lmax)[0, -1] ** 2

@@ -15,10 +15,12 @@ from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
 
 _IN_A_BAND = 2  # as a factor in power
 _IN_GAIN = 1.3  # on the whole of the sky that is well measured; the amplitude goes as its square
-_IN_ALL = 10  # for a lack of noise, which biases nothing, and for one split against the others
+_IN_ALL = (
+    10  # for what biases little: a lack of noise, or an excess in multipoles that are not used
+)
 _SKY_DOMINATES = 0.75  # as its share of the power
 _UNLIKELY = 18  # minus the logarithm of a chance
-_WINDOW_MATTERS = 0.05  # as the power that it takes, which a change of cosmology would not mimic
+_WINDOW_MATTERS = 0.03  # as the power that it takes, which a change of cosmology would not mimic
 _UNITS = "the units: uK for the data, plain C_l in uK^2 for spectra and noise, and b_l for the beam"
 
 
@@ -132,9 +134,9 @@ class Comparison:
             return f"{self._found(wholes[0])}, so the noise is overstated. Check {_UNITS}."
         return None
 
-    def _worst_excess(self, allowed: np.ndarray) -> _Ratio | None:
-        failed = [x for x in self._runs(allowed, self._most) if x.evidence(_IN_A_BAND) > _UNLIKELY]
-        return max(failed, key=lambda run: run.evidence(_IN_A_BAND), default=None)
+    def _worst_excess(self, allowed: np.ndarray, limit: float = _IN_A_BAND) -> _Ratio | None:
+        failed = [run for run in self._runs(allowed, self._most) if run.evidence(limit) > _UNLIKELY]
+        return max(failed, key=lambda run: run.evidence(limit), default=None)
 
     def too_much(self, beam_ends: int) -> str | None:
         """The beam was given up to `beam_ends`, which may be beyond the sky's end."""
@@ -152,7 +154,9 @@ class Comparison:
                 "spectra and any foreground and correlated_noise as far as the maps hold sky, and "
                 "leave multipoles out with lmin and lmax."
             )
-        if inside:
+        if inside and (
+            beyond or self._worst_excess(self._used) or self._worst_excess(has_beam, _IN_ALL)
+        ):
             return (
                 f"{self._found(inside)}, so the noise is understated, or the beam or the spectra "
                 "are. For maps check inverse_variance, correlated_noise and foreground; and "

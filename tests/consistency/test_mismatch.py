@@ -53,6 +53,11 @@ def test_an_imperfect_model_runs(seed, fields):
         assert check(observation(maps, fields, beam=STATED)) > LMAX
 
 
+def test_a_foreground_that_is_left_out_beyond_lmax_runs():
+    maps = sky() + noise() + sky(1, beam=3**0.5 * BEAM * (ELL > 64))
+    assert check(observation(maps, "T", lmax=48)) >= LAST
+
+
 @pytest.mark.parametrize(("fields", "peak"), [("T", 1e3), ("QU", 100)])
 def test_a_source_is_named_and_its_mask_removes_it(fields, peak):
     beside_the_cut = np.flatnonzero(skies.MASK & (np.cos(skies.THETA) > 0))[-40]
