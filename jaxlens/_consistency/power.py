@@ -58,7 +58,7 @@ class Comparison:
         self._used = self._in_each_band(field.used)
         self._modelled = self._in_each_band((field.beam != 0) & held)
         started = self._in_each_band(np.logical_or.accumulate(field.used, axis=-1), beyond=True)
-        self._tested = started & (bands.modes > 0) & (self._most > 0)
+        self._tested = (started | ~self._modelled) & (bands.modes > 0) & (self._most > 0)
 
     def _in_each_band(self, by_multipole: np.ndarray, beyond: bool = False) -> np.ndarray:
         edges = self._bands.edges

@@ -27,6 +27,7 @@ CONTRADICTIONS = {
     "noisy": (lambda: sky() + 100 * noise(), {}, "noise"),
     "weights in K": (lambda: sky() + noise(), {"inverse_variance": 1e-12 * WEIGHTS}, "overstated"),
     "short beam": (lambda: sky() + noise(), {"beam": BEAM[: LMAX + 1]}, "beyond the beam's end"),
+    "late beam": (lambda: sky() + noise(), {"beam": STATED * (ELL[: LAST + 1] > 15)}, "beam is 0"),
     "cut maps": (lambda: sky(last=40) + noise(), {}, "l = 4. to 56.*lmin and lmax"),
 }
 
