@@ -77,7 +77,7 @@ def test_hardening_changes_it_as_a_direct_sum_says():
     for harden, expected in [(None, plain), ("sources", hardened)]:
         options = {"lmax_potential": 40, "harden": harden}
         n1 = jl.n1_bias(spectra, "T", **instrument, **options)
-        n0 = jl.quadratic_estimate(obs, spectra, **options).n0
+        n0 = jl.quadratic_estimate(obs, spectra, **options, check_data=False).n0
         assert relative_error((n1 / n0)[multipoles], expected) < 0.1
 
 
