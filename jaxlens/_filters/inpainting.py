@@ -168,7 +168,7 @@ class LargeScales:
         identity = jnp.eye(2 * (self._lmax + 1) ** 2, dtype=mask.dtype)
         modes = jax.vmap(lambda white: synthesis(self._coloured(white), coarse, spin=2))(identity)
         gram = identity + jnp.einsum("irp,p,jrp->ij", modes, weights, modes)
-        rounding = len(gram) * jnp.finfo(gram.dtype).eps * jnp.diag(jnp.diag(gram))
+        rounding = len(gram) * float(jnp.finfo(gram.dtype).eps) * jnp.diag(jnp.diag(gram))
         self._inverse = jax.scipy.linalg.cho_solve(
             jax.scipy.linalg.cho_factor(gram + rounding), identity
         )
