@@ -88,9 +88,9 @@ def test_alm2lenmap_spin():
 def test_get_geom(geometry):
     actual, expected = ours.get_geom(geometry), lenspyx.get_geom(geometry)
     for name in ("theta", "phi0", "nph", "ofs", "weight"):
-        np.testing.assert_allclose(
-            getattr(actual, name), getattr(expected, name), 1e-11, strict=True
-        )
+        found, wanted = getattr(actual, name), getattr(expected, name)
+        assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+        np.testing.assert_allclose(found, wanted, 1e-11)
     assert (actual.npix(), actual.fsky()) == pytest.approx((expected.npix(), expected.fsky()))
 
 

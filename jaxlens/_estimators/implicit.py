@@ -78,6 +78,8 @@ def _change(
     slope = jax.linearize(functools.partial(gradient, problem.posterior), here)[1]
     move = -jax.lax.custom_linear_solve(slope, pull, solve, solve)
     sky_change = jax.jvp(at_maximum.sky, (problem.posterior, here), (change, move))[1]
+    if jax.__version_info__ < (0, 10):  # these may fail to transpose a solve that is not used
+        move += 0 * sky_change.real.sum()
     return problem.potentials(move), sky_change
 
 
