@@ -19,7 +19,7 @@ from jaxlens._bandpowers import calibration
 from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
 from jaxlens._bandpowers.covariance import CovarianceModel
 from jaxlens._bandpowers.skies import skies as simulated_skies
-from jaxlens._spectra.recipe import recipe_of
+from jaxlens._spectra.isotropic_qe import qe_of
 
 EDGES = np.array([10, 40, 80, 130, 200, 280, 370, 470, 600, 780, 1001])
 AMPLITUDES = (0.85, 1.0, 1.2)
@@ -33,14 +33,12 @@ def n0_pairs(settings: Settings) -> Iterator[Row]:
     for row, pattern, last in [(0, "*_T_*", 3000), (1, "*_E.*", lmax), (2, "*_B.*", lmax)]:
         multipoles, noise = np.loadtxt(next(folder.glob(f"SO{pattern}")), usecols=(0, 1)).T
         weight[row, 30 : last + 1] = 1 / np.interp(np.arange(30, last + 1), multipoles, noise)
-    ours = recipe_of(surveys.spectra(), "TEB", lmax, float)
+    ours = qe_of(surveys.spectra(), "TEB", lmax, float)
     choices = {"gradient-lensed": ours.response, "lensed, no BB": ours.signal.at[2, 2].set(0)}
     for weights, response in choices.items():
         for column, pair in enumerate(("TT", "TE", "EE", "TB", "EB"), 1):
-            recipe = dataclasses.replace(ours, response=response, pairs=(pair,))
-            found = jax.jit(partial(type(recipe).normalization, lmax_potential=top))(
-                recipe, [weight]
-            )
+            qe = dataclasses.replace(ours, response=response, pairs=(pair,))
+            found = jax.jit(partial(type(qe).normalization, lmax_potential=top))(qe, [weight])
             theirs = table[:, [column, column + 7]].T / (ell * (ell + 1) / 2) ** 2
             row: Row = {"weights": weights, "pair": pair}
             for name, values in {"n0": found.n0, "normalization": 1 / found.response}.items():

@@ -1,6 +1,6 @@
 """Curved-sky CMB lensing as fast, differentiable JAX operations on the CPU."""
 
-from jaxlens import alm, grids, io, plot
+from jaxlens import alm, distortions, grids, io, plot
 from jaxlens._bandpowers.result import Bandpowers
 from jaxlens._bandpowers.spectrum import lensing_spectrum
 from jaxlens._base.plausibility import PlausibilityWarning
@@ -12,7 +12,9 @@ from jaxlens._estimators.quadratic import QuadraticEstimate, quadratic_estimate
 from jaxlens._estimators.reconstruct import reconstruct
 from jaxlens._estimators.result import Reconstruction, Step
 from jaxlens._estimators.search import Search
-from jaxlens._estimators.step import SearchState
+from jaxlens._estimators.state import SearchState
+from jaxlens._fields.distortion import Distortion
+from jaxlens._fields.tracers import Tracers
 from jaxlens._filters.wiener import WienerSolution
 from jaxlens._native import instruction_set, num_threads, release_scratch, set_num_threads
 from jaxlens._operations.analysis import analysis
@@ -46,6 +48,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataMismatchError",
     "Deflection",
+    "Distortion",
     "Forecast",
     "HarmonicObservation",
     "MapObservation",
@@ -58,6 +61,7 @@ __all__ = [
     "Simulation",
     "Spectra",
     "Step",
+    "Tracers",
     "WienerSolution",
     "adjoint_synthesis",
     "adjoint_synthesis_at",
@@ -66,6 +70,7 @@ __all__ = [
     "default_spectra",
     "deflection",
     "delens",
+    "distortions",
     "forecast",
     "grids",
     "instruction_set",

@@ -40,14 +40,17 @@ class Lensing:
 
     def __init__(self, grid, lmax, lmax_unlensed, lmax_potential):
         self._grid, self._lmax_unlensed, self._lmax_potential = grid, lmax_unlensed, lmax_potential
-        self._analysis = harmonics(lmax, *grid.angles()).T * np.tile(grid.pixel_weights(), 3)
+        self.analysis = harmonics(lmax, *grid.angles()).T * np.tile(grid.pixel_weights(), 3)
 
     def __call__(self, potentials):
+        return self.analysis @ self.to_maps(potentials)
+
+    def to_maps(self, potentials):
         ell = multipoles(self._lmax_potential)[0]
         rows = np.atleast_2d(potentials) * np.sqrt(ell * (ell + 1))
         alpha = ducc_synthesis(rows, self._grid, self._lmax_potential, 1)
         angles = deflected_angles(*self._grid.angles(), alpha)
-        return self._analysis @ harmonics(self._lmax_unlensed, *angles)
+        return harmonics(self._lmax_unlensed, *angles)
 
 
 def prior(spectra, lmax):

@@ -1,4 +1,4 @@
-"""From the tallies of the data and the simulations to bandpowers.
+"""From the powers of the data and the simulations to bandpowers.
 
 With S the binned power less its realization-dependent N0, and J its derivative in the spectrum C,
 
@@ -18,7 +18,7 @@ from jaxlens._bandpowers import skies
 from jaxlens._bandpowers.covariance import CovarianceModel, amplitude_fit, effective_power
 from jaxlens._bandpowers.footprint import convergence_factor
 from jaxlens._bandpowers.result import Bandpowers
-from jaxlens._bandpowers.statistic import Tally
+from jaxlens._bandpowers.statistic import Powers
 from jaxlens._bandpowers.theory import Theory
 
 _TRUST = 0.2  # how far the theory's scale may be off, which counts where a pair says little
@@ -26,17 +26,17 @@ _TRUST = 0.2  # how far the theory's scale may be off, which counts where a pair
 
 def bandpowers(
     theory: Theory,
-    data: Tally,
-    simulations: Sequence[tuple[Tally, np.ndarray]],
+    data: Powers,
+    simulations: Sequence[tuple[Powers, np.ndarray]],
     *,
     edges: np.ndarray,
     splits: int,
     estimator: str,
 ) -> Bandpowers:
     """`simulations` are in the order of `skies`, each with the convergence's spectrum as drawn."""
-    measured = Tally(*(np.array(data) @ theory.binning.T))
+    measured = Powers(*(np.array(data) @ theory.binning.T))
     power, bias, *_ = (
-        np.array([tally for tally, _ in simulations]).swapaxes(0, 1) @ theory.binning.T
+        np.array([powers for powers, _ in simulations]).swapaxes(0, 1) @ theory.binning.T
     )
     drawn, fiducial = np.array([cl for _, cl in simulations]), theory.convergence
     order = skies.skies(len(simulations) - len(skies.PAIRED))

@@ -30,12 +30,12 @@ def convergence_factor(lmax: int) -> np.ndarray:
 class Footprint:
     """`gain_at` gives the filter by L for weights by l. `fraction` is the window's mean."""
 
-    def __init__(self, model: SkyModel, gain_at: Callable[[Array], np.ndarray], bands: slice):
-        seen, self.fraction, self._spectrum = model.likelihood, 1.0, None
-        if isinstance(seen, MapLikelihood) and not seen.is_isotropic():
-            low, high = (gain_at(seen.mean_weight(math.exp(step))) for step in (-0.5, 0.5))
+    def __init__(self, model: SkyModel, gain_at: Callable[[Array], np.ndarray], binned: slice):
+        likelihood, self.fraction, self._spectrum = model.likelihood, 1.0, None
+        if isinstance(likelihood, MapLikelihood) and not likelihood.is_isotropic():
+            low, high = (gain_at(likelihood.mean_weight(math.exp(step))) for step in (-0.5, 0.5))
             modes = 2 * np.arange(low.size) + 1
-            low, high = ((modes * gain**2)[bands].sum() for gain in (low, high))
+            low, high = ((modes * gain**2)[binned].sum() for gain in (low, high))
             exponent = np.log(high / low) / 2 if low > 0 else 0.0
             self._spectrum = _window_spectrum(model, float(exponent))
             self.fraction = float(np.sqrt(self._spectrum[0] / (4 * np.pi)))

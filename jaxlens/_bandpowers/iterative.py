@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens._bandpowers.statistic import Statistic, Tally
+from jaxlens._bandpowers.statistic import Powers, Statistic
 from jaxlens._data.spins import by_spin
 from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.posterior import Posterior
@@ -28,15 +28,15 @@ from jaxlens._operations.lensing import lens_alm_adjoint
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import response_matrix
 from jaxlens._spectra.forecast import forecast
+from jaxlens._spectra.isotropic_qe import IsotropicQE
 from jaxlens._spectra.lensed import lensed_spectra
-from jaxlens._spectra.recipe import Recipe
 from jaxlens._spectra.spectra import Spectra, checked_spectrum, covariance, observed_spectra
 
 _FILTER_TOLERANCE = 0.005  # of the last gradient
 # Where the noise is above this share of the power, a change of that power is taken for the noise's,
 # and dH is undone. Elsewhere the MAP is right to follow the sky, which spares it cosmic variance.
 _NOISE_MATTERS = 0.05
-# A search that stops at the distance d misses about d / 8 of the power, in all bins alike. That
+# A search that stops at the gradient d misses about d / 8 of the power, in all bins alike. That
 # jumps with the number of steps, so simulations remove only its mean. The last Newton step is
 # isotropic, so on masked or uneven data the power is off by as much as d / 4, either way.
 _POWER_PER_DISTANCE, _POWER_PER_DISTANCE_IF_UNEVEN = 1 / 8, 1 / 4
@@ -44,49 +44,54 @@ _POWER_PER_DISTANCE, _POWER_PER_DISTANCE_IF_UNEVEN = 1 / 8, 1 / 4
 
 class MapStatistic(Statistic):
     def __init__(
-        self, posterior: Posterior, bands: slice, key: Array, limit: int, tolerance: float | None
+        self, posterior: Posterior, binned: slice, key: Array, limit: int, tolerance: float | None
     ):
-        model, seen, spectra = posterior._model, posterior._model.likelihood, posterior._spectra
-        prior, self._limit = posterior._prior, limit
+        model, spectra, self._limit = posterior._model, posterior._spectra, limit
+        likelihood, prior = model.likelihood, posterior._prior.spectra
         lmax_unlensed, lmax_potential = posterior.lmax_unlensed, posterior.lmax_potential
-        self._problem = Search(posterior, key=key)._problem
+        # The power that a search misses follows its gradient, however flat the posterior is.
+        problem = Search(posterior, key=key)._problem
+        self._problem = problem._replace(flattest=jnp.ones_like(problem.flattest))
         self._start = QuadraticStart(self._problem, limit)
         self._start.share_mean_field()
 
         unlensed, weight = (
-            observed_spectra(spectra, seen.letters, lmax_unlensed),
-            seen.mean_weight(),
+            observed_spectra(spectra, likelihood.letters, lmax_unlensed),
+            likelihood.mean_weight(),
         )
         pp = checked_spectrum(spectra, "pp")
-        modelled = _band_limited(dataclasses.replace(unlensed, pp=pp), seen.lmax, lmax_unlensed)
+        modelled = _band_limited(
+            dataclasses.replace(unlensed, pp=pp), likelihood.lmax, lmax_unlensed
+        )
         survey: dict[str, Any] = {"beam": jnp.sqrt(weight), "noise": 1.0}
         delensed = forecast(
-            modelled, seen.letters, lmax_potential=lmax_potential, **survey
+            modelled, likelihood.letters, lmax_potential=lmax_potential, **survey
         ).delensed
-        signal = covariance(delensed, dict.fromkeys(seen.letters, seen.lmax), prior.dtype)
-        recipe = Recipe(signal, model.covariance(), None, seen.letters, None)
-        super().__init__(model, recipe, prior[0], bands)
+        signal = covariance(
+            delensed, dict.fromkeys(likelihood.letters, likelihood.lmax), prior.dtype
+        )
+        qe = IsotropicQE(signal, model.covariance(), None, likelihood.letters, None)
+        super().__init__(model, qe, prior[0], binned)
         remaining = jnp.concatenate([delensed.pp, pp[delensed.pp.size : lmax_potential + 1]])
         self._remaining = dataclasses.replace(modelled, pp=remaining)
         noise_share = 1 / (1 + matrices.diagonal(signal) * weight)
         root = noise_share / jnp.hypot(noise_share, _NOISE_MATTERS)
         self._due_to_noise = root * root[:, None]
-        self.tolerance = tolerance or self._tolerance_for(bands)
+        self.tolerance = tolerance or self._tolerance_for(binned)
         self._search = Search(posterior, key=key, tolerance=self.tolerance, max_iterations=limit)
 
-    def _tolerance_for(self, bands: slice) -> float:
+    def _tolerance_for(self, binned: slice) -> float:
         """At which the power that is missed stays below the amplitude's error."""
         modes = self.footprint.fraction * (np.arange(self.gain.shape[-1]) + 0.5)
-        significance = np.sqrt((modes * self.gain[0] ** 2)[bands].sum())
+        significance = np.sqrt((modes * self.gain[0] ** 2)[binned].sum())
         share = _POWER_PER_DISTANCE_IF_UNEVEN if len(self._problem.keys) else _POWER_PER_DISTANCE
         return float(1 / max(1 / TOLERANCE, share * significance))
 
-    def tally(self, data: Sequence[Array]) -> Tally | None:
+    def measure(self, data: Sequence[Array]) -> Powers | None:
         problem = self._problem._replace(posterior=self._problem.posterior._with_data(data[0]))
         search = self._search._on(problem)
         states = [search._state_at(*self._start.estimate(problem.data, True)[:2])]
-        # Deep data need thrice the steps for a tenth of the tolerance.
-        state = search._run(states, int(MAX_STEPS * (TOLERANCE / self.tolerance) ** 0.5))
+        state = search._run(states, MAX_STEPS)
         if not state.converged:
             return None
         stop = Stop(_FILTER_TOLERANCE, self._limit)
@@ -98,20 +103,16 @@ class MapStatistic(Statistic):
         bias = self._n0(spectra)
         curvature = self._curvature(self._due_to_noise * (spectra - self.filters))
         bias[0] -= 2 * self.factors[0] * np.asarray(curvature) * measured[0]
-        return Tally(measured, bias, 0 * bias, 0 * bias)
+        return Powers(measured, bias, 0 * bias, 0 * bias)
 
     def _curvature(self, change: Array) -> Array:
-        return _curvature(
-            self.recipe, self.filters, self.normalization.mix, self._remaining, change
-        )
+        return _curvature(self.qe, self.filters, self.normalization.mix, self._remaining, change)
 
     def response_for(self, spectra: Spectra) -> Array:
-        recipe, filters = self.recipe, self.filters
-        sky = response_matrix(spectra, recipe.letters, filters.shape[-1] - 1, filters.dtype)
-        change = (1 - self._due_to_noise) * matrices.product(
-            filters, sky - recipe.response, filters
-        )
-        return recipe.response_to(sky, filters, self.normalization.mix)[0] - self._curvature(change)
+        qe, filters = self.qe, self.filters
+        sky = response_matrix(spectra, qe.letters, filters.shape[-1] - 1, filters.dtype)
+        change = (1 - self._due_to_noise) * matrices.product(filters, sky - qe.response, filters)
+        return qe.response_to(sky, filters, self.normalization.mix)[0] - self._curvature(change)
 
     def unremoved(self) -> np.ndarray:
         return 1 - self.gain[0]
@@ -133,22 +134,23 @@ def _at_the_maximum(
 
     A search stops a few percent short in power, so one isotropic Newton step finishes it.
     """
-    model, seen, lensing = problem.model, problem.model.likelihood, problem.model.lensing(near)
+    model, likelihood = problem.model, problem.model.likelihood
+    lensing = model.remapping.lensing(near, with_areas=True)
     found = problem.filter.solve(lensing, problem.data, memory, stop, True)
-    filtered, with_curl = seen.back_project(found.weighted), jnp.pad(near, [(0, 1), (0, 0)])
-    gradient = problem.posterior._gradient(with_curl, found).at[:1].add(mean_field)
+    filtered, with_curl = likelihood.back_project(found.weighted), jnp.pad(near, [(0, 1), (0, 0)])
+    gradient = problem.posterior._energy_and_gradient(with_curl, found)[1].at[:1].add(mean_field)
 
     def delens(field: Array, spin: int) -> Array:
         d = lensing.deflection
-        return lens_alm_adjoint(field, d, lmax=seen.lmax, spin=spin, epsilon=model.epsilon)
+        return lens_alm_adjoint(field, d, lmax=likelihood.lmax, spin=spin, epsilon=model.epsilon)
 
-    fields = by_spin(delens, filtered, seen.letters)
+    fields = by_spin(delens, filtered, likelihood.letters)
     return with_curl - alms.scale(gradient, factors), fields, found.converged
 
 
 @jax.jit
 def _curvature(
-    recipe: Recipe, filters: Array, mix: Array, remaining: Spectra, change: Array
+    qe: IsotropicQE, filters: Array, mix: Array, remaining: Spectra, change: Array
 ) -> Array:
     """dH by L, for this change of the filtered fields' spectra.
 
@@ -157,11 +159,11 @@ def _curvature(
     derivative of the lensed spectra in that mode's variance.
     """
     lmax, lmax_potential = change.shape[-1] - 1, mix.shape[-1] - 1
-    variance = jax.jvp(lambda spectra: recipe.variance(spectra, mix)[0], (filters,), (change,))[1]
+    variance = jax.jvp(lambda spectra: qe.variance(spectra, mix)[0], (filters,), (change,))[1]
 
     def overlap(pp: Array) -> Array:
         lensed = lensed_spectra(dataclasses.replace(remaining, pp=pp), lmax=lmax)
-        matrix = response_matrix(lensed, recipe.letters, lmax, change.dtype)
+        matrix = response_matrix(lensed, qe.letters, lmax, change.dtype)
         return jnp.sum((matrix * change).sum((0, 1)) * (2 * jnp.arange(lmax + 1) + 1))
 
     by_variance = jax.grad(overlap)(remaining.pp)[: lmax_potential + 1]

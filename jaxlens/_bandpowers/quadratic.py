@@ -9,38 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlens._bandpowers.statistic import Statistic, Tally
+from jaxlens._bandpowers.statistic import Powers, Statistic
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._estimators import quadratic
 from jaxlens._filters.maps import filter_of
 from jaxlens._spectra.fisher import response_matrix
+from jaxlens._spectra.isotropic_qe import IsotropicQE
 from jaxlens._spectra.lensed import gradient_lensed_spectra
-from jaxlens._spectra.recipe import Recipe
 from jaxlens._spectra.spectra import Spectra
 
 
 class QuadraticStatistic(Statistic):
     def __init__(
         self,
-        seen: Likelihood,
-        recipe: Recipe,
+        likelihood: Likelihood,
+        qe: IsotropicQE,
         pp: Array,
-        bands: slice,
+        binned: slice,
         *,
         keys: Array,
         limit: int,
         has_splits: bool,
     ):
-        model = quadratic.lensed_model(seen, recipe, pp.size - 1)
-        super().__init__(model, recipe, pp, bands)
+        model = quadratic.lensed_model(likelihood, qe, pp.size - 1)
+        super().__init__(model, qe, pp, binned)
         self._filter, self._has_splits = filter_of(model), has_splits
-        self._stop = quadratic.filter_stop(seen, keys, limit)
-        self._estimator = quadratic.Estimator([self._filter], recipe, self.prior)
+        self._stop = quadratic.filter_stop(likelihood, keys, limit)
+        self._estimator = quadratic.Estimator([self._filter], qe, self.prior)
         # Its own scatter is the same in the data and the simulations, so that power cancels.
         legs = self._estimator._replace(filters=[self._filter] * (1 + has_splits))
         self._mean_field, self._is_solved = legs.mean_field(keys, self._stop)
 
-    def tally(self, data: Sequence[Array]) -> Tally | None:
+    def measure(self, data: Sequence[Array]) -> Powers | None:
         solutions = [
             quadratic.unlensed_filter(self._filter, part, None, self._stop)
             if self._has_splits  # whose noise is not the filter's
@@ -55,12 +55,12 @@ class QuadraticStatistic(Statistic):
             quadratic.warn_of_misfit(self._filter.model, jnp.stack(data).mean(0), mean)
             return self._across(fields)
         power, bias = self._power(self._estimate(fields)), self._n0(self._spectra(fields[0]))
-        return Tally(power, bias, 0 * bias, 0 * bias)
+        return Powers(power, bias, 0 * bias, 0 * bias)
 
     def _estimate(self, legs: Sequence[Array]) -> Array:
         return self._estimator.normalized(self._estimator.scores(legs) - self._mean_field).filtered
 
-    def _across(self, fields: Sequence[Array]) -> Tally:
+    def _across(self, fields: Sequence[Array]) -> Powers:
         """The mean of e_ij e_kl over four different splits (Madhavacheril et al. 2020).
 
         That is the square of the sum over all pairs, less the products that share a split.
@@ -79,10 +79,10 @@ class QuadraticStatistic(Statistic):
         coadd = self._spectra(jnp.stack(fields).mean(0))
         noise = (jnp.stack([self._spectra(part) for part in fields]).mean(0) - coadd) / (count - 1)
         of_sky, of_noise = self._n0(coadd - noise), self._n0(noise)
-        return Tally(power, of_sky, (self._n0(coadd) - of_sky - of_noise) / 2, of_noise)
+        return Powers(power, of_sky, (self._n0(coadd) - of_sky - of_noise) / 2, of_noise)
 
     def response_for(self, spectra: Spectra) -> Array:
         lmax = self.weight.shape[-1] - 1
         gradients = gradient_lensed_spectra(spectra, lmax)
-        sky = response_matrix(gradients, self.recipe.letters, lmax, self.weight.dtype)
-        return self.recipe.response_to(sky, self.filters, self.normalization.mix)[0]
+        sky = response_matrix(gradients, self.qe.letters, lmax, self.weight.dtype)
+        return self.qe.response_to(sky, self.filters, self.normalization.mix)[0]

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._data.model import SkyModel
-from jaxlens._spectra import per_multipole as matrices
 
 STEP = 0.2
 _STREAM = 2**31 - 2  # data that were simulated with the same key must not be among them
@@ -39,10 +38,9 @@ def simulated(
     model: SkyModel, pp: Array, key: Array, sky: Sky, for_splits: bool
 ) -> tuple[Array, Array]:
     """The data, and the spectrum of their potential. For splits they hold only what all share."""
-    seen, key = model.likelihood, jax.random.fold_in(jax.random.fold_in(key, _STREAM), sky.seed)
+    key = jax.random.fold_in(jax.random.fold_in(key, _STREAM), sky.seed)
     cmb_key, potential_key, noise_key = jax.random.split(key, 3)
     potential = alms.random(potential_key, sky.amplitude * pp)
-    unlensed = matrices.apply(model.root, model.white_sky(cmb_key))
-    noise = seen.shared_noise(noise_key) if for_splits else seen.noise(noise_key)
-    data = seen.observe(model.lens(unlensed, model.deflect(potential[None])))
+    noise = (model.likelihood.shared_noise if for_splits else model.likelihood.noise)(noise_key)
+    data = model.observe(model.random_sky(cmb_key), model.remapping.lensing(potential[None]))
     return data + jnp.sqrt(sky.noise) * noise, alms.spectrum(potential)

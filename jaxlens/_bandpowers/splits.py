@@ -29,7 +29,9 @@ def as_coadded(splits: Sequence[Any]) -> list[Observation]:
         raise TypeError(f"obs[0] is a {type(first).__name__}; expected an observation.")
     for index, split in enumerate(splits):
         check_alike(first, split, f"obs[{index}]")
-        same_cuts = getattr(split, "bands", None) == getattr(first, "bands", None)
+        same_cuts = getattr(split, "used_multipoles", None) == getattr(
+            first, "used_multipoles", None
+        )
         same_length = split.beam.shape == first.beam.shape
         if not (same_cuts and same_length and np.allclose(split.beam, first.beam, 1e-6, 0)):
             raise ValueError(

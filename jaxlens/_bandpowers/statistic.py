@@ -13,11 +13,11 @@ from jaxlens import alm as alms
 from jaxlens._bandpowers.footprint import Footprint, convergence_factor
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.normalization import factors_of
-from jaxlens._spectra.recipe import Recipe
+from jaxlens._spectra.isotropic_qe import IsotropicQE
 from jaxlens._spectra.spectra import Spectra
 
 
-class Tally(NamedTuple):
+class Powers(NamedTuple):
     """Spectra of the Wiener-filtered convergence, as `(2, L)`: the gradient's and the curl's.
 
     `bias` is the realization-dependent N0. For splits that is of the sky alone, and the other two
@@ -38,23 +38,23 @@ class Statistic(abc.ABC):
         gain: `(2, L)`, their response to the true ones: the Wiener filter.
     """
 
-    def __init__(self, model: SkyModel, recipe: Recipe, pp: Array, bands: slice):
-        self.recipe, self.weight = recipe, model.likelihood.mean_weight()
+    def __init__(self, model: SkyModel, qe: IsotropicQE, pp: Array, binned: slice):
+        self.qe, self.weight = qe, model.likelihood.mean_weight()
         self.prior = jnp.stack([pp, pp])  # the curl is filtered as the gradient is
-        self.filters = jax.jit(Recipe.filters)(recipe, [self.weight])
-        normalize = jax.jit(Recipe.normalization, static_argnums=2)
-        self.normalization = normalize(recipe, [self.weight], pp.size - 1)
+        self.filters = jax.jit(IsotropicQE.filters)(qe, [self.weight])
+        normalize = jax.jit(IsotropicQE.normalization, static_argnums=2)
+        self.normalization = normalize(qe, [self.weight], pp.size - 1)
         self.factors = np.asarray(factors_of(self.normalization, self.prior)[1], float)
         self.gain = self.factors * np.asarray(self.normalization.response)
 
         def gain_at(weight: Array) -> np.ndarray:
-            found = normalize(recipe, [weight], pp.size - 1)
+            found = normalize(qe, [weight], pp.size - 1)
             return np.asarray(factors_of(found, self.prior)[1, 0] * found.response[0], float)
 
-        self.footprint = Footprint(model, gain_at, bands)
+        self.footprint = Footprint(model, gain_at, binned)
 
     @abc.abstractmethod
-    def tally(self, data: Sequence[Array]) -> Tally | None:
+    def measure(self, data: Sequence[Array]) -> Powers | None:
         """Of one data set, or of splits. None if a filter or the search did not converge."""
 
     @abc.abstractmethod
@@ -71,10 +71,10 @@ class Statistic(abc.ABC):
 
     def _spectra(self, fields: Array) -> Array:
         """Of filtered fields, as on the full sky."""
-        return _parity_even_spectra(fields, self.recipe.letters) / self.footprint.fraction
+        return _parity_even_spectra(fields, self.qe.letters) / self.footprint.fraction
 
     def _n0(self, spectra: Array) -> np.ndarray:
-        variance = jax.jit(Recipe.variance)(self.recipe, spectra, self.normalization.mix)
+        variance = jax.jit(IsotropicQE.variance)(self.qe, spectra, self.normalization.mix)
         scale = self.footprint.fraction * convergence_factor(self.prior.shape[-1] - 1)
         return scale * self.factors**2 * np.asarray(variance, float)
 

@@ -21,7 +21,7 @@ class Theory(NamedTuple):
 
     fiducial: Spectra  # as far as the simulations reach
     convergence: np.ndarray  # (L,), its spectrum
-    binning: np.ndarray  # (bins, lmax_potential + 1), for a tally
+    binning: np.ndarray  # (bins, lmax_potential + 1), for `Powers`
     signal: np.ndarray  # (2, bins, L): from either's own spectrum to its bandpowers
     n1: np.ndarray  # (2, bins)
     n1_slope: np.ndarray  # (2, bins, L): its derivative in the convergence's spectrum
@@ -77,7 +77,7 @@ def theory_of(statistic: Statistic, binning: np.ndarray, spectra: Spectra, used:
 
 
 def _n1_matrix(statistic: Statistic, weights: np.ndarray, length: int) -> np.ndarray:
-    kernel = n1_kernel(statistic.recipe, statistic.weight, weights.shape[-1] - 1, 2)
+    kernel = n1_kernel(statistic.qe, statistic.weight, weights.shape[-1] - 1, 2)
     dtype = kernel.values.dtype
 
     def binned(convergence: Array) -> Array:
@@ -105,7 +105,7 @@ def _cosmic_covariance(
     slopes: dict[str, np.ndarray], spectra: Spectra, statistic: Statistic
 ) -> np.ndarray:
     """A sky responds by its own spectra. Those of tr(D C) vary by 2 tr(D C D C) / (2l + 1)."""
-    letters, like = statistic.recipe.letters.lower(), slopes["tt" if "tt" in slopes else "ee"]
+    letters, like = statistic.qe.letters.lower(), slopes["tt" if "tt" in slopes else "ee"]
     lmax = like.shape[-1] - 1
 
     def entry(x: str, y: str) -> np.ndarray:

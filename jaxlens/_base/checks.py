@@ -66,6 +66,15 @@ def is_concrete(*arrays: Any) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
+def required(holds: Array, value: Array, message: str) -> Array:
+    """The value, if the condition holds. If that is traced, nothing can be raised, so it is NaN."""
+    if not is_concrete(holds):
+        return jnp.where(holds, 1, jnp.nan).astype(value.dtype) * value
+    if not holds:
+        raise ValueError(message)
+    return value
+
+
 def on_host(value: Any, name: str = "An argument", unit: str = "") -> np.ndarray:
     """`np.asarray`, and also for libraries that offer no more than the Array API asks.
 

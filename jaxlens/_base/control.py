@@ -5,7 +5,7 @@ not add up.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,11 @@ def apply_if(condition: Array, function: Callable[[Carry], Carry], value: Carry)
     return jax.lax.cond(condition, function, lambda same: same, value)
 
 
-def fold(function: Callable[[Carry, Array], Carry], first: Carry, items: Array) -> Carry:
+def fold(function: Callable[[Carry, Any], Carry], first: Carry, items: Any) -> Carry:
+    """Over the leading axis of a pytree."""
     if not is_eager(first, items):
         return jax.lax.scan(lambda carry, item: (function(carry, item), None), first, items)[0]
-    for item in items:
-        first = function(first, item)
+    leaves, structure = jax.tree.flatten(items)
+    for item in zip(*leaves, strict=True):
+        first = function(first, jax.tree.unflatten(structure, item))
     return first

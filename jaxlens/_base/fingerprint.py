@@ -76,13 +76,13 @@ def of_field(field: Any, weights: Any = None) -> Fingerprint:
     changed pixel stands out from the rounding of the others.
     """
     array = np.asarray(field)
-    seen = np.broadcast_to(True if weights is None else np.asarray(weights) != 0, array.shape)
-    rows = [_of_row(array[row], seen[row]) for row in np.ndindex(array.shape[:-1])]
+    counted = np.broadcast_to(True if weights is None else np.asarray(weights) != 0, array.shape)
+    rows = [_of_row(array[row], counted[row]) for row in np.ndindex(array.shape[:-1])]
     values, tolerance = (np.array([row[part] for row in rows], float) for part in (0, 1))
     if array.dtype.kind == "c" and len(rows) > 1:  # B has the rounding errors of the far larger E
         tolerance[-1] = tolerance[-2:].max(0)
     return Fingerprint(
-        digest(array.shape), values, tolerance, lambda: digest(np.where(seen, array, 0))
+        digest(array.shape), values, tolerance, lambda: digest(np.where(counted, array, 0))
     )
 
 
@@ -93,13 +93,13 @@ def of_weights(weights: Any) -> Fingerprint:
     return dataclasses.replace(of_field(weights), exact=mask.hexdigest())
 
 
-def _of_row(row: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _of_row(row: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_complex = row.dtype.kind == "c"
     length = int(np.clip(row.size // _BLOCKS_IN_A_ROW, 1, _LONGEST_BLOCK))
     factors, stride = _factors(length * (1 + is_complex)), _CHUNK // length * length
     sums, norms, tolerance = [], [], _SINGLE_TOLERANCE
     for start in range(0, row.size, stride):
-        part = np.where(seen[start : start + stride], row[start : start + stride], 0)
+        part = np.where(counted[start : start + stride], row[start : start + stride], 0)
         part = np.pad(part, (0, -part.size % length)).astype(complex if is_complex else float)
         blocks = part.view(float).reshape(-1, factors.size)
         sums.append(np.einsum("ij,j->i", blocks, factors))

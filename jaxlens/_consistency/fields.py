@@ -15,9 +15,11 @@ from jaxlens._data.likelihood import HarmonicLikelihood
 from jaxlens._data.noise import PixelNoise
 from jaxlens._data.observation import MapObservation, Observation, last_modelled
 from jaxlens._data.templates import Templates
+from jaxlens._fields.chain import NO_DISTORTIONS, Chain
+from jaxlens._spectra.distorted import sky_covariance
 from jaxlens._spectra.instrument import within
 from jaxlens._spectra.lensed import lensed_for_weights
-from jaxlens._spectra.spectra import Spectra, observed_spectra
+from jaxlens._spectra.spectra import Spectra, observed_spectra, spectra_in
 from jaxlens.grids import RingGrid
 
 
@@ -52,11 +54,14 @@ def last_in_spectra(spectra: Spectra, obs: Observation) -> int:
     return min(len(getattr(spectra, name)) for name in given) - 1
 
 
-def _sky_spectra(spectra: Spectra, letters: str, last: int) -> np.ndarray:
-    """`(2, rows, last + 1)`: unlensed, and lensed."""
+def _sky_spectra(spectra: Spectra, chain: Chain, letters: str, last: int) -> np.ndarray:
+    """`(2, rows, last + 1)`: unlensed, and lensed and distorted."""
     unlensed = observed_spectra(spectra, letters, last)
     with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
         lensed = lensed_for_weights(unlensed, last)
+        if chain:
+            matrix = sky_covariance(spectra, chain, letters, last, chain.spectra[0].dtype)
+            lensed = Spectra(**spectra_in(matrix, letters))
     rows = np.zeros((2, len(letters), last + 1))
     for part, given in zip(rows, (unlensed, lensed), strict=True):
         for row, letter in zip(part, letters.lower(), strict=True):
@@ -76,12 +81,14 @@ def _cleaned(obs: MapObservation) -> tuple[Array, Array]:
     return noise.colour(templates.remove_well(whitened)), weights
 
 
-def fields_of(splits: Sequence[Observation], spectra: Spectra) -> list[Field]:
+def fields_of(
+    splits: Sequence[Observation], spectra: Spectra, chain: Chain = NO_DISTORTIONS
+) -> list[Field]:
     """Splits share the first one's description. A field that is all masked is left out."""
     first, last = splits[0], last_modelled(splits[0])
     letters = first.fields.replace("QU", "EB")
     beam = np.asarray(first.beam, float) * (np.arange(last + 1) >= 2)
-    skies = _sky_spectra(spectra, letters, last)
+    skies = _sky_spectra(spectra, chain, letters, last)
 
     def by_multipole(name: str) -> np.ndarray:
         values = getattr(first, name, None)
@@ -90,7 +97,7 @@ def fields_of(splits: Sequence[Observation], spectra: Spectra) -> list[Field]:
     parts: list[Any]
     if isinstance(first, MapObservation):
         parts, (weights, *_) = zip(*map(_cleaned, splits), strict=True)  # type: ignore[assignment]
-        grid, used = first.grid, (beam != 0) & within(first.bands, last)
+        grid, used = first.grid, (beam != 0) & within(first.used_multipoles, last)
     else:
         parts = [HarmonicLikelihood(first).data_of(split) for split in splits]
         grid, used = None, beam != 0

@@ -61,7 +61,7 @@ def most_likely_end(measured: Sequence[PseudoSpectra], lmax: int) -> int:
         bins = band_edges(top, lmax + 1, *edges)
         return sum(_misfit(x.in_bands(bins), x.field, lmax)[lmax:] for x in measured)  # type: ignore[return-value]
 
-    rough = lmax + misfit().argmin()
-    values = misfit(*np.linspace(0.9 * rough, 1.1 * rough, _FINE_BANDS).astype(int))
+    coarse = lmax + misfit().argmin()
+    values = misfit(*np.linspace(0.9 * coarse, 1.1 * coarse, _FINE_BANDS).astype(int))
     allowed = [end for end in (last, lmax) if values[end - lmax] < values.min() + _NO_EVIDENCE]
     return allowed[0] if allowed else lmax + int(values.argmin())

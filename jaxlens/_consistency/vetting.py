@@ -16,6 +16,7 @@ from jaxlens._consistency.pseudo_spectra import PseudoSpectra, band_edges, resol
 from jaxlens._consistency.sources import Source, bright_sources, covered_by
 from jaxlens._data.cropping import Crop
 from jaxlens._data.observation import MapObservation, Observation, last_modelled, modelled_to
+from jaxlens._fields.chain import NO_DISTORTIONS, Chain
 from jaxlens._spectra.spectra import Spectra, checked_spectra
 from jaxlens.grids import RingGrid
 
@@ -38,6 +39,7 @@ def vet(
     last: int | None = None,
     allow_sources: bool = False,
     only_sources: bool = False,
+    chain: Chain = NO_DISTORTIONS,
 ) -> int:
     """The last multipole at which the sky has to be modelled, unless a checkpoint gives that.
 
@@ -47,7 +49,7 @@ def vet(
         DataMismatchError: If `check` is true and the data contradict the model.
     """
     first = splits[0]
-    if not can_be_read(splits, spectra):
+    if not can_be_read(splits, spectra, chain):
         return last_modelled(first) if last is None else last
     grid = first.grid if isinstance(first, MapObservation) else None
     is_open = last is None and grid is not None and last_modelled(first) > first.lmax
@@ -58,10 +60,10 @@ def vet(
     if is_open and grid is not None:
         last = min(last, reach.farthest_on(grid, first.lmax), last_in_spectra(spectra, first))
     if check and checked_spectra(spectra).bb is not None and first.fields != "T":
-        _warn_if_lensed(checks.on_host(spectra.bb))
+        _warn_if_lensed(spectra)
     beam_ends = last
     cropped = [modelled_to(split, last) for split in map(Crop(splits).observation, splits)]
-    fields = fields_of(cropped, spectra)
+    fields = fields_of(cropped, spectra, chain)
     if is_open:
         last = reach.last_that_matters(fields, first.lmax)
     with double_precision():
@@ -78,16 +80,17 @@ def vet(
     return last
 
 
-def warn_of_mismatch(obs: Observation, spectra: Spectra) -> None:
+def warn_of_mismatch(obs: Observation, spectra: Spectra, chain: Chain) -> None:
     """For a model that is used as it is given, perhaps to compare it with others."""
     try:
-        vet([obs], spectra, check=True, last=last_modelled(obs))
+        vet([obs], spectra, check=True, last=last_modelled(obs), chain=chain)
     except DataMismatchError as error:
         plausibility.warn(error.cause)
 
 
-def _warn_if_lensed(bb: np.ndarray) -> None:
-    if plausibility.has_lensed_b_modes(bb):
+def _warn_if_lensed(spectra: Spectra) -> None:
+    lenses = spectra.pp is not None and checks.on_host(spectra.pp).any()
+    if lenses and plausibility.has_lensed_b_modes(checks.on_host(spectra.bb)):
         plausibility.warn("spectra.bb rises like lensed B modes; expected the unlensed spectra.")
 
 

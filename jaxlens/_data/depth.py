@@ -14,18 +14,18 @@ _SMOOTHING = 4  # over lmax, in radians
 _EDGE = 1e-3  # the covered share of a neighbourhood, below which it has the mean depth
 
 
-def smoothed(seen: MapLikelihood, maps: Array, grid: RingGrid) -> tuple[Array, Array]:
+def smoothed(likelihood: MapLikelihood, maps: Array, grid: RingGrid) -> tuple[Array, Array]:
     """On another grid: the local means of maps that are 1 on average, and the footprint."""
-    pixels = seen.pixels
+    pixels = likelihood.pixels
     maps = jnp.concatenate([pixels.observed.any(0)[None], maps])
-    alm = adjoint_synthesis(maps * pixels.areas(), pixels.grid, lmax=seen.lmax)
-    window = np.exp(-((_SMOOTHING * np.arange(seen.lmax + 1) / seen.lmax) ** 2) / 2)
+    alm = adjoint_synthesis(maps * pixels.areas(), pixels.grid, lmax=likelihood.lmax)
+    window = np.exp(-((_SMOOTHING * np.arange(likelihood.lmax + 1) / likelihood.lmax) ** 2) / 2)
     smooth = jnp.maximum(synthesis(alms.scale(alm, window.astype(maps.dtype)), grid), 0)
     return (smooth[1:] + _EDGE) / (smooth[0] + _EDGE), smooth[0]
 
 
-def local_depth(seen: MapLikelihood, grid: RingGrid) -> tuple[Array, Array]:
+def local_depth(likelihood: MapLikelihood, grid: RingGrid) -> tuple[Array, Array]:
     """That of T and of polarization, as far as observed, and the footprint."""
-    depth = seen.relative_depth()
-    groups = [depth[:1]] * ("T" in seen.letters) + [depth[-2:]] * ("E" in seen.letters)
-    return smoothed(seen, jnp.stack([group.mean(0) for group in groups]), grid)
+    depth = likelihood.relative_depth()
+    groups = [depth[:1]] * ("T" in likelihood.letters) + [depth[-2:]] * ("E" in likelihood.letters)
+    return smoothed(likelihood, jnp.stack([group.mean(0) for group in groups]), grid)

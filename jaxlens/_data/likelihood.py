@@ -60,7 +60,7 @@ class Likelihood(abc.ABC):
         return jnp.ones_like(self.beam[:, 0])
 
     def modes(self) -> Array:
-        """How many modes of the lensed sky are seen."""
+        """How many modes of the lensed sky are observed."""
         by_row = (self.beam != 0).astype(self.beam.dtype) @ (2 * jnp.arange(self.lmax + 1) + 1)
         return by_row @ self.sky_fraction()
 
@@ -83,7 +83,7 @@ class Likelihood(abc.ABC):
 
     @abc.abstractmethod
     def log_determinant(self) -> Array:
-        """Of the noise covariance."""
+        """Of the noise covariance; for maps, of its white part."""
 
     @abc.abstractmethod
     def noise(self, key: Array) -> Array: ...

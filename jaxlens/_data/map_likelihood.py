@@ -16,12 +16,13 @@ from jaxlens._data.noise import PixelNoise, random_field
 from jaxlens._data.observation import MapObservation, Observation
 from jaxlens._data.spins import by_spin
 from jaxlens._data.templates import Templates
+from jaxlens._fields.chain import NO_DISTORTIONS, Chain
 from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.distorted import sky_covariance
 from jaxlens._spectra.instrument import within
-from jaxlens._spectra.lensed import lensed_for_weights
-from jaxlens._spectra.spectra import Spectra, covariance, observed_spectra
+from jaxlens._spectra.spectra import Spectra
 
 
 @pytree(leaves=("beam", "pixels", "templates", "background"), static=("letters",))
@@ -34,7 +35,7 @@ class MapLikelihood(Likelihood):
         self.pixels = PixelNoise(obs)
         self.letters, self.templates = self.pixels.letters, Templates(self.pixels, obs.templates)
         beam = obs.beam.at[:, :2].set(0)
-        self.beam = beam[:, : obs.lmax + 1] * within(obs.bands, obs.lmax)
+        self.beam = beam[:, : obs.lmax + 1] * within(obs.used_multipoles, obs.lmax)
         parts = [] if unused is None else [unused]
         if obs.foreground is not None:
             parts.append(matrices.diagonal_matrix(obs.foreground))
@@ -50,7 +51,7 @@ class MapLikelihood(Likelihood):
     @property
     def reach(self) -> int:
         """The last multipole at which the maps hold more than white noise."""
-        parts = self.beam, self.background, self.pixels.excess
+        parts = self.beam, self.background, self.pixels.correlated
         return max(part.shape[-1] for part in parts if part is not None) - 1
 
     def _from_sky(self, alm: Array) -> Array:
@@ -77,7 +78,7 @@ class MapLikelihood(Likelihood):
     # Both covariances are 1 along the templates and in masked pixels, where the data are 0.
     def noise_covariance(self, values: Array) -> Array:
         kept = self.templates.remove(values)
-        added = self.pixels.excess_covariance(kept)
+        added = self.pixels.correlated_covariance(kept)
         if self.background is not None:
             alm = self._to_sky(kept, self.background.shape[-1] - 1)
             added += self._from_sky(matrices.apply(self.background, alm))
@@ -89,10 +90,10 @@ class MapLikelihood(Likelihood):
         top = self.lmax if self.background is None else self.background.shape[-1] - 1
         alm = self._to_sky(kept, top)
         lensed, sky = signal(alms.scale(alms.resize(alm, self.lmax), self.beam))
-        seen = alms.resize(alms.scale(lensed, self.beam), top)
+        observed = alms.resize(alms.scale(lensed, self.beam), top)
         if self.background is not None:
-            seen += matrices.apply(self.background, alm)
-        added = self._from_sky(seen) + self.pixels.excess_covariance(kept)
+            observed += matrices.apply(self.background, alm)
+        added = self._from_sky(observed) + self.pixels.correlated_covariance(kept)
         return values + self.templates.remove(added), sky
 
     def noise(self, key: Array) -> Array:
@@ -110,22 +111,15 @@ class MapLikelihood(Likelihood):
 
     @property
     def has_white_noise(self) -> bool:
-        return self.background is None and self.pixels.excess is None
+        return self.background is None and self.pixels.correlated is None
 
     def log_determinant(self) -> Array:
-        return self.white_log_determinant() + self.correlated_log_determinant()
-
-    def white_log_determinant(self) -> Array:
         return self.pixels.log_determinant() + self.templates.log_determinant
 
-    def correlated_log_determinant(self) -> Array | float:
+    def correlated_log_determinant(self) -> Array:
         """What correlations add, as if the depth were even and the footprint had no edge."""
-        if self.has_white_noise:
-            return 0.0
         root = matrices.diagonal(matrices.cholesky(self.whitened_spectra()))
-        return 2 * sum(
-            f * matrices.log_sum(row) for f, row in zip(self.sky_fraction(), root, strict=True)
-        )
+        return 2 * self.sky_fraction() @ jax.vmap(matrices.log_sum)(root)
 
     def _mean_over_stokes(self, rows: Array) -> Array:
         def mean(part: Array, spin: int) -> Array:
@@ -152,8 +146,8 @@ class MapLikelihood(Likelihood):
         total = matrices.diagonal_matrix(
             jnp.ones((len(self.beam), self.reach + 1), self.beam.dtype)
         )
-        if self.pixels.excess is not None:
-            total += matrices.diagonal_matrix(self.pixels.excess)
+        if self.pixels.correlated is not None:
+            total += matrices.diagonal_matrix(self.pixels.correlated)
         if self.background is not None:
             gain = power(depth * self.mean_density(), 0.5)[:, None]
             total += self.background * gain * gain[:, None]
@@ -185,18 +179,16 @@ class MapLikelihood(Likelihood):
         return is_even and (coupling is None or not np.asarray(coupling).any())
 
 
-def _unused_sky(obs: MapObservation, spectra: Spectra) -> Array | None:
-    """The lensed spectra outside the bands, if the beam reaches there."""
+def _unused_sky(obs: MapObservation, spectra: Spectra, chain: Chain) -> Array | None:
+    """The sky's spectra at the multipoles that are left out, if the beam reaches there."""
     letters, top = obs.fields.replace("QU", "EB"), obs.beam.shape[-1] - 1
-    unused = ~within(obs.bands, top)
+    unused = ~within(obs.used_multipoles, top)
     if not unused[:, 2:].any():
         return None
-    lensed = lensed_for_weights(observed_spectra(spectra, letters, top), top)
-    spectra_of_all = covariance(lensed, dict.fromkeys(letters, top), obs.beam.dtype)
-    return spectra_of_all * (unused & unused[:, None])
+    return sky_covariance(spectra, chain, letters, top, obs.beam.dtype) * (unused & unused[:, None])
 
 
-def likelihood_of(obs: Observation, spectra: Spectra) -> Likelihood:
+def likelihood_of(obs: Observation, spectra: Spectra, chain: Chain = NO_DISTORTIONS) -> Likelihood:
     if isinstance(obs, MapObservation):
-        return jax.jit(MapLikelihood)(obs, _unused_sky(obs, spectra))
+        return jax.jit(MapLikelihood)(obs, _unused_sky(obs, spectra, chain))
     return HarmonicLikelihood(obs)

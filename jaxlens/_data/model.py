@@ -1,7 +1,8 @@
 """The Gaussian model of the data for a given deflection, which every estimator shares."""
 
 import copy
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +14,11 @@ from jaxlens import grids
 from jaxlens._base import checks
 from jaxlens._base.pytree import pytree
 from jaxlens._data.likelihood import Likelihood
-from jaxlens._data.spins import by_spin
-from jaxlens._operations.deflection import Deflection, deflection, deflection_and_magnification
+from jaxlens._data.remapping import Lensing, Remapping, whole_grid
+from jaxlens._fields.chain import NO_DISTORTIONS, Chain
 from jaxlens._operations.fields import per_pixel
-from jaxlens._operations.lensing import lens, lens_alm, lens_alm_adjoint
-from jaxlens._operations.transforms import weighted_synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.spectra import Spectra, covariance
-
-
-def _whole_grid(lmax: int, degree: int) -> grids.RingGrid:
-    return grids.thinned_gauss_legendre(min(max(degree // 2 + 16, lmax), checks.MAX_LMAX))
 
 
 def margin_of(likelihood: Likelihood) -> float:
@@ -33,7 +28,7 @@ def margin_of(likelihood: Likelihood) -> float:
 
 def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     """The rings that integrate up to this degree, and that the data can see through the beam."""
-    grid = _whole_grid(likelihood.lmax, degree)
+    grid = whole_grid(likelihood.lmax, degree)
     north, south = likelihood.colatitudes()
     margin = margin_of(likelihood)
     # A sharp edge would ring across the whole band, so the outer part of the margin is tapered.
@@ -43,34 +38,39 @@ def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:
     return tapered.band(north - margin, south + margin)
 
 
-class Lensing(NamedTuple):
-    potentials: Array
-    deflection: Deflection
-    areas: Array  # the solid angle of the unlensed sky that each pixel shows
-
-
-def deflection_of(lensing: Lensing | None) -> Deflection | None:
-    return None if lensing is None else lensing.deflection
-
-
-@pytree(leaves=("likelihood", "root"), static=("grid", "degree", "letters", "epsilon"))
+@pytree(leaves=("likelihood", "root", "remapping"), static=("degree", "letters"))
 class SkyModel:
-    """A prior on the unlensed sky, lensing, and a likelihood.
+    """A prior on the unlensed sky, its lensing and distortions, and a likelihood.
 
-    A `sky` has a row for each of `letters`, which lack B if the prior has none. A deflection of
-    None is no lensing.
+    A `sky` has a row for each of `letters`, which lack B if the prior has none. A `lensing` of
+    None leaves it as it is. The grid resolves potentials and fields up to `resolved`.
     """
 
     def __init__(
-        self, likelihood: Likelihood, spectra: Spectra, lmax: int, degree: int, epsilon: Any
+        self,
+        likelihood: Likelihood,
+        spectra: Spectra,
+        lmax: int,
+        resolved: int,
+        epsilon: Any = None,
+        chain: Chain = NO_DISTORTIONS,
     ):
-        self.likelihood, self.grid = likelihood, lensing_grid(likelihood, degree)
-        self.degree, self.epsilon = degree, checks.accuracy(epsilon, likelihood.beam.dtype)
-        prior = covariance(spectra, dict.fromkeys(likelihood.letters, lmax), likelihood.beam.dtype)
+        self.likelihood, self.degree = likelihood, likelihood.lmax + lmax + resolved
+        grid, dtype = lensing_grid(likelihood, self.degree), likelihood.beam.dtype
+        self.remapping = Remapping(chain, grid, likelihood.letters, checks.accuracy(epsilon, dtype))
+        prior = covariance(spectra, dict.fromkeys(likelihood.letters, lmax), dtype)
         bb = spectra.bb
         has_b = bb is not None and not (checks.is_concrete(bb) and not checks.on_host(bb).any())
         self.letters = likelihood.letters if has_b else likelihood.letters.removesuffix("B")
         self.root = jax.jit(matrices.cholesky)(prior[: len(self.letters), : len(self.letters)])
+
+    @property
+    def grid(self) -> grids.RingGrid:
+        return self.remapping.grid
+
+    @property
+    def epsilon(self) -> float:
+        return self.remapping.epsilon
 
     @property
     def lmax(self) -> int:
@@ -83,7 +83,8 @@ class SkyModel:
     def on_every_ring(self) -> "SkyModel":
         """Without the taper around a band of rings, which turns E modes into B modes."""
         whole = copy.copy(self)
-        whole.grid = _whole_grid(self.likelihood.lmax, self.degree)
+        grid = whole_grid(self.likelihood.lmax, self.degree)
+        whole.remapping = dataclasses.replace(self.remapping, grid=grid)
         return whole
 
     def white_sky(self, key: Array) -> Array:
@@ -103,60 +104,23 @@ class SkyModel:
         allowed = matrices.diagonal(self.root) != 0
         return alms._scale_by_constants(sky[: len(self.letters)], allowed)
 
-    def lensing(self, potentials: Array) -> Lensing:
-        """From the rows of the gradient potential and, if there is one, the curl."""
-        curl = potentials[1] if len(potentials) > 1 else None
-        d, jacobian = deflection_and_magnification(potentials[0], self.grid, curl, None)
-        return Lensing(potentials, d, jacobian * self.pixel_weights())
-
-    def deflect(self, potentials: Array) -> Deflection:
-        curl = potentials[1] if len(potentials) > 1 else None
-        return deflection(potentials[0], self.grid, curl=curl)
-
     def pixel_weights(self) -> Array:
         return per_pixel(self.grid, self.grid.weights, self.root.dtype)
 
-    def lens(self, sky: Array, d: Deflection | None) -> Array:
-        """Every row of the lensed sky, up to the data's lmax."""
-        if d is None:
+    def lens(self, sky: Array, lensing: Lensing | None) -> Array:
+        """Every row of the lensed and distorted sky, up to the data's lmax."""
+        if lensing is None:
             return alms.resize(self.with_every_row(sky), self.likelihood.lmax)
-        return self._by_spin(lens_alm, sky, d, lmax=self.likelihood.lmax)
+        return self.remapping.lens(sky, lensing, self.likelihood.lmax)
 
-    def lens_adjoint(self, lensed: Array, d: Deflection | None) -> Array:
-        if d is None:
+    def lens_adjoint(self, lensed: Array, lensing: Lensing | None) -> Array:
+        if lensing is None:
             return alms.resize(lensed[: len(self.letters)], self.lmax)
+        return self.remapping.lens_adjoint(lensed, lensing, self.lmax, "B" in self.letters)
 
-        def adjoint(*arguments: Any, spin: int, **options: Any) -> Array:
-            only_e = spin > 0 and "B" not in self.letters
-            return lens_alm_adjoint(*arguments, spin=spin, gradient_only=only_e, **options)
+    def observe(self, sky: Array, lensing: Lensing | None) -> Array:
+        """The data, without noise."""
+        return self.likelihood.observe(self.lens(sky, lensing))
 
-        return self._by_spin(adjoint, lensed, d, lmax=self.lmax)
-
-    def maps(self, sky: Array, d: Deflection) -> Array:
-        return self._by_spin(lens, sky, d)
-
-    def leg(self, lensed: Array) -> Array:
-        """Maps whose sum with `maps(sky, d)` is the inner product of these with `lens(sky, d)`."""
-        return by_spin(
-            lambda a, spin: weighted_synthesis(a, self.grid, spin, None), lensed, self.letters
-        )
-
-    def slope(self, potentials: Array, *pairs: tuple[Array, Array]) -> Array:
-        """The gradient in the potentials, under `alms.dot`, of the sum of leg * maps(sky)."""
-
-        def total(real: Array) -> Array:
-            d = self.deflect(alms.from_real(real))
-            return jnp.sum(jnp.stack([jnp.sum(leg * self.maps(sky, d)) for leg, sky in pairs]))
-
-        return alms.from_real(jax.grad(total)(alms.to_real(potentials)))
-
-    def _by_spin(self, function: Any, rows: Array, d: Any, **options: Any) -> Array:
-        def transform(field: Array, spin: int) -> Array:
-            return function(field, d, spin=spin, epsilon=self.epsilon, **options)
-
-        return by_spin(transform, rows, self.letters)
-
-    def log_normalization(self) -> Array:
-        return (
-            matrices.log_sum(matrices.diagonal(self.root)) + self.likelihood.log_determinant() / 2
-        )
+    def random_sky(self, key: Array) -> Array:
+        return matrices.apply(self.root, self.white_sky(key))

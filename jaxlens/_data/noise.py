@@ -24,12 +24,12 @@ from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 
 
-@pytree(leaves=("root", "root_qu", "excess"), static=("grid", "letters"))
+@pytree(leaves=("root", "root_qu", "correlated"), static=("grid", "letters"))
 class PixelNoise:
     def __init__(self, obs: MapObservation):
         self.grid, self.letters = obs.grid, obs.fields.replace("QU", "EB")
         self.root, self.root_qu = _symmetric_root(obs.inverse_variance, obs.inverse_covariance_qu)
-        self.excess = obs.correlated_noise
+        self.correlated = obs.correlated_noise
 
     @property
     def observed(self) -> Array:
@@ -42,7 +42,7 @@ class PixelNoise:
         """That of Q and U alone."""
         part = copy.copy(self)
         part.letters, part.root = "EB", self.root[-2:]
-        part.excess = None if self.excess is None else self.excess[-2:]
+        part.correlated = None if self.correlated is None else self.correlated[-2:]
         return part
 
     def areas(self) -> Array:
@@ -83,25 +83,25 @@ class PixelNoise:
 
         return by_spin(adjoint, maps, self.letters)
 
-    def excess_gain(self) -> Array:
+    def correlated_gain(self) -> Array:
         return jnp.where(self.observed, jnp.sqrt(self.areas()), 0)
 
-    def excess_covariance(self, whitened: Array) -> Array:
-        if self.excess is None:
+    def correlated_covariance(self, whitened: Array) -> Array:
+        if self.correlated is None:
             return jnp.zeros_like(whitened)
-        gain = self.excess_gain()
-        alm = self.adjoint_synthesis(gain * whitened, self.excess.shape[-1] - 1)
-        return gain * self.synthesis(alms.scale(alm, self.excess))
+        gain = self.correlated_gain()
+        alm = self.adjoint_synthesis(gain * whitened, self.correlated.shape[-1] - 1)
+        return gain * self.synthesis(alms.scale(alm, self.correlated))
 
     def draw(self, key: Array, lmax: int) -> Array:
         """Whitened. See `random_field` for `lmax`."""
         white = jnp.where(
             self.observed, jax.random.normal(key, self.root.shape, self.root.dtype), 0
         )
-        if self.excess is None:
+        if self.correlated is None:
             return white
-        field = random_field(jax.random.fold_in(key, 1), self.excess, lmax)
-        return white + self.excess_gain() * self.synthesis(field)
+        field = random_field(jax.random.fold_in(key, 1), self.correlated, lmax)
+        return white + self.correlated_gain() * self.synthesis(field)
 
 
 def random_field(key: Array, spectra: Array, lmax: int) -> Array:

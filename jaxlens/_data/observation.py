@@ -20,9 +20,9 @@ from jaxlens._operations import fields as _fields
 from jaxlens._spectra.instrument import (
     HARMONIC_FIELDS,
     by_multipole,
-    checked_bands,
     checked_beam_and_noise,
     checked_fields,
+    checked_multipoles,
     checked_power,
     lmax_of_beam,
     observed_multipoles,
@@ -92,7 +92,7 @@ _EXTRAS = ("correlated_noise", "foreground", "inverse_covariance_qu", "templates
 
 @pytree(
     leaves=("maps", "beam", "inverse_variance", *_EXTRAS),
-    static=("grid", "fields", "bands", "pixel_window"),
+    static=("grid", "fields", "used_multipoles", "pixel_window"),
 )
 class MapObservation:
     """Maps as a survey delivers them, with a mask and uneven depth. A pytree.
@@ -161,7 +161,7 @@ class MapObservation:
         self.pixel_window = bool(pixel_window)
         if pixel_window:
             self.beam *= pixel_window_of(grid, letters, last).astype(dtype)
-        self.bands = checked_bands(lmin, lmax, letters, self.beam)
+        self.used_multipoles = checked_multipoles(lmin, lmax, letters, self.beam)
         self.correlated_noise = checked_power(
             correlated_noise, "correlated_noise", letters, last, dtype
         )
@@ -175,7 +175,7 @@ class MapObservation:
 
     @property
     def lmax(self) -> int:
-        return max(last for _, last in self.bands)
+        return max(last for _, last in self.used_multipoles)
 
 
 Observation = HarmonicObservation | MapObservation

@@ -5,6 +5,8 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 import copy
 import dataclasses
 import functools
+import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -19,13 +21,15 @@ from jaxlens._data import observation
 from jaxlens._data.likelihood import HarmonicLikelihood
 from jaxlens._data.noise import PixelNoise
 from jaxlens._data.observation import HarmonicObservation, MapObservation, Observation
-from jaxlens._data.spins import by_spin
+from jaxlens._data.remapping import Remapping, whole_grid
+from jaxlens._fields.chain import chain_of
+from jaxlens._fields.distortion import Distortion
+from jaxlens._fields.tracers import Tracers, checked_tracers
 from jaxlens._operations import fields as _fields
-from jaxlens._operations.deflection import deflection
-from jaxlens._operations.lensing import lens_alm
 from jaxlens._spectra import instrument
 from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.spectra import Spectra, covariance, potential_letters
+from jaxlens._spectra.spectra import Spectra, covariance, potential_letters, with_potential
+from jaxlens._spectra.tracer_spectra import tracer_spectra
 
 
 @jax.tree_util.register_dataclass
@@ -36,9 +40,11 @@ class Simulation:
     Attributes:
         observation: A `MapObservation` if a grid was given, and otherwise a `HarmonicObservation`.
         unlensed: `(rows, nalm)`, up to `lmax_unlensed`.
-        lensed: `(rows, nalm)`, up to the data's lmax, before the beam and the noise.
+        lensed: `(rows, nalm)`, up to the data's lmax and distorted, before the beam and the noise.
         potential: `(nalm,)`, up to `lmax_potential`.
         curl: The same, or None unless `spectra.oo` is given.
+        fields: The same for each distortion, by name.
+        tracers: The `Tracers` that were given, with coefficients that trace this potential.
     """
 
     observation: Any
@@ -46,6 +52,8 @@ class Simulation:
     lensed: Array
     potential: Array
     curl: Array | None = None
+    fields: dict[str, Array] = dataclasses.field(default_factory=dict)
+    tracers: Tracers | None = None
 
 
 def simulate(
@@ -63,6 +71,8 @@ def simulate(
     foreground: ArrayLike | None = None,
     inverse_covariance_qu: ArrayLike | None = None,
     pixel_window: bool = False,
+    distortions: Mapping[str, Distortion] | None = None,
+    tracers: Tracers | None = None,
     epsilon: float | None = None,
 ) -> Simulation:
     """Draws a Gaussian sky and potential, lenses the one by the other, and observes the result.
@@ -83,6 +93,9 @@ def simulate(
         foreground: Likewise.
         inverse_covariance_qu: Likewise.
         pixel_window: Likewise.
+        distortions: As for `reconstruct`. Their fields are drawn up to `lmax_potential`. The sky,
+            potential and noise of a key are the same with and without them.
+        tracers: Their spectra, from which maps are drawn on the whole sky.
         epsilon: The accuracy of the lensing, as for `lens`.
     """
     extras = {
@@ -94,11 +107,20 @@ def simulate(
     blank = _blank(fields, beam, noise, grid, inverse_variance, extras)
     lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
+    chain = chain_of(distortions, fields, lmax_potential, blank.beam.dtype)
+    spectra = with_potential(spectra, chain, lmax_potential)
     limits = dict.fromkeys(fields.replace("QU", "EB"), lmax_unlensed)
     limits |= dict.fromkeys(potential_letters(spectra), lmax_potential)
     prior = covariance(spectra, limits, blank.beam.dtype)
     epsilon = checks.accuracy(epsilon, blank.beam.dtype)
-    return _simulate(checks.random_key(key), prior, blank, lmax_unlensed, lmax_potential, epsilon)
+    grid = whole_grid(blank.lmax + 32, blank.lmax + lmax_unlensed + lmax_potential + 32)
+    remapping = Remapping(chain, grid, fields.replace("QU", "EB"), epsilon)
+    key = checks.random_key(key)
+    sky = _simulate(key, prior, blank, remapping, lmax_unlensed, lmax_potential)
+    if tracers is None:
+        return sky
+    pp = prior[len(fields), len(fields), : lmax_potential + 1]
+    return dataclasses.replace(sky, tracers=_tracing(key, sky.potential, pp, tracers))
 
 
 def _blank(
@@ -128,30 +150,41 @@ def _blank(
     return HarmonicObservation(alm, fields, beam=beam, noise=noise)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _own_key(key: Array, name: str) -> Array:
+    """So that no draw depends on what else is simulated."""
+    return jax.random.fold_in(key, zlib.crc32(name.encode()))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _simulate(
-    key: Array, prior: Array, blank: Any, lmax_unlensed: int, lmax_potential: int, epsilon: float
+    key: Array, prior: Array, blank: Any, remapping: Remapping, lmax: int, lmax_potential: int
 ) -> Simulation:
-    sky_key, noise_key = jax.random.split(key)
-    lmax, rows = blank.lmax, len(blank.fields)
+    (sky_key, noise_key), rows, chain = jax.random.split(key), len(blank.fields), remapping.chain
     drawn = matrices.apply(matrices.cholesky(prior), alms.random(sky_key, jnp.ones_like(prior[0])))
-    unlensed = alms.resize(drawn[:rows], lmax_unlensed)
-    potential, *curl = alms.resize(drawn[rows:], lmax_potential)
-    reach = max((lmax + lmax_unlensed + lmax_potential) // 2, lmax) + 32
-    grid = grids.thinned_gauss_legendre(min(reach, checks.MAX_LMAX))
-    d = deflection(potential, grid, curl=curl[0] if curl else None)
-
-    def lens_field(alm: Array, spin: int) -> Array:
-        return lens_alm(alm, d, lmax=lmax, spin=spin, epsilon=epsilon)
-
-    lensed = by_spin(lens_field, unlensed, blank.fields)
-    observed = copy.copy(blank)
+    unlensed, potentials = (
+        alms.resize(drawn[:rows], lmax),
+        alms.resize(drawn[rows:], lmax_potential),
+    )
+    priors = zip(chain.names.distortions, chain.priors(lmax_potential), strict=True)
+    fields = {name: alms.random(_own_key(key, f"field {name}"), cl) for name, cl in priors}
+    lensing = remapping.lensing(jnp.vstack([potentials, *fields.values()]))
+    lensed, observed = remapping.lens(unlensed, lensing, blank.lmax), copy.copy(blank)
     if isinstance(blank, MapObservation):
         observed.maps = _maps(noise_key, lensed, blank)
     else:
-        seen = HarmonicLikelihood(blank)
-        observed.alm = seen.observe(lensed) + seen.noise(noise_key)
-    return Simulation(observed, unlensed, lensed, potential, *curl)
+        likelihood = HarmonicLikelihood(blank)
+        observed.alm = likelihood.observe(lensed) + likelihood.noise(noise_key)
+    curl = potentials[1] if len(potentials) > 1 else None
+    return Simulation(observed, unlensed, lensed, potentials[0], curl, fields)
+
+
+def _tracing(key: Array, potential: Array, pp: Array, given: Any) -> Tracers:
+    tracers = copy.copy(checked_tracers(given))
+    tracers.alm = None
+    response, noise = tracer_spectra(tracers, pp)
+    white = alms.random(_own_key(key, "tracers"), jnp.ones_like(response))
+    tracers.alm = alms.scale(potential, response) + matrices.apply(matrices.cholesky(noise), white)
+    return tracers
 
 
 def _maps(key: Array, lensed: Array, blank: MapObservation) -> Array:

@@ -11,32 +11,37 @@ from jax import Array
 
 from jaxlens._base.archive import Archive
 from jaxlens._data.cropping import Crop
+from jaxlens._estimators.distance import no_progress
 from jaxlens._estimators.result import Step
-from jaxlens._estimators.step import SearchState, report_of
+from jaxlens._estimators.state import SearchState, report_of
 
 
 def new_archive() -> Archive:
-    return Archive("reconstruction", versions=range(1, 4))
+    return Archive("reconstruction", versions=range(1, 5))
 
 
 def _named_arrays(scale: Array, state: SearchState) -> dict[str, Array]:
     named = {"scale": scale}
     for name, value in state._asdict().items():
-        if name == "optimizer":
+        if name in ("optimizer", "progress"):
             named |= {f"{name}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
-        elif name != "report":  # the history holds that
+        elif name not in ("report", "names"):  # the header holds those
             named[name] = value
     return named
 
 
-def _absent_from_version_1(wanted: dict[str, Array]) -> dict[str, np.ndarray]:
-    """The potentials, the sky and the optimizer carry over. Filters that have no warm start of
-    today's kind begin afresh, and the next step solves the mean field.
+def _absent_from(version: int, wanted: dict[str, Array]) -> dict[str, Any]:
+    """Before version 4 the search did not measure its progress, and so it starts to.
+
+    From version 1 the potentials, the sky and the optimizer carry over. Filters that have no warm
+    start of today's kind begin afresh, and the next step solves the mean field.
     """
-    fills = {"mean_field": 0.0, "mean_field_at": np.nan}
-    if not jnp.issubdtype(wanted["memory"].dtype, jnp.complexfloating):  # the data are maps
+    fills = {"mean_field": 0.0, "mean_field_at": np.nan} if version == 1 else {}
+    if fills and not jnp.issubdtype(wanted["memory"].dtype, jnp.complexfloating):  # for maps
         fills["memory"] = 0.0
-    return {name: np.full(wanted[name].shape, fill) for name, fill in fills.items()}
+    absent = {name: np.full(wanted[name].shape, fill) for name, fill in fills.items()}
+    fresh = no_progress(wanted["potentials"]) if version < 4 else ()
+    return absent | {f"progress_{i}": leaf for i, leaf in enumerate(fresh)}
 
 
 def _is_key(array: Array) -> bool:
@@ -99,7 +104,7 @@ class Checkpoint:
         state = state._replace(memory=jax.eval_shape(self._crop.restore, state.memory))
         wanted = _named_arrays(scale, state)
         self._check_optimizer(wanted)
-        absent = _absent_from_version_1(wanted) if self._archive.version == 1 else {}
+        absent = _absent_from(self._archive.version, wanted)
         scale, *leaves = (
             jnp.array(absent[name], like.dtype) if name in absent else self._read(name, like)
             for name, like in wanted.items()

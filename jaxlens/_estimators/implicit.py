@@ -1,9 +1,9 @@
 """Derivatives of the most probable potential, by the implicit function theorem.
 
 At the maximum the gradient g(x, p) is 0, whatever the inputs p, so dx = -A^-1 (dg/dp) dp with
-A = dg/dx. That is the Hessian H of the joint posterior, plus the slope of the mean field. That
-slope is small, but costs a filter for each simulation, and its estimate is not symmetric. So each
-round solves a rough H by conjugate gradients, and then takes the residual with A itself.
+A = dg/dx. That is the Hessian H of the joint posterior, plus the derivative of the mean field. The
+latter costs a filter for each simulation, and its estimate is not symmetric. So each round solves H
+loosely by conjugate gradients, and then takes the residual with A itself.
 """
 
 import functools
@@ -15,17 +15,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens._estimators.mean_field import probe_data, probe_slope, probe_tolerance
+from jaxlens._data.remapping import Lensing
+from jaxlens._estimators.mean_field import simulate, simulated_data, simulation_tolerance
 from jaxlens._estimators.posterior import Posterior
 from jaxlens._estimators.problem import Problem
-from jaxlens._estimators.shrinkage import Probes, no_probes, shrunk_mean, with_probe
+from jaxlens._estimators.shrinkage import shrunk_mean
 from jaxlens._filters import conjugate_gradients
 from jaxlens._filters.conjugate_gradients import Operator, Stop, System
 from jaxlens._filters.wiener import Filtered
 from jaxlens._spectra.octaves import mean_by_octave
 
 # These three change the cost alone, since the residual decides when to stop.
-_ROUGH_FILTER, _ROUGH_ROUND, _MOST_ROUNDS = 0.02, Stop(jnp.inf, limit=50, reduction=0.1), 30
+_LOOSE_FILTER, _LOOSE_ROUND, _MOST_ROUNDS = 0.02, Stop(jnp.inf, limit=50, reduction=0.1), 30
 
 
 class Maximum(NamedTuple):
@@ -44,39 +45,37 @@ class Settings(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivatives(
-    settings: Settings, posterior: Posterior, scale: Array, keys: Array, maximum: Maximum
-) -> tuple[Array, Array]:
+def with_derivatives(settings: Settings, problem: Problem, maximum: Maximum) -> tuple[Array, Array]:
     """The potentials and the sky of this maximum, as functions of all that built the posterior."""
     return maximum.potentials, maximum.sky
 
 
 @with_derivatives.defjvp
 def _with_derivatives_jvp(settings: Settings, primals: Any, tangents: Any) -> Any:
-    found, (*problem, maximum) = with_derivatives(settings, *primals), primals
+    found, (problem, maximum) = with_derivatives(settings, *primals), primals
     maximum = maximum._replace(potentials=found[0])  # so that higher derivatives follow it
-    return found, _change(settings, Problem(*problem), maximum, tangents[0])
+    return found, _change(settings, problem, maximum, tangents[0].posterior)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _change(
     settings: Settings, problem: Problem, maximum: Maximum, change: Posterior
 ) -> tuple[Array, Array]:
-    accuracy, here = settings.accuracy(problem.prior.dtype), problem.parameters(maximum.potentials)
+    accuracy, here = settings.accuracy(problem.scale.dtype), problem.parameters(maximum.potentials)
     fixed, fixed_here = jax.lax.stop_gradient((problem, here))
     at_maximum = _Filters(fixed, fixed_here, maximum.memory, accuracy, settings.limit)
     gradient = functools.partial(at_maximum.gradient, accuracy=accuracy, with_mean_field=True)
 
-    def rough_gradient(x: Array) -> Array:
-        return at_maximum.gradient(fixed.posterior, x, _ROUGH_FILTER, with_mean_field=False)
+    def joint_gradient(x: Array) -> Array:
+        return at_maximum.gradient(fixed.posterior, x, _LOOSE_FILTER, with_mean_field=False)
 
-    hessian = jax.linearize(rough_gradient, fixed_here)[1]
+    hessian = jax.linearize(joint_gradient, fixed_here)[1]
     sky = at_maximum.found.sky
-    rough = System(lambda x: (hessian(x), None), lambda x: fixed.over_curvature(x, sky))
-    solve: Callable[[Operator, Array], Array] = functools.partial(_solve, rough, accuracy)
+    joint = System(lambda x: (hessian(x), None), lambda x: fixed.over_curvature(x, sky))
+    solve: Callable[[Operator, Array], Array] = functools.partial(_solve, joint, accuracy)
     pull = jax.jvp(lambda posterior: gradient(posterior, here), (problem.posterior,), (change,))[1]
-    slope = jax.linearize(functools.partial(gradient, problem.posterior), here)[1]
-    move = -jax.lax.custom_linear_solve(slope, pull, solve, solve)
+    derivative = jax.linearize(functools.partial(gradient, problem.posterior), here)[1]
+    move = -jax.lax.custom_linear_solve(derivative, pull, solve, solve)
     sky_change = jax.jvp(at_maximum.sky, (problem.posterior, here), (change, move))[1]
     if jax.__version_info__ < (0, 10):  # these may fail to transpose a solve that is not used
         move += 0 * sky_change.real.sum()
@@ -92,9 +91,9 @@ class _Filters:
     def __init__(self, problem: Problem, here: Array, memory: Array, accuracy: float, limit: int):
         self._problem, self._accuracy, self._limit = problem, accuracy, limit
         model, wiener = problem.model, problem.filter
-        lensing = model.lensing(problem.potentials(here))
+        lensing = model.remapping.lensing(problem.potentials(here), with_areas=True)
         # An unfinished filter errs more in the mean field than in the gradient.
-        self._probe_share = probe_tolerance(model.likelihood, accuracy) / accuracy
+        self._finer = simulation_tolerance(model.likelihood, accuracy)
 
         def solved(data: Array, start: Array | None, tolerance: float) -> Filtered:
             found = wiener.solve(
@@ -102,46 +101,39 @@ class _Filters:
             )
             return found._replace(weighted=jnp.where(found.converged, found.weighted, jnp.nan))
 
-        def probe(key: Array) -> Filtered:
-            return solved(probe_data(model, key, lensing), None, accuracy * self._probe_share)
+        def simulation(key: Array) -> Filtered:
+            return solved(simulated_data(model, key, lensing), None, self._finer)
 
         self.found = solved(problem.data, memory, accuracy)
-        self._probes = jax.lax.map(probe, problem.keys) if len(problem.keys) else None
+        self._simulations = jax.lax.map(simulation, problem.keys) if len(problem.keys) else None
+
+    def _lensing(self, posterior: Posterior, parameters: Array) -> Lensing:
+        potentials = self._problem.potentials(parameters)
+        return posterior._model.remapping.lensing(potentials, with_areas=True)
 
     def sky(self, posterior: Posterior, parameters: Array) -> Array:
-        wiener, lensing = posterior._filter, posterior._model.lensing(self._potentials(parameters))
+        wiener, lensing = posterior._filter, self._lensing(posterior, parameters)
         arguments = lensing, posterior._data, self.found, self._limit, self._accuracy
         return wiener.model.with_every_row(wiener.with_derivatives(*arguments).sky)
-
-    def _potentials(self, parameters: Array) -> Array:
-        return self._problem.potentials(parameters)
 
     def gradient(
         self, posterior: Posterior, parameters: Array, accuracy: float, with_mean_field: bool
     ) -> Array:
-        wiener, model, potentials = (
-            posterior._filter,
-            posterior._model,
-            self._potentials(parameters),
-        )
-        lensing, error = model.lensing(potentials), posterior._error
+        wiener, lensing = posterior._filter, self._lensing(posterior, parameters)
         found = wiener.with_derivatives(lensing, posterior._data, self.found, self._limit, accuracy)
-        gradient = posterior._gradient(potentials, found)
+        gradient = posterior._energy_and_gradient(lensing.potentials, found)[1]
 
-        def add(probes: Probes, item: tuple[Array, Filtered]) -> tuple[Probes, None]:
-            (key, solved), finer = item, accuracy * self._probe_share
-            data = probe_data(model, key, lensing)
-            found = wiener.with_derivatives(lensing, data, solved, self._limit, finer)
-            return with_probe(probes, probe_slope(model, key, found, lensing), error), None
+        def solve(data: Array, solved: Filtered) -> Filtered:
+            return wiener.with_derivatives(lensing, data, solved, self._limit, self._finer)
 
-        if with_mean_field and self._probes is not None:
-            items = self._problem.keys, self._probes
-            probes = jax.lax.scan(add, no_probes(potentials, error), items)[0]
-            gradient += shrunk_mean(probes, potentials, error)
+        if with_mean_field and self._simulations is not None:
+            arguments = self._problem.keys, posterior._error, solve, self._simulations
+            average = simulate(wiener.model, lensing, *arguments)[0]
+            gradient += shrunk_mean(average, lensing.potentials, posterior._error)
         return self._problem.in_parameters(gradient)
 
 
-def _solve(rough: System, accuracy: float, operator: Operator, target: Array) -> Array:
+def _solve(joint: System, accuracy: float, operator: Operator, target: Array) -> Array:
     """To this relative accuracy in every octave of L, or else NaN."""
     size = jnp.maximum(jnp.abs(target).max(), jnp.finfo(target.dtype).tiny)
     target = target / size
@@ -159,7 +151,7 @@ def _solve(rough: System, accuracy: float, operator: Operator, target: Array) ->
 
     def improve(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, residual, rounds = now
-        move = conjugate_gradients.solve(rough, residual, None, _ROUGH_ROUND).x
+        move = conjugate_gradients.solve(joint, residual, None, _LOOSE_ROUND).x
         return x + move, residual - operator(move), rounds + 1
 
     first = jnp.zeros_like(target), target, jnp.array(0)

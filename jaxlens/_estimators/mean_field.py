@@ -1,48 +1,58 @@
 """The mean field: the gradient of half the log-determinant of the data's covariance Sigma.
 
-For a probe s drawn from the prior S, with y = Sigma^-1 G L s, it is the mean of y G dL s. A probe
-needs no noise. Nothing under the mask enters, so its scatter paints nothing there. Two terms of
-mean 0 take most of that scatter away. With u = L^T G^T y and D = L^-1 dL:
+For a sky s drawn from the prior S, with y = Sigma^-1 G L s, it is the mean of y G dL s. Such a
+simulation needs no noise. Nothing under the mask enters, so its scatter paints nothing there. Two
+terms of mean 0 take most of that scatter away. With u = L^T G^T y and D = L^-1 dL:
 
 1. (S^-1 s D S u - u D s) / 2. With it a rigid shift gives exactly 0, as it does to Sigma. Without
    it, the mask's edge would swamp the lowest multipoles.
 2. Minus the whole estimate for the isotropic filter, as a convergence within the footprint. Its
-   mean vanishes at each point by symmetry, and away from the edges it has the same scatter.
+   mean vanishes at each point by symmetry, and away from the edges it has the same scatter. For a
+   distortion that mean is a known map, which is taken out.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens._base import checks
+from jaxlens._base import checks, control
 from jaxlens._base.powers import power
 from jaxlens._data.likelihood import Likelihood
-from jaxlens._data.model import Lensing, SkyModel, deflection_of
+from jaxlens._data.model import SkyModel
+from jaxlens._data.remapping import Lensing
+from jaxlens._data.spins import point_covariance
+from jaxlens._estimators.frugal_jit import frugal_jit
+from jaxlens._estimators.shrinkage import Average, empty_average, including
 from jaxlens._filters.wiener import Filtered
+from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import inverse_total
 
 SIMULATIONS = 2
 _STREAM = 2**31 - 1
-_ACCURACY = 0.1  # in deviations, and the roughest that is allowed
+_ACCURACY = 0.1  # in deviations, and the loosest that is allowed
 _LMAX_OF_EQUAL_ERRORS = 256
 
 
-def mean_field_keys(likelihood: Likelihood, mean_field: Any, key: Any) -> Array:
-    """A key for each probe."""
+def mean_field_keys(
+    likelihood: Likelihood, mean_field: Any, key: Any, is_needed: bool = False
+) -> Array:
+    """A key for each simulation. By default there are none for isotropic data."""
     if mean_field is None:
-        mean_field = not likelihood.is_isotropic()
+        mean_field = is_needed or not likelihood.is_isotropic()
     if isinstance(mean_field, bool):
         mean_field = mean_field * SIMULATIONS
     key = jax.random.key(0) if key is None else checks.random_key(key)
     return jax.random.split(key, checks.integer(mean_field, "mean_field"))
 
 
-def probe_tolerance(likelihood: Likelihood, accuracy: float = _ACCURACY) -> float:
-    """For the probes' filters, so that the mean field is off by about `accuracy` deviations.
+def simulation_tolerance(likelihood: Likelihood, accuracy: float = _ACCURACY) -> float:
+    """For the simulations' filters, so that the mean field is off by about `accuracy` deviations.
 
     An unfinished filter errs alike in all modes. The footprint sums that into the lowest L, where
     it grows as their number, and the deviation only as its root. The ratio of the two errors is at
@@ -51,14 +61,52 @@ def probe_tolerance(likelihood: Likelihood, accuracy: float = _ACCURACY) -> floa
     return min(accuracy, _ACCURACY) * min(_LMAX_OF_EQUAL_ERRORS / likelihood.lmax, 1.0)
 
 
-def white_probe(model: SkyModel, key: Array) -> Array:
-    """In a stream of its own: data that were simulated with the same key must not be the probe."""
+class Solves(NamedTuple):
+    """Of all filters so far."""
+
+    iterations: Array
+    converged: Array
+
+
+def no_solves() -> Solves:
+    return Solves(jnp.zeros((), jnp.int32), jnp.ones((), bool))
+
+
+@jax.jit
+def counted(solves: Solves, found: Filtered) -> Solves:
+    iterations = solves.iterations + found.iterations.astype(jnp.int32)
+    return Solves(iterations, solves.converged & found.converged)
+
+
+def simulate(
+    model: SkyModel,
+    lensing: Lensing,
+    keys: Array,
+    error: Array,
+    solve: Callable[[Array, Any], Filtered],
+    known: Any = None,
+) -> tuple[Average, Solves]:
+    """The simulations' estimates, times `error`.
+
+    `solve` filters the data of one, given its entry of `known`.
+    """
+
+    def add(sums: tuple[Average, Solves], item: tuple[Array, Any]) -> tuple[Average, Solves]:
+        found = solve(_data(model, item[0], lensing), item[1])
+        gradient = _gradient(model, item[0], found, lensing)
+        return including(sums[0], gradient, error), counted(sums[1], found)
+
+    first = empty_average(lensing.potentials, error), no_solves()
+    return control.fold(add, first, (keys, known))
+
+
+def simulated_white_sky(model: SkyModel, key: Array) -> Array:
+    """In a stream of its own, so that it is not the sky of data that were made with this key."""
     return model.white_sky(jax.random.fold_in(key, _STREAM))
 
 
-def probe_data(model: SkyModel, key: Array, lensing: Lensing | None) -> Array:
-    sky = matrices.apply(model.root, white_probe(model, key))
-    return model.likelihood.observe(model.lens(sky, deflection_of(lensing)))
+def simulated_data(model: SkyModel, key: Array, lensing: Lensing | None) -> Array:
+    return model.observe(matrices.apply(model.root, simulated_white_sky(model, key)), lensing)
 
 
 def exchanged_share(model: SkyModel) -> Array:
@@ -66,41 +114,68 @@ def exchanged_share(model: SkyModel) -> Array:
 
     Any filter leaves that term's mean at 0. This one spares it the unmeasured modes.
     """
-    seen = model.likelihood
-    weight = seen.mean_weight()[: len(model.letters)]
-    extended = jnp.pad(weight, [(0, 0), (0, max(model.lmax - seen.lmax, 0))], mode="edge")
+    weight = model.likelihood.mean_weight()[: len(model.letters)]
+    beyond = max(model.lmax - model.likelihood.lmax, 0)
+    extended = jnp.pad(weight, [(0, 0), (0, beyond)], mode="edge")
     ratio = matrices.diagonal(model.prior) * extended[:, : model.lmax + 1]
     return power(ratio / (1 + ratio), 0.5) / 2
 
 
-def control_within_footprint(seen: Likelihood, control: Array) -> Array:
-    ell = jnp.arange(alms.lmax_of(control) + 1, dtype=control.real.dtype)
-    control = seen.within_footprint(alms.scale(control, power(ell * (ell + 1), -1)))
-    return alms.scale(control, ell * (ell + 1))
+def control_within_footprint(likelihood: Likelihood, rows: Array, potentials: int) -> Array:
+    """The first rows are those of potentials, whose estimates are local only as a convergence."""
+    ell = jnp.arange(alms.lmax_of(rows) + 1, dtype=rows.real.dtype)
+    factors = jnp.where(np.arange(len(rows))[:, None] < potentials, ell * (ell + 1), 1)
+    return alms.scale(likelihood.within_footprint(alms.scale(rows, power(factors, -1))), factors)
 
 
-def probe_slope(model: SkyModel, key: Array, found: Filtered, lensing: Lensing) -> Array:
-    """One probe's estimate under `alms.dot`, from the filter of its `probe_data`."""
-    seen, half = model.likelihood, exchanged_share(model)
+def simulated_gradient(model: SkyModel, key: Array, found: Filtered, lensing: Lensing) -> Array:
+    """One simulation's estimate under `alms.dot`, from the filter of its `simulated_data`."""
+    likelihood, remapping, half = model.likelihood, model.remapping, exchanged_share(model)
     whiten = matrices.invert_lower(model.root)
-    inverse_probe = matrices.apply(matrices.transpose(whiten), white_probe(model, key))
+    inverse_sky = matrices.apply(matrices.transpose(whiten), simulated_white_sky(model, key))
     pull = matrices.product(matrices.transpose(whiten), whiten)
-    weight = matrices.fit(seen.mean_weight()[: len(model.letters)], model.lmax)
+    weight = matrices.fit(likelihood.mean_weight()[: len(model.letters)], model.lmax)
     isotropic_pull = matrices.product(inverse_total(model.prior, weight), model.prior)
 
-    def leg(sky: Array, factors: Array) -> Array:
-        return lensing.areas * model.maps(alms.scale(sky, factors), lensing.deflection)
+    def weights_of(sky: Array, factors: Array) -> Array:
+        return lensing.areas * remapping.maps(alms.scale(sky, factors), lensing)
 
-    probe, probe_leg = matrices.apply(model.prior, inverse_probe), leg(inverse_probe, half)
-    filtered_leg = model.leg(seen.back_project(found.weighted))
+    sky, exchanged = matrices.apply(model.prior, inverse_sky), weights_of(inverse_sky, half)
+    filtered = remapping.weighted_maps(likelihood.back_project(found.weighted))
 
-    def slope(is_control: Array) -> Array:
-        source = jnp.where(is_control, inverse_probe, found.sky)
+    def gradient(is_control: Array) -> Array:
+        source = jnp.where(is_control, inverse_sky, found.sky)
         pulled = matrices.apply(jnp.where(is_control, isotropic_pull, pull), source)
-        first_leg = leg(pulled, is_control - half) + (1 - is_control) * filtered_leg
-        pairs = (first_leg, probe), (probe_leg, matrices.apply(model.prior, pulled))
-        return model.slope(lensing.potentials, *pairs)
+        first = weights_of(pulled, is_control - half) + (1 - is_control) * filtered
+        pairs = (first, sky), (exchanged, matrices.apply(model.prior, pulled))
+        return remapping.gradient(lensing.potentials, *pairs)
 
     # A loop, so that the two share their memory and their compilation.
-    estimate, control = jax.lax.map(slope, jnp.arange(2, dtype=half.dtype))
-    return estimate - control_within_footprint(seen, control)
+    estimate, isotropic = jax.lax.map(gradient, jnp.arange(2, dtype=half.dtype))
+    potentials = len(estimate) - len(remapping.chain)
+    if remapping.chain:
+        pulled = matrices.apply(isotropic_pull, inverse_sky)
+        plain = alms.scale(pulled, 1 - half), alms.scale(inverse_sky, half)
+        moved = sky, matrices.apply(model.prior, pulled)
+        sums = sum(map(alms.dot, plain, moved))
+        covariance = point_covariance(jnp.asarray(sums), likelihood.letters)
+        isotropic = isotropic.at[potentials:].add(-_mean_of_control(model, lensing, covariance))
+    return estimate - control_within_footprint(likelihood, isotropic, potentials)
+
+
+def _mean_of_control(model: SkyModel, lensing: Lensing, covariance: Array) -> Array:
+    """In each pixel it is area tr(M^T dM c), for the distortions' matrix M and this diagonal c."""
+
+    def total(fields: Array) -> Array:
+        def squares(unit: Array) -> Array:
+            sky = jnp.broadcast_to(unit[:, None], (unit.size, fields.shape[-1]))
+            return jnp.sum(lensing.areas * model.remapping.chain.apply(fields, sky) ** 2)
+
+        units = jnp.eye(covariance.size, dtype=covariance.dtype)
+        return covariance @ jnp.stack([squares(unit) for unit in units]) / 2
+
+    lmax = alms.lmax_of(lensing.potentials)
+    return adjoint_synthesis(jax.grad(total)(lensing.fields), model.grid, lmax=lmax)
+
+
+_data, _gradient = frugal_jit()(simulated_data), frugal_jit()(simulated_gradient)

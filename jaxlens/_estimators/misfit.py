@@ -41,23 +41,23 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(model: SkyModel, data: Array, weighted: Array) -> Residuals:
-    seen = model.likelihood
-    ratio = matrices.diagonal(model.covariance()) * seen.mean_weight()
-    if isinstance(seen, MapLikelihood):
-        top = min(seen.reach * 5 // 4 + 2, checks.MAX_LMAX)
-        gain, fraction = seen.pixels.excess_gain(), seen.sky_fraction()[:, None]
-        data, y = (seen.pixels.adjoint_synthesis(gain * x, top) for x in (data, weighted))
-        modelled = matrices.fit(seen.beam, top) != 0
+    likelihood = model.likelihood
+    ratio = matrices.diagonal(model.covariance()) * likelihood.mean_weight()
+    if isinstance(likelihood, MapLikelihood):
+        top = min(likelihood.reach * 5 // 4 + 2, checks.MAX_LMAX)
+        gain, fraction = likelihood.pixels.correlated_gain(), likelihood.sky_fraction()[:, None]
+        data, y = (likelihood.pixels.adjoint_synthesis(gain * x, top) for x in (data, weighted))
+        modelled = matrices.fit(likelihood.beam, top) != 0
         noise_share = 1 / (1 + matrices.fit(ratio, top))
-        if seen.background is not None:
-            modelled |= matrices.fit(matrices.diagonal(seen.background), top) != 0
+        if likelihood.background is not None:
+            modelled |= matrices.fit(matrices.diagonal(likelihood.background), top) != 0
         # Where the pixels are fewer than the modes, neighbouring multipoles are not independent.
-        on_whole_rings = float(arcs.period(seen.pixels.grid.spacing).sum())
+        on_whole_rings = float(arcs.period(likelihood.pixels.grid.spacing).sum())
         independent = jnp.minimum(1, on_whole_rings / (top + 1) ** 2)
         scale, counted = jnp.where(fraction > 0, fraction, 1), independent * fraction
         left = alms.spectrum(y) / scale
     else:
-        top, y, modelled = seen.lmax, weighted, seen.beam != 0
+        top, y, modelled = likelihood.lmax, weighted, likelihood.beam != 0
         noise_share, scale, counted = 1 / (1 + ratio), jnp.ones(1), modelled
         left = jnp.zeros_like(ratio)  # nothing leaks
     ell = jnp.arange(top + 1)
@@ -149,12 +149,12 @@ class Fit(NamedTuple):
         )
 
 
-def diagnose(seen: Likelihood, residuals: Residuals, is_filtered: bool) -> Fit:
+def diagnose(likelihood: Likelihood, residuals: Residuals, is_filtered: bool) -> Fit:
     """It warns of what is misstated. A filter that has not converged says nothing of that."""
     if not is_filtered:
-        return Fit(None, False, float(seen.modes()))
-    wrong = _wrong_bands(seen.letters, residuals)
+        return Fit(None, False, float(likelihood.modes()))
+    wrong = _wrong_bands(likelihood.letters, residuals)
     if reason := _misstated(wrong):
         plausibility.warn(reason)
     has_excess = any(band.ratio > 1 for band in wrong)
-    return Fit(reason, has_excess, float(seen.modes()))
+    return Fit(reason, has_excess, float(likelihood.modes()))

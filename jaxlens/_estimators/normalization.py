@@ -16,11 +16,14 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._data.depth import local_depth
+from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
+from jaxlens._estimators.tracer_likelihood import TracerLikelihood
 from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
-from jaxlens._spectra.recipe import Normalization, Recipe
+from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.isotropic_qe import IsotropicQE, Normalization
 
 # The lattice: the noise variance over its mean, and with T, Q and U that of T over polarization's.
 # N0 is at most quadratic in the variance, so interpolating it errs by 1.5% at most.
@@ -36,27 +39,26 @@ class Normalized(NamedTuple):
 
 def factors_of(normalization: Normalization, prior: Array) -> Array:
     """From the score to the estimate and to its Wiener filter, as `(2, potentials, L)`."""
-    response, excess = normalization.response[: len(prior)], normalization.excess[: len(prior)]
+    response, _, variance = (part[: len(prior)] for part in normalization)
     # Not by way of pp + N0, whose derivative overflows in single precision.
-    wiener = jnp.where(response == 0, 0, prior / (excess + prior * response))
+    wiener = jnp.where(response == 0, 0, prior / (variance + prior * response))
     return jnp.stack([power(response, -1), wiener])
 
 
 def normalize(
-    models: Sequence[SkyModel], recipe: Recipe, prior: Array, scores: Array
+    models: Sequence[SkyModel], qe: IsotropicQE, prior: Array, scores: Array
 ) -> Normalized:
-    """`scores` are those of the recipe's forms, and there is a model for each leg."""
+    """`scores` are those of the estimator's forms, and there is a model for each leg."""
     legs = [model.likelihood for model in models]
 
     def isotropic(weights: list[Array]) -> tuple[Array, Array, Array]:
         """The hardened score, its factors, and N0."""
-        found = recipe.normalization(weights, prior.shape[-1] - 1)
-        lensing, *sources = scores
-        score = lensing - alms.scale(sources[0], found.mix[: len(prior)]) if sources else lensing
-        return score, factors_of(found, prior), found.n0[: len(prior)]
+        found = qe.normalization(weights, prior.shape[-1] - 1)
+        score = matrices.apply(found.mix, scores) if qe.hardened_against else scores
+        return score, factors_of(found, prior), found.n0
 
-    score, factors, n0 = isotropic([seen.mean_weight() for seen in legs])
-    maps = [seen for seen in legs if isinstance(seen, MapLikelihood)]
+    score, factors, n0 = isotropic([leg.mean_weight() for leg in legs])
+    maps = [leg for leg in legs if isinstance(leg, MapLikelihood)]
     if not maps:
         return Normalized(alms.scale(score, factors[0]), alms.scale(score, factors[1]), n0)
     # Places are mixed while the noise is white, so that none leaks to other multipoles.
@@ -64,15 +66,35 @@ def normalize(
     white = alms.scale(score, root)
 
     def change_at(depth: Array) -> tuple[Array, Array]:
-        local_score, local_factors, local_n0 = isotropic([seen.mean_weight(depth) for seen in maps])
+        local_score, local_factors, local_n0 = isotropic([leg.mean_weight(depth) for leg in maps])
         change = alms.scale(local_score, local_factors * power(root, -1)) - white
         return change, jnp.where(n0 == 0, 0, local_n0 - n0)
 
-    depths, footprints = zip(*(local_depth(seen, models[0].grid) for seen in maps), strict=True)
+    depths, footprints = zip(*(local_depth(leg, models[0].grid) for leg in maps), strict=True)
     depth, footprint = jnp.stack(depths).mean(0), jnp.stack(footprints).min(0)
     change, n0_change = _local_change(models[0], depth, footprint, change_at, n0.shape)
     potentials, filtered = alms.scale(white + change, root)
     return Normalized(potentials, filtered, n0 + n0_change)
+
+
+@jax.jit
+def with_tracers(
+    found: Normalized, tracers: TracerLikelihood, likelihood: Likelihood, pp: Array
+) -> Normalized:
+    """Each estimate takes one Newton step on the tracers' likelihood, with isotropic curvature.
+
+    That is exact on the whole sky. Under their mask they do not pull, and it stays as it is.
+    """
+    n0, traced = found.n0[0], tracers.spectra.information(pp.size - 1)
+    both = power(power(n0, -1) + traced, -1)
+    pull = -tracers.energy_and_gradient(found.potentials[0])[1]
+    potentials = found.potentials.at[0].add(alms.scale(pull, both))
+    inside, outside = (pp / (1 + pp * x) for x in (power(both, -1), traced))
+    pull = -tracers.energy_and_gradient(found.filtered[0])[1]
+    # As for the depth, places are mixed where the noise is white.
+    white = likelihood.within_footprint(alms.scale(pull, power(traced, -0.5)))
+    change = alms.scale(pull, outside) + alms.scale(white, (inside - outside) * power(traced, 0.5))
+    return Normalized(potentials, found.filtered.at[0].add(change), found.n0.at[0].set(both))
 
 
 def _position(values: Array, nodes: np.ndarray) -> Array:

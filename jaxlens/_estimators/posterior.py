@@ -5,8 +5,8 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 import copy
 import functools
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,17 +22,21 @@ from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._consistency.vetting import warn_of_mismatch
 from jaxlens._data.map_likelihood import likelihood_of
-from jaxlens._data.model import SkyModel, deflection_of
+from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import MapObservation, Observation, checked_observation
-from jaxlens._estimators import density
-from jaxlens._estimators.mean_field import SIMULATIONS, probe_data, probe_slope
+from jaxlens._estimators import density, determinant
+from jaxlens._estimators.mean_field import SIMULATIONS, simulate
+from jaxlens._estimators.prior import Prior
+from jaxlens._fields.chain import chain_of
+from jaxlens._fields.distortion import Distortion
+from jaxlens._fields.names import POTENTIAL
+from jaxlens._fields.tracers import Tracers
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
 from jaxlens._filters.wiener import Filter, Filtered, WienerSolution, least_energy
-from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.fisher import fisher
+from jaxlens._spectra.fisher import distortion_fisher, fisher
 from jaxlens._spectra.instrument import within
-from jaxlens._spectra.spectra import Spectra, potential_spectra
+from jaxlens._spectra.spectra import Spectra, potential_spectra, with_potential
 
 # The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
 # so little power above this multipole that the quadrature need not make room for it.
@@ -40,6 +44,8 @@ _LARGEST_RESOLVED_POTENTIAL = 400
 # Delensing, which preconditions the filters, needs most of the magnification resolved too.
 _RESOLVED_SHARE = 0.4
 TOLERANCE, GRADIENT_TOLERANCE, MAX_ITERATIONS = 1e-3, 1e-2, 1000
+
+Potential: TypeAlias = Any  # an array, or with distortions a dict of arrays
 
 
 class ConvergenceWarning(UserWarning):
@@ -56,23 +62,23 @@ def warn_unless_converged(converged: Array, limit: int) -> None:
         )
 
 
-def _degree(lmax: int, lmax_unlensed: int, lmax_potential: int) -> int:
-    """That which the quadrature of the lensed sky must integrate."""
+def _resolved(lmax: int, lmax_unlensed: int, lmax_potential: int) -> int:
+    """The last multipole of the potential for which the quadrature makes room."""
     reach = max(
         lmax_unlensed - lmax, _LARGEST_RESOLVED_POTENTIAL, int(_RESOLVED_SHARE * lmax_potential)
     )
-    return lmax + lmax_unlensed + min(lmax_potential, reach)
+    return min(lmax_potential, reach)
 
 
-@pytree(leaves=("_filter", "_data", "_prior", "_error", "_spectra"), static=())
+@pytree(leaves=("_filter", "_data", "_prior", "_error", "_spectra", "_key"), static=())
 class Posterior:
-    """Gaussian priors on the unlensed sky and the potential, times the data's likelihood.
+    """The priors on the unlensed sky and the potential, times the data's likelihood.
 
     It is a pytree, so pass it to jitted functions as an argument. Its methods are pure, and are
-    differentiable in their arguments and in the spectra, data, beam, noise, foreground and
-    templates that built it.
+    differentiable in their arguments and in all that built it.
 
     A `potential` is `(nalm,)`. If `spectra.oo` is given it is `(2, nalm)`, with the curl second.
+    With `distortions` it is a dict of that, as "potential", and of each field by its name.
     An `unlensed` sky is `(rows, nalm)`, with a row for each of T, E and B that is observed.
 
     Args:
@@ -81,6 +87,9 @@ class Posterior:
         lmax_unlensed: The band limit of the unlensed sky: a few hundred above that of the data,
             since lensing brings those multipoles in.
         lmax_potential: The band limit of the potential.
+        prior, tracers, distortions: As for `reconstruct`.
+        key: Seeds the draws behind gradients in correlated noise: see `negative_log_density`. By
+            default it follows from the data, so that their errors average out over data sets.
         epsilon: The accuracy of each lensing operation, as for `lens`.
         check_data: Whether to warn if the data contradict the model. Unlike the estimators it does
             not stop, and it models the sky as far as the beam is given, so that you can compare
@@ -94,23 +103,33 @@ class Posterior:
         *,
         lmax_unlensed: int,
         lmax_potential: int,
+        prior: Callable[[Array], ArrayLike] | None = None,
+        tracers: Tracers | None = None,
+        distortions: Mapping[str, Distortion] | None = None,
+        key: Array | None = None,
         epsilon: float | None = None,
         check_data: bool = True,
     ):
-        likelihood = likelihood_of(checked_observation(obs), spectra)
+        dtype = checked_observation(obs).beam.dtype
         lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
         lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
         check_band_limit(lmax_unlensed, obs)
-        degree = _degree(obs.lmax, lmax_unlensed, lmax_potential)
-        model = SkyModel(likelihood, spectra, lmax_unlensed, degree, epsilon)
+        chain = chain_of(distortions, obs.fields, lmax_potential, dtype)
+        spectra = with_potential(spectra, chain, lmax_potential)
+        likelihood = likelihood_of(obs, spectra, chain)
+        resolved = lmax_potential if chain else _resolved(obs.lmax, lmax_unlensed, lmax_potential)
+        model = SkyModel(likelihood, spectra, lmax_unlensed, resolved, epsilon, chain)
+        lensing = potential_spectra(spectra, lmax_potential, dtype)
+        self._prior = Prior(lensing, chain, prior, tracers, model.epsilon)
         self._filter, self._data = filter_of(model), likelihood.data_of(obs)
-        self._prior = potential_spectra(spectra, lmax_potential, obs.beam.dtype)
         self._error = _expected_error(model, self._prior)
+        raw = obs.maps if isinstance(obs, MapObservation) else obs.alm
+        self._key = determinant.key_of(raw) if key is None else checks.random_key(key)
         fields = set(likelihood.letters.lower() + "po")
         given = {n: cl for n, cl in vars(spectra).items() if cl is not None and set(n) <= fields}
         self._spectra = Spectra(**{n: checks.array(cl, f"spectra.{n}") for n, cl in given.items()})
         if check_data:
-            warn_of_mismatch(obs, spectra)
+            warn_of_mismatch(obs, spectra, chain)
 
     @property
     def _model(self) -> SkyModel:
@@ -126,38 +145,43 @@ class Posterior:
 
     @property
     def lmax_potential(self) -> int:
-        return self._prior.shape[-1] - 1
+        return self._prior.lmax
 
-    def potential(self, parameters: ArrayLike) -> Array:
+    def potential(self, parameters: ArrayLike) -> Potential:
         """The potential that these real parameters stand for.
 
         Each row has (lmax_potential + 1)^2 of them, scaled so that the posterior has a width near
         1 in each, which is what optimizers and samplers want. All zeros is no lensing. The scale
         depends on the spectra and noise, and gradients treat it as a constant.
         """
-        return self._public(alms.scale(self._rows(alms.from_real(parameters)), self._scale))
+        rows = self._checked(
+            alms.from_real(parameters), "parameters, as coefficients,", self._shape()
+        )
+        return self._public(alms.scale(_without_monopole(jnp.atleast_2d(rows)), self._scale))
 
-    def parameters(self, potential: ArrayLike) -> Array:
+    def parameters(self, potential: Potential) -> Array:
         """The inverse of `potential`."""
-        return self._public(alms.to_real(alms.scale(self._rows(potential), power(self._scale, -1))))
+        real = alms.to_real(alms.scale(self._rows(potential), power(self._scale, -1)))
+        return real[0] if len(real) == 1 else real
 
-    def lensed(self, potential: ArrayLike, unlensed: ArrayLike) -> Array:
-        """The lensed coefficients up to the data's lmax, before the beam.
+    def lensed(self, potential: Potential, unlensed: ArrayLike) -> Array:
+        """The lensed and distorted coefficients up to the data's lmax, before the beam.
 
         If the data are a band of rings, these are of a sky that fades to zero outside it.
         """
         sky = self._checked(unlensed, "unlensed", self._sky_shape())
-        return self._model.lens(sky, self._model.deflect(self._rows(potential)))
+        return self._model.lens(sky, self._model.remapping.lensing(self._rows(potential)))
 
     def negative_log_density(
-        self, potential: ArrayLike, unlensed: ArrayLike, fluctuations: ArrayLike | None = None
+        self, potential: Potential, unlensed: ArrayLike, fluctuations: ArrayLike | None = None
     ) -> Array:
         """Minus the logarithm of the joint density of data, sky and potential, less its 2 pi.
 
         With correlated noise, a foreground or multipoles left out of maps, each call inverts the
-        noise by iteration, and its log-determinant is that of an even depth without edges. That
-        affects only gradients in what the noise depends on, and `fluctuations` make those exact
-        on average.
+        noise by iteration. The value then has the noise's log-determinant for an even depth without
+        edges. Its derivatives are those of the exact one, estimated from 8 draws of the noise, or
+        from one for each of the `fluctuations`. They cost a solve each, and only if what the noise
+        depends on is differentiated.
 
         Args:
             potential: The lensing potential.
@@ -167,19 +191,20 @@ class Posterior:
                 sky integrated out. Hold the skies fixed when you differentiate.
         """
         model, rows = self._model, self._rows(potential)
-        total = self._without_the_sky(rows) + density.energy(
-            self._filter, self._sky(unlensed), model.deflect(rows), self._data
+        total = density.energy(
+            model, self._sky(unlensed), model.remapping.lensing(rows), self._data
         )
-        if fluctuations is not None:
-            skies = checks.complex_array(fluctuations, "fluctuations")
-            skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
-            energy = jax.checkpoint(lambda sky: density.fluctuation_energy(self._filter, sky, rows))
-            total += jax.lax.map(energy, skies).mean()
-        return total
+        if fluctuations is None:
+            return total + self._without_the_sky(rows)
+        skies = checks.complex_array(fluctuations, "fluctuations")
+        skies = self._checked(skies, "fluctuations", (max(len(skies), 1), *self._sky_shape()))
+        energy = jax.checkpoint(lambda sky: density.fluctuation_energy(model, sky, rows))
+        total += self._without_the_sky(rows, jax.vmap(determinant.key_of)(skies))
+        return total + jax.lax.map(energy, skies).mean()
 
     def profile(
         self,
-        potential: ArrayLike,
+        potential: Potential,
         start: WienerSolution | None = None,
         *,
         tolerance: ArrayLike = GRADIENT_TOLERANCE,
@@ -196,25 +221,28 @@ class Posterior:
         energy = jax.jit(least_energy)(self._model, self._data, rows, solution._memory)
         return energy + self._without_the_sky(rows), solution
 
-    def _gradient(self, potentials: Array, found: Filtered) -> Array:
-        """That of `profile` under `alms.dot`, from the filter of the data at these potentials."""
-        model = self._model
-        leg = model.leg(model.likelihood.back_project(found.weighted))
-        pull = model.slope(potentials, (leg, found.sky))
-        return alms.scale(potentials, power(self._prior, -1)) - pull
+    def _energy_and_gradient(self, potentials: Array, found: Filtered) -> tuple[Array, Array]:
+        """`profile` without its normalization, from the filter of the data at these potentials."""
+        model, (energy, gradient) = self._model, self._prior.energy_and_gradient(potentials)
+        weights = model.remapping.weighted_maps(model.likelihood.back_project(found.weighted))
+        pull = model.remapping.gradient(potentials, (weights, found.sky))
+        return found.energy + energy, gradient - pull
 
     def _with_data(self, data: Array) -> Posterior:
         other = copy.copy(self)
         other._data = data
         return other
 
-    def _without_the_sky(self, rows: Array) -> Array:
-        constant = matrices.log_sum(self._prior) / 2 + self._model.log_normalization()
-        return density.potential_energy(rows, self._prior) + constant
+    def _without_the_sky(self, rows: Array, keys: Array | None = None) -> Array:
+        keys = jax.random.split(self._key, determinant.DRAWS) if keys is None else keys
+        constant = self._prior.log_normalization(keys) + density.log_normalization(
+            self._model, keys
+        )
+        return self._prior.energy_and_gradient(rows)[0] + constant
 
     def wiener_filter(
         self,
-        potential: ArrayLike,
+        potential: Potential,
         start: WienerSolution | None = None,
         *,
         tolerance: ArrayLike = TOLERANCE,
@@ -236,7 +264,7 @@ class Posterior:
     def fluctuation(
         self,
         key: Array,
-        potential: ArrayLike,
+        potential: Potential,
         start: WienerSolution | None = None,
         *,
         tolerance: ArrayLike = TOLERANCE,
@@ -248,7 +276,7 @@ class Posterior:
     def constrained_realization(
         self,
         key: Array,
-        potential: ArrayLike,
+        potential: Potential,
         *,
         tolerance: ArrayLike = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
@@ -267,18 +295,18 @@ class Posterior:
     def mean_field(
         self,
         key: Array,
-        potential: ArrayLike,
+        potential: Potential,
         *,
         simulations: int = SIMULATIONS,
         tolerance: ArrayLike = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
         devices: Sequence[Any] | None = None,
-    ) -> Array:
+    ) -> Potential:
         """A Monte Carlo estimate of the gradient of half the log-determinant of the data.
 
-        It has the shape of the potential, and `alm.dot` of it with a change of that is the slope.
-        The tolerance is that of each simulation's filter, as for `profile`. Under a mask, the
-        error at L < 8 is up to lmax / 100 times that, so keep it well below 10 / lmax.
+        It has the shape of the potential, and is a gradient under `alm.dot`. The tolerance is that
+        of each simulation's filter, as for `profile`. Under a mask, the error at L < 8 is up to
+        lmax / 100 times that, so keep it well below 10 / lmax.
 
         With `devices`, such as `jax.devices()`, each runs an equal share of the same simulations.
         If they belong to several processes, every process must make the same call.
@@ -327,14 +355,26 @@ class Posterior:
     def _sky(self, unlensed: Any) -> Array:
         return self._model.allowed_part(self._checked(unlensed, "unlensed", self._sky_shape()))
 
-    def _rows(self, potential: Any) -> Array:
-        shape = (2,) * (len(self._prior) - 1) + (alms.size(self.lmax_potential),)
-        rows = jnp.atleast_2d(self._checked(potential, "potential", shape))
-        is_modelled = jnp.arange(self.lmax_potential + 1) > 0  # L = 0 may be NaN
-        return alms._scale_by_constants(rows, is_modelled)
+    def _shape(self, rows: int | None = None) -> tuple[int, ...]:
+        rows = len(self._error) if rows is None else rows
+        return (rows,) * (rows > 1) + (alms.size(self.lmax_potential),)
 
-    def _public(self, rows: Array) -> Array:
-        return rows[0] if len(rows) == 1 else rows
+    def _rows(self, potential: Potential) -> Array:
+        names = self._prior.names.distortions
+        given = potential if isinstance(potential, Mapping) else {POTENTIAL: potential}
+        if set(given) != {POTENTIAL, *names}:
+            raise ValueError(
+                f"potential holds {list(given)}; expected a dict of {[POTENTIAL, *names]}."
+            )
+        lensing = self._checked(
+            given[POTENTIAL], POTENTIAL, self._shape(len(self._error) - len(names))
+        )
+        fields = [self._checked(given[name], name, self._shape(1)) for name in names]
+        return _without_monopole(jnp.vstack([lensing, *fields]))
+
+    def _public(self, rows: Array) -> Potential:
+        potential, fields = self._prior.names.potential(rows), self._prior.names.fields(rows)
+        return {POTENTIAL: potential, **fields} if fields else potential
 
     def _checked(self, alm: Any, name: str, shape: tuple[int, ...]) -> Array:
         alm = checks.complex_array(alm, name)
@@ -343,7 +383,12 @@ class Posterior:
                 f"{name} has shape {alm.shape}; expected {shape}, for lmax_unlensed = "
                 f"{self.lmax_unlensed} and lmax_potential = {self.lmax_potential}."
             )
-        return alm.astype(jnp.result_type(self._prior, 1j))
+        return alm.astype(jnp.result_type(self._error, 1j))
+
+
+def _without_monopole(rows: Array) -> Array:
+    """It may be NaN."""
+    return alms._scale_by_constants(rows, jnp.arange(alms.lmax_of(rows) + 1) > 0)
 
 
 def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
@@ -351,7 +396,8 @@ def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
         return
     beam, advice = np.asarray(obs.beam), "set the beam to 0 above it"
     if isinstance(obs, MapObservation):
-        beam, advice = beam * within(obs.bands, beam.shape[-1] - 1), "lower the observation's lmax"
+        beam = beam * within(obs.used_multipoles, beam.shape[-1] - 1)
+        advice = "lower the observation's lmax"
     if beam[:, lmax_unlensed + 1 :].any():
         raise ValueError(
             f"lmax_unlensed is {lmax_unlensed}, below multipoles that the data hold, which would "
@@ -365,11 +411,13 @@ def _checked_limits(tolerance: Any, max_iterations: Any) -> int:
 
 
 @jax.jit
-def _expected_error(model: SkyModel, prior: Array) -> Array:
-    """The potentials' posterior standard deviation at each L, from the Fisher information."""
-    seen = model.likelihood
-    information = fisher(seen.letters, model.covariance(), seen.mean_weight(), prior.shape[-1] - 1)
-    return power(prior / (1 + prior * information[: len(prior)]), 0.5)
+def _expected_error(model: SkyModel, prior: Prior) -> Array:
+    """Each row's standard deviation at each L if the other modes are known, by Fisher's matrix."""
+    signal, chain, variance = model.covariance(), model.remapping.chain, prior.variance
+    sky = model.likelihood.letters, signal, model.likelihood.mean_weight(), prior.lmax
+    lensing = fisher(*sky)[: len(variance) - len(chain)]
+    information = jnp.vstack([lensing, *distortion_fisher(*sky, chain, signal)])
+    return power(variance / (1 + variance * information), 0.5)
 
 
 @functools.partial(jax.jit, static_argnums=6)
@@ -383,13 +431,13 @@ def _solve(
     for_gradient: bool,
 ) -> WienerSolution:
     """A fluctuation is a draw of the prior, less the Wiener filter of its simulated data."""
-    model, seen = wiener.model, wiener.model.likelihood
-    lensing = None if potentials is None else model.lensing(potentials)
-    drawn = jnp.zeros((), seen.beam.dtype)
+    model, likelihood = wiener.model, wiener.model.likelihood
+    lensing = None if potentials is None else model.remapping.lensing(potentials, True)
+    drawn = jnp.zeros((), likelihood.beam.dtype)
     if key is not None:
         noise_key, prior_key = jax.random.split(key)
-        drawn = matrices.apply(model.root, model.white_sky(prior_key))
-        data = seen.noise(noise_key) - seen.observe(model.lens(drawn, deflection_of(lensing)))
+        drawn = model.random_sky(prior_key)
+        data = likelihood.noise(noise_key) - model.observe(drawn, lensing)
     found = wiener.solve_differentiably(lensing, data, start, stop, for_gradient)
     sky = model.with_every_row(found.sky + drawn)
     return WienerSolution(sky, found.iterations, found.error, found.converged, found.weighted)
@@ -400,15 +448,14 @@ def _mean_field(
     wiener: Filter, keys: Array, potentials: Array, tolerance: Any, limit: int, mesh: Mesh | None
 ) -> tuple[Array, Array]:
     def summed(keys: Array, wiener: Filter, potentials: Array, stop: Stop) -> tuple[Array, Array]:
-        model, lensing = wiener.model, wiener.model.lensing(potentials)
+        lensing = wiener.model.remapping.lensing(potentials, with_areas=True)
 
-        def add(total: Array, key: Array) -> tuple[Array, Array]:
-            data = probe_data(model, key, lensing)
-            found = wiener.solve_differentiably(lensing, data, None, stop, True)
-            return total + probe_slope(model, key, found, lensing), found.converged
+        def solve(data: Array, _: None) -> Filtered:
+            return wiener.solve_differentiably(lensing, data, None, stop, True)
 
-        total, converged = jax.lax.scan(add, jnp.zeros_like(potentials), keys)
-        sums = total, jnp.sum(~converged)
+        units = jnp.ones((len(potentials), alms.lmax_of(potentials) + 1), potentials.real.dtype)
+        average, solves = simulate(wiener.model, lensing, keys, units, solve)
+        sums = average.mean * len(keys), jnp.sum(~solves.converged)
         return sums if mesh is None else jax.lax.psum(sums, AXIS)
 
     run: Any = summed

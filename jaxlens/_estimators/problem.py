@@ -11,6 +11,7 @@ from jaxlens._base.powers import power
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.local_curvature import over_local_curvature
 from jaxlens._estimators.posterior import Posterior
+from jaxlens._estimators.prior import Prior
 from jaxlens._filters.delensing import lensed_b_power
 from jaxlens._filters.wiener import Filter
 from jaxlens._spectra.octaves import mean_by_octave
@@ -19,6 +20,7 @@ from jaxlens._spectra.octaves import mean_by_octave
 class Problem(NamedTuple):
     posterior: Posterior
     scale: Array  # (potentials, L): the potential for a parameter of 1
+    flattest: Array  # the distance to the maximum is taken as at most this times the gradient
     keys: Array
 
     @property
@@ -34,7 +36,7 @@ class Problem(NamedTuple):
         return self.posterior._data
 
     @property
-    def prior(self) -> Array:
+    def prior(self) -> Prior:
         return self.posterior._prior
 
     @property
@@ -55,28 +57,29 @@ class Problem(NamedTuple):
     def _real(self, rows: Array) -> Array:
         return alms.to_real(rows[0] if len(rows) == 1 else rows)
 
-    def mean_square(self, alm: Array, factors: Array | float = 1.0) -> Array:
+    def mean_square(self, alm: Array) -> Array:
         """In each octave of L, and within the footprint if that is where it lies."""
-        fraction = self.model.likelihood.sky_fraction().max()
-        return mean_by_octave(alms.spectrum(alm) * factors) / fraction
+        return mean_by_octave(alms.spectrum(alm)) / self.model.likelihood.sky_fraction().max()
 
     def over_curvature(self, gradient: Array, sky: Array) -> Array:
-        """Newton's step, roughly, given the filtered sky."""
-        share = self.scale**2 * (power(self.error, -2) - power(self.prior, -1))
+        """Close to Newton's step, given the filtered sky."""
+        share = self.scale**2 * (power(self.error, -2) - power(self.prior.variance, -1))
         return over_local_curvature(gradient, self.model, sky, share)
 
 
 def problem_of(posterior: Posterior, keys: Array) -> Problem:
-    scale = _search_scale(posterior._model, posterior._prior, posterior._error)
-    return Problem(posterior, scale, keys)
+    scale, flattest = _scales(posterior._model, posterior._prior, posterior._error)
+    return Problem(posterior, scale, flattest, keys)
 
 
 @jax.jit
-def _search_scale(model: SkyModel, prior: Array, error: Array) -> Array:
-    """Between the expected error and, for deep data, a multiple of the prior's deviation.
+def _scales(model: SkyModel, prior: Prior, error: Array) -> tuple[Array, Array]:
+    """The first lies between the expected error and, for deep data, a multiple of the prior's.
 
     Deep B modes fix fewer combinations of the potential than it has modes. The prior alone fixes
     the rest, and steps that are not shaped like it stray into those and return only slowly.
     """
-    b_modes = lensed_b_power(model, prior.sum(0)) * model.likelihood.mean_weight()[-1].max()
-    return error / jnp.sqrt(1 + b_modes / 3 * error**2 * power(prior, -1))
+    pp = prior.names.lensing(prior.spectra).sum(0)
+    b_modes = lensed_b_power(model, pp) * model.likelihood.mean_weight()[-1].max()
+    scale = error / jnp.sqrt(1 + b_modes / 3 * error**2 * power(prior.variance, -1))
+    return scale, jnp.maximum((prior.own_variance * power(error, -2)).max(), 1)

@@ -3,8 +3,8 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,21 @@ from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation, check_alike, checked_observation, modelled_to
 from jaxlens._estimators.frugal_jit import frugal_jit
-from jaxlens._estimators.mean_field import mean_field_keys, probe_tolerance
+from jaxlens._estimators.mean_field import mean_field_keys, simulation_tolerance
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
-from jaxlens._estimators.normalization import Normalized, normalize
+from jaxlens._estimators.normalization import Normalized, normalize, with_tracers
 from jaxlens._estimators.posterior import MAX_ITERATIONS, warn_unless_converged
-from jaxlens._estimators.quadratic_mean_field import probe_scores, probe_skies
+from jaxlens._estimators.quadratic_mean_field import simulated_scores, simulated_skies
 from jaxlens._estimators.scores import scores
+from jaxlens._estimators.tracer_likelihood import TracerLikelihood
+from jaxlens._fields.chain import chain_of
+from jaxlens._fields.distortion import Distortion
+from jaxlens._fields.tracers import Tracers
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
 from jaxlens._filters.wiener import Filter, Filtered
-from jaxlens._spectra.recipe import Recipe, recipe_of
-from jaxlens._spectra.spectra import Spectra, potential_spectra
+from jaxlens._spectra.isotropic_qe import IsotropicQE, qe_of
+from jaxlens._spectra.spectra import Spectra, potential_spectra, spectra_in, with_potential
 
 TOLERANCE = 0.01  # an unfinished filter moves the response by about 0.6 times this
 
@@ -47,6 +51,7 @@ class QuadraticEstimate:
         filtered: That times pp / (pp + n0), with the local n0, which is the Wiener filter.
         n0: From L = 0, averaged over the footprint. It is infinite where the data say nothing, and
             the estimate is 0 there.
+        fields, filtered_fields, noises: Those three for each distortion, by name.
     """
 
     potential: Array
@@ -55,6 +60,9 @@ class QuadraticEstimate:
     curl: Array | None = None
     filtered_curl: Array | None = None
     n0_curl: Array | None = None
+    fields: dict[str, Array] = dataclasses.field(default_factory=dict)
+    filtered_fields: dict[str, Array] = dataclasses.field(default_factory=dict)
+    noises: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
 def quadratic_estimate(
@@ -64,8 +72,10 @@ def quadratic_estimate(
     lmax_potential: int,
     second: Observation | None = None,
     pairs: Sequence[str] | None = None,
-    harden: str | ArrayLike | None = None,
+    harden: bool | str | ArrayLike | None = None,
     curl: bool = False,
+    tracers: Tracers | None = None,
+    distortions: Mapping[str, Distortion] | None = None,
     mean_field: int | bool | None = None,
     key: Array | None = None,
     max_iterations: int = MAX_ITERATIONS,
@@ -83,8 +93,12 @@ def quadratic_estimate(
             mean field take the noise and foregrounds of the two as independent.
         pairs: Some of "TT", "TE", "EE", "TB" and "EB". T and E are then filtered separately.
         harden: "sources", or the profile u_l of sources in T, from l = 0 and before the beam. The
-            estimate then has no response to them, and more noise.
+            estimate then has no response to them, and more noise. Or True, with `distortions`: then
+            no field, the potential and any curl included, has a response to the others.
         curl: Whether to estimate the curl even without `spectra.oo`.
+        tracers: Maps of the matter. The potential's estimates are then those of the CMB and the
+            tracers together, and `n0` holds where all were observed.
+        distortions: Further fields to estimate, as for `reconstruct`.
         mean_field: How many simulations estimate the mean field, or False for none. By default 2
             if a mask or the noise breaks isotropy, and otherwise none.
         key: Seeds those simulations; by default `jax.random.key(0)`.
@@ -97,41 +111,46 @@ def quadratic_estimate(
         given.append(second)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     limit, dtype = checks.integer(max_iterations, "max_iterations", 1), obs.beam.dtype
+    letters = obs.fields.replace("QU", "EB")
+    chain = chain_of(distortions, letters, lmax_potential, dtype)
+    spectra = with_potential(spectra, chain, lmax_potential)
     prior = potential_spectra(spectra, lmax_potential, dtype)
     if curl and len(prior) == 1:
         prior = jnp.pad(prior, [(0, 1), (0, 0)])
-    recipe = recipe_of(spectra, obs.fields.replace("QU", "EB"), obs.lmax, dtype, pairs, harden)
-    options = {"check": check_data, "allow_sources": harden is not None}
-    given = [modelled_to(leg, vet([leg], spectra, **options)) for leg in given]
+    epsilon = checks.accuracy(None, dtype)
+    traced = None if tracers is None else TracerLikelihood(tracers, prior[0], epsilon)
+    qe = qe_of(spectra, letters, obs.lmax, dtype, pairs, harden, chain=chain, potentials=len(prior))
+    prior = jnp.vstack([prior, *chain.priors(lmax_potential)])
+    options: dict[str, Any] = {"check": check_data, "allow_sources": qe.profile is not None}
+    given = [modelled_to(leg, vet([leg], spectra, chain=chain, **options)) for leg in given]
     given = list(map(Crop(given).observation, given))
-    legs = [likelihood_of(leg, spectra) for leg in given]
-    keys = max((mean_field_keys(seen, mean_field, key) for seen in legs), key=len)
-    models = [lensed_model(seen, recipe, lmax_potential) for seen in legs]
-    stop, filters, solutions = filter_stop(legs[0], keys, limit), [], []
-    for model, leg in zip(models, given, strict=True):
-        filters.append(wiener := filter_of(model))
-        solutions.append(filter_and_diagnose(wiener, model.likelihood.data_of(leg), stop))
-    (potentials, filtered, n0), converged = Estimator(filters, recipe, prior).estimate(
-        solutions, keys, stop
-    )
+    legs = [likelihood_of(leg, spectra, chain) for leg in given]
+    keys = max((mean_field_keys(leg, mean_field, key) for leg in legs), key=len)
+    filters = [filter_of(lensed_model(leg, qe, lmax_potential)) for leg in legs]
+    stop, solutions = filter_stop(legs[0], keys, limit), []
+    for wiener, leg in zip(filters, given, strict=True):
+        solutions.append(filter_and_diagnose(wiener, wiener.model.likelihood.data_of(leg), stop))
+    found, converged = Estimator(filters, qe, prior).estimate(solutions, keys, stop)
     warn_unless_converged(converged, limit)
-    rows = potentials, filtered, jnp.where(n0 == 0, jnp.inf, n0)
-    found = QuadraticEstimate(*(entry[row] for row in range(len(prior)) for entry in rows))
-    return dataclasses.replace(found, filtered_curl=None) if spectra.oo is None else found
+    if traced is not None:
+        found = with_tracers(found, traced, legs[0], prior[0])
+    rows = found.potentials, found.filtered, jnp.where(found.n0 == 0, jnp.inf, found.n0)
+    of_curl: list[Any] = [entry[1] if qe.potentials > 1 else None for entry in rows]
+    of_curl[1] = None if spectra.oo is None else of_curl[1]
+    parts: list[Any] = [*(entry[0] for entry in rows), *of_curl, *map(chain.names.fields, rows)]
+    return QuadraticEstimate(*parts)
 
 
-def filter_stop(seen: Likelihood, keys: Array, limit: int) -> Stop:
-    """For the data as for the probes, since both carry the mean field."""
-    goal = probe_tolerance(seen) if len(keys) else TOLERANCE
+def filter_stop(likelihood: Likelihood, keys: Array, limit: int) -> Stop:
+    """For the data as for the simulations, since both carry the mean field."""
+    goal = simulation_tolerance(likelihood) if len(keys) else TOLERANCE
     return Stop(min(goal, TOLERANCE), limit, reduction=TOLERANCE)
 
 
-def lensed_model(seen: Likelihood, recipe: Recipe, lmax_potential: int) -> SkyModel:
-    """Its prior is the lensed spectra, as the recipe's filter has them."""
-    letters, signal = seen.letters.lower(), recipe.filter_signal
-    names = [name for name in ("tt", "te", "ee", "bb") if set(name) <= set(letters)]
-    lensed = Spectra(**{n: signal[letters.index(n[0]), letters.index(n[1])] for n in names})
-    return SkyModel(seen, lensed, seen.lmax, 2 * seen.lmax + lmax_potential, None)
+def lensed_model(likelihood: Likelihood, qe: IsotropicQE, lmax_potential: int) -> SkyModel:
+    """Its prior is the lensed spectra, as the estimator's filter has them."""
+    lensed = Spectra(**spectra_in(qe.filter_signal, likelihood.letters))
+    return SkyModel(likelihood, lensed, likelihood.lmax, lmax_potential)
 
 
 @frugal_jit()
@@ -164,8 +183,8 @@ class Estimator(NamedTuple):
     """Its programs are separate, which bounds their memory."""
 
     filters: Sequence[Filter]  # one for each leg
-    recipe: Recipe
-    prior: Array  # (potentials, L)
+    qe: IsotropicQE
+    prior: Array  # (rows, L)
 
     @property
     def models(self) -> list[SkyModel]:
@@ -183,10 +202,10 @@ class Estimator(NamedTuple):
         return self.normalized(self.scores(fields) - mean_field), converged
 
     def scores(self, fields: Sequence[Array]) -> Array:
-        return _scores(self.models[0], self.recipe, self.prior, fields)
+        return _scores(self.models[0], self.qe, self.prior, fields)
 
     def normalized(self, scores: Array) -> Normalized:
-        return jax.jit(normalize)(self.models, self.recipe, self.prior, scores)
+        return jax.jit(normalize)(self.models, self.qe, self.prior, scores)
 
     def mean_field(self, keys: Array, stop: Stop) -> tuple[Array | float, Array]:
         """That of the scores, and whether its filters converged."""
@@ -195,24 +214,25 @@ class Estimator(NamedTuple):
         for key in keys:
             fields = []
             for wiener, data in zip(
-                (last, first), _probe_data(self.models, self.recipe, key), strict=False
+                (last, first), _simulated_data(self.models, self.qe, key), strict=False
             ):
                 found = unlensed_filter(wiener, data, None, stop)
                 fields.append(filtered_fields(wiener.model, found.weighted))
                 converged &= found.converged
-            probe = probe_scores(self.models, self.recipe, self.prior, key, fields)
-            total += probe / len(keys)
+            total += simulated_scores(self.models, self.qe, self.prior, key, fields) / len(keys)
         return total, converged
 
 
 @jax.jit
-def _scores(model: SkyModel, recipe: Recipe, prior: Array, fields: Sequence[Array]) -> Array:
+def _scores(model: SkyModel, qe: IsotropicQE, prior: Array, fields: Sequence[Array]) -> Array:
     stacked = jnp.concatenate(fields)
-    return scores(model, recipe.forms(len(fields)), [(stacked, stacked)], prior)
+    return scores(
+        model, qe.forms(len(fields)), [(stacked, stacked)], qe.potentials, prior.shape[-1] - 1
+    )
 
 
 @jax.jit
-def _probe_data(models: Sequence[SkyModel], recipe: Recipe, key: Array) -> list[Array]:
-    skies = probe_skies(models[0], recipe, key, len(models))
+def _simulated_data(models: Sequence[SkyModel], qe: IsotropicQE, key: Array) -> list[Array]:
+    skies = simulated_skies(models[0], qe, key, len(models))
     legs = zip((models[-1], models[0]), skies, strict=False)
     return [model.likelihood.observe(sky) for model, sky in legs]

@@ -6,6 +6,7 @@ import contextlib
 import math
 import os
 import time
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from jaxlens._data.cropping import Crop
 from jaxlens._data.observation import Observation, checked_observation, modelled_to
 from jaxlens._estimators import implicit
 from jaxlens._estimators.checkpoint import Checkpoint, new_archive
-from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, Posterior
+from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, Posterior, Potential
 from jaxlens._estimators.result import Reconstruction, Step
 from jaxlens._estimators.run_settings import settings_of, signature, stored_reach
 from jaxlens._estimators.search import (
@@ -35,10 +36,13 @@ from jaxlens._estimators.search import (
     checked_tolerance,
 )
 from jaxlens._estimators.start import QuadraticStart
-from jaxlens._estimators.step import SearchState
-from jaxlens._spectra.spectra import Spectra
+from jaxlens._estimators.state import SearchState
+from jaxlens._fields.chain import chain_of
+from jaxlens._fields.distortion import Distortion
+from jaxlens._fields.tracers import Tracers
+from jaxlens._spectra.spectra import Spectra, with_potential
 
-_PATIENCE = 4  # steps in which a search must halve its distance, if its model does not fit
+_PATIENCE = 4  # steps in which a search must halve its gradient, if its model does not fit
 
 
 def reconstruct(
@@ -47,10 +51,13 @@ def reconstruct(
     *,
     lmax_unlensed: int,
     lmax_potential: int,
+    prior: Callable[[Array], ArrayLike] | None = None,
+    tracers: Tracers | None = None,
+    distortions: Mapping[str, Distortion] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = MAX_STEPS,
     tolerance: float = TOLERANCE,
-    start: ArrayLike | None = None,
+    start: Potential = None,
     mean_field: int | bool | None = None,
     key: Array | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -65,24 +72,30 @@ def reconstruct(
     With it, it maximizes the posterior of the potential alone, with the sky integrated out.
 
     It works under `jit` and `vmap`. It is then silent, and `converged` says whether it failed. Its
-    derivatives in the data, beam, noise and spectra are those of the maximum, by the implicit
-    function theorem, solved to a tenth of `tolerance` of their size. They are NaN if that fails.
+    derivatives in all that it is given are those of the maximum, by the implicit function theorem,
+    solved to a tenth of `tolerance` of their size. They are NaN if that fails.
 
     Args:
         obs: The data.
         spectra: Unlensed spectra. With `oo`, the curl potential is reconstructed too.
         lmax_unlensed: The band limit of the unlensed sky: a few hundred above that of the data.
-        lmax_potential: The band limit of the potential.
+        lmax_potential: The band limit of the potential, and of the distortions' fields.
+        prior: A JAX function from the potential's coefficients to minus their log density, in
+            place of the Gaussian. With a curl it takes both, as `(2, nalm)`. `spectra.pp` should
+            still be near the potential's spectrum, and modes where it is 0 stay 0.
+        tracers: Maps of the matter, which inform the potential too.
+        distortions: Further fields to find, by name. They act on the lensed sky in this order.
         optimizer: Any optax optimizer. It sees real parameters whose curvature is 1 or less on
             average. By default L-BFGS.
         max_steps: It warns if it has not converged in this many. The default optimizer gives up
             sooner if it stalls, and the residuals show more power than the model allows.
-        tolerance: It stops when, in every octave of L, the rms of the gradient in
-            `Posterior.parameters` over the footprint is below this: about the distance to the
-            maximum in standard deviations. Where their own rms is below 1, it shrinks with that,
-            down to a tenth.
+        tolerance: It stops when the maximum is within about this many errors, as an rms in every
+            octave of L. The unit is that of `Posterior.parameters`. Where the potential's own rms
+            is below 1, it shrinks with that, down to a tenth.
         start: The first potential, shaped as for `Posterior`; by default the quadratic estimate.
-        mean_field: As for `quadratic_estimate`. The same simulations serve every step.
+        mean_field: How many simulations estimate the mean field, or False for none. By default 2,
+            or none if the data are isotropic and there are no distortions. The same serve every
+            step.
         key: Seeds those simulations; by default `jax.random.key(0)`.
         checkpoint: A file that is written after each step, and resumed from if it exists.
             One run at a time can use it.
@@ -94,21 +107,24 @@ def reconstruct(
     optimizer, tolerance = checked_optimizer(optimizer), checked_tolerance(tolerance)
     max_steps = checks.integer(max_steps, "max_steps", 1)
     limit = checks.integer(max_iterations, "max_iterations", 1)
-    if checkpoint is not None and not control.is_eager(obs, spectra, start, key):
-        raise TypeError(
-            "A traced call cannot keep a checkpoint. Loop over a Search, and save that."
-        )
+    if checkpoint is not None:
+        _refuse_if_traced(obs, spectra, start, key)
+    lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
+    chain = chain_of(distortions, checked_observation(obs).fields, lmax_potential, obs.beam.dtype)
+    given, spectra = spectra, with_potential(spectra, chain, lmax_potential)
     with contextlib.closing(new_archive()) as archive:
         archive.open(checkpoint)
-        stored = stored_reach(archive, checked_observation(obs))
-        last = archive.entries["lmax_maps"] = vet([obs], spectra, check=check_data, last=stored)
-        obs = modelled_to(obs, last)
+        last = vet([obs], spectra, check=check_data, last=stored_reach(archive, obs), chain=chain)
+        obs, archive.entries["lmax_maps"] = modelled_to(obs, last), last
         crop = Crop([obs])
         posterior = Posterior(
             crop.observation(obs),
             spectra,
             lmax_unlensed=lmax_unlensed,
             lmax_potential=lmax_potential,
+            prior=prior,
+            tracers=tracers,
+            distortions=distortions,
             epsilon=epsilon,
             check_data=False,
         )
@@ -117,8 +133,9 @@ def reconstruct(
         first = _constant(search._checked(start))
         store = None
         if archive.is_open:
+            _refuse_if_traced(posterior)
             steps = [] if optimizer is None else signature(optimizer)
-            settings = settings_of(obs, spectra, search._problem, key, first)
+            settings = settings_of(obs, given, tracers, search._problem, key, first)
             store = Checkpoint(archive, settings, steps, crop)
         if control.is_eager(search, first):
             state, history = _watched(search, first, max_steps, archive, store, progress)
@@ -127,11 +144,17 @@ def reconstruct(
     converged = bool(state.converged) if history else state.converged
     found = state.potentials, state.sky
     if not control.is_eager(posterior):
-        maximum, problem = implicit.Maximum(*found, state.memory), search._problem
-        found = implicit.with_derivatives(
-            implicit.Settings(tolerance, limit), posterior, problem.scale, problem.keys, maximum
-        )
+        problem, settings = search._problem, implicit.Settings(tolerance, limit)
+        maximum = implicit.Maximum(*found, state.memory)
+        found = implicit.with_derivatives(settings, problem._replace(posterior=posterior), maximum)
     return Reconstruction(posterior._model, posterior._data, *found, converged, history)
+
+
+def _refuse_if_traced(*inputs: Any) -> None:
+    if not control.is_eager(inputs):
+        raise TypeError(
+            "A traced call cannot keep a checkpoint. Loop over a Search, and save that."
+        )
 
 
 def _constant(tree: Any) -> Any:
@@ -150,8 +173,8 @@ def _watched(
     problem, states = search._problem, []
     history: list[Step] = []
     if store and archive.resumes:
-        shape = len(problem.prior), alms.size(problem.posterior.lmax_potential)
-        origin = jax.ShapeDtypeStruct(shape, jnp.result_type(problem.prior, 1j))
+        shape = len(problem.scale), alms.size(problem.posterior.lmax_potential)
+        origin = jax.ShapeDtypeStruct(shape, jnp.result_type(problem.scale, 1j))
         shapes = jax.eval_shape(search._state_at, origin, problem.data)
         scale, state, history = store.load(problem.scale, shapes, search._tolerance)
         if state.converged:
@@ -163,7 +186,8 @@ def _watched(
     states = states or [search._state_at(estimate if first is None else first, memory)]
     del first, estimate, memory
     assert fit is not None
-    cause, resumed, began = None, len(history), time.perf_counter()
+    cause, began = None, time.perf_counter()
+    gradients: list[float] = []
 
     def gives_up(state: SearchState) -> bool:
         nonlocal cause, began
@@ -172,31 +196,34 @@ def _watched(
         if not math.isfinite(history[-1].distance):
             raise FloatingPointError(
                 f"The gradient is not finite in step {len(history)}. Lower the optimizer's "
-                "learning rate, or check the units of the data, the noise and the spectra."
+                "learning rate, or check the units of the data, the noise and the spectra"
+                + ", and that the prior is finite there" * (problem.prior.function is not None)
+                + "."
             )
         if store:
             store.save(problem.scale, state, history)
         bar.set_postfix_str(f"distance {history[-1].distance:.3f} of {search._tolerance}", False)
         bar.update()
+        gradients.append(state.progress.gradient.item())
         # Another optimizer may just be slow.
-        if search._optimizer is None and _has_stalled(history[resumed:]):
+        if search._optimizer is None and _has_stalled(gradients):
             energies = [step.value for step in history]
             cause = fit.cause_of_stall(energies, unlensed.energy(state.memory))
         began = time.perf_counter()
         return cause is not None
 
-    with tqdm(desc="Reconstructing", initial=resumed, unit="step", disable=not progress) as bar:
+    with tqdm(
+        desc="Reconstructing", initial=len(history), unit="step", disable=not progress
+    ) as bar:
         state = search._run(states, max_steps, gives_up)
     if not state.converged:
         _warn(history, search._tolerance, search._limit, cause or fit.misstated, cause is not None)
     return state, history
 
 
-def _has_stalled(history: list[Step]) -> bool:
-    distances = [step.distance for step in history]
-    return (
-        len(history) > _PATIENCE and min(distances[-_PATIENCE:]) > min(distances[:-_PATIENCE]) / 2
-    )
+def _has_stalled(gradients: list[float]) -> bool:
+    earlier, recent = gradients[:-_PATIENCE], gradients[-_PATIENCE:]
+    return bool(earlier) and min(recent) > min(earlier) / 2
 
 
 def _warn(

@@ -20,6 +20,7 @@ class Step:
     Attributes:
         value: Half the chi-squared of the data, the unlensed sky and the potential.
         distance: How far from the maximum it was, in the units of `reconstruct`'s `tolerance`.
+            Until the gradient has halved, this is only an upper limit.
         iterations: Of conjugate gradients, the mean field's included.
         filter_converged: Whether all of its Wiener filters converged.
         seconds: Wall-clock time, which for the first includes compilation.
@@ -39,6 +40,7 @@ class Reconstruction:
     Attributes:
         potential: `(nalm,)`, phi_LM. Like a Wiener filter it is damped where the data are noisy.
         curl: Omega_LM, or None unless `spectra.oo` is given.
+        fields: The coefficients of each distortion's field, by name.
         unlensed: `(rows, nalm)`, the delensed and Wiener-filtered T, E and B that are observed.
         converged: Whether the search met its tolerance.
         history: A `Step` for each step. It is empty if the search was traced.
@@ -62,7 +64,12 @@ class Reconstruction:
 
     @property
     def curl(self) -> Array | None:
-        return self._potentials[..., 1, :] if self._potentials.shape[-2] > 1 else None
+        lensing = self._model.remapping.chain.names.lensing(self._potentials)
+        return lensing[..., 1, :] if lensing.shape[-2] > 1 else None
+
+    @property
+    def fields(self) -> dict[str, Array]:
+        return self._model.remapping.chain.names.fields(self._potentials)
 
     @property
     def _sky(self) -> Array:
@@ -78,7 +85,7 @@ class Reconstruction:
 
     @functools.cached_property
     def b_template(self) -> Array:
-        """The B modes that lensing makes of the unlensed E, up to the data's lmax, with no beam.
+        """The B modes that lensing and distortions make of E, to the data's lmax, with no beam.
 
         It also fits the noise of the B modes that the reconstruction used. To delens without that
         bias, leave out the multipoles of B that you will subtract it from: with `lmin` for maps,
@@ -88,7 +95,7 @@ class Reconstruction:
             raise ValueError("The data have no polarization, so there is no B-mode template.")
         model = self._model.on_every_ring()
         e_modes = self._sky * jnp.array([[letter == "E"] for letter in model.letters])
-        return model.lens(e_modes, model.deflect(self._potentials))[-1]
+        return model.lens(e_modes, model.remapping.lensing(self._potentials))[-1]
 
     @functools.cached_property
     def delensed_spectra(self) -> Spectra:
@@ -98,11 +105,11 @@ class Reconstruction:
         pseudo-spectra, with the noise weighted by its inverse variance and scaled to the full sky.
         The bias of `b_template` applies here too.
         """
-        model, seen = self._model, self._model.likelihood
-        lensed = model.lens(self._sky, model.deflect(self._potentials))
-        change = seen.observe(lensed - model.lens(self._sky, None))
-        delensed = seen.pseudo_coefficients(self._data - change)
-        rows = dict(zip(seen.letters.lower(), delensed, strict=True))
+        model, likelihood = self._model, self._model.likelihood
+        lensed = model.lens(self._sky, model.remapping.lensing(self._potentials))
+        change = likelihood.observe(lensed - model.lens(self._sky, None))
+        delensed = likelihood.pseudo_coefficients(self._data - change)
+        rows = dict(zip(likelihood.letters.lower(), delensed, strict=True))
         names = [name for name in ("tt", "ee", "bb", "te") if set(name) <= set(rows)]
         return Spectra(**{name: alms.spectrum(rows[name[0]], rows[name[1]]) for name in names})
 

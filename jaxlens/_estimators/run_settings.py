@@ -10,11 +10,17 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxlens import alm as alms
 from jaxlens._base import checks, fingerprint
 from jaxlens._base.archive import Archive
 from jaxlens._data.likelihood import HarmonicLikelihood
 from jaxlens._data.observation import MapObservation, Observation, last_modelled, modelled_to
+from jaxlens._estimators.prior import Prior
 from jaxlens._estimators.problem import Problem
+from jaxlens._fields.chain import Chain
+from jaxlens._fields.distortion import variance_of
+from jaxlens._fields.tracers import Tracers
+from jaxlens._primitives import Closure
 from jaxlens._spectra.spectra import Spectra
 from jaxlens.grids import RingGrid
 
@@ -76,18 +82,62 @@ def data_of(obs: Observation) -> fingerprint.Fingerprint:
 
 
 def settings_of(
-    obs: Observation, spectra: Spectra, problem: Problem, key: Any, start: Array | None
+    obs: Observation,
+    spectra: Spectra,
+    tracers: Any,
+    problem: Problem,
+    key: Any,
+    start: Array | None,
 ) -> dict[str, Any]:
     """All that decides the steps of a search."""
     uses_key = key is not None and len(problem.keys)
     return settings_of_inputs(obs, spectra) | {
         "lmax_unlensed": problem.model.lmax,
-        "lmax_potential": problem.prior.shape[-1] - 1,
+        "lmax_potential": problem.prior.lmax,
         "epsilon": problem.model.epsilon,
         "mean_field": len(problem.keys),
         "key": jax.random.key_data(checks.random_key(key)).tolist() if uses_key else None,
         "start": if_given(fingerprint.of_field, start),
+        "prior": if_given(_of_prior, problem.prior.function, problem.prior),
+        "tracers": if_given(_of_tracers, tracers),
+        "distortions": _of_distortions(problem.model.remapping.chain) or None,
     }
+
+
+def _irregular(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers between -1 and 1 that no release of JAX or NumPy changes."""
+    index = np.arange(1, np.prod(shape) + 1, dtype=np.int64)
+    return jnp.asarray((index**2 % 8191 / 4096 - 1).reshape(shape), dtype)
+
+
+def _of_prior(function: Closure, prior: Prior) -> fingerprint.Fingerprint:
+    """A function is known by its gradient at one point."""
+    deviation = jnp.sqrt(prior.spectra)
+    white = alms.from_real(_irregular((len(deviation), (prior.lmax + 1) ** 2), deviation.dtype))
+    point = alms.scale(white, deviation)
+    point = prior.names.lensing(point) * prior.share_inside(point)
+    gradient = alms.from_real(jax.grad(function)(alms.to_real(point)))
+    return fingerprint.of_field(alms.scale(gradient, prior.names.lensing(deviation)))
+
+
+def _of_tracers(tracers: Tracers) -> dict[str, Any]:
+    return {
+        "alm": fingerprint.of_field(tracers.alm),
+        "cross": fingerprint.of_spectrum(tracers.cross),
+        "covariance": fingerprint.of_spectrum(tracers.covariance),
+        "mask": if_given(fingerprint.of_weights, tracers.mask),
+        "grid": if_given(_of_grid, tracers.grid),
+    }
+
+
+def _of_distortions(chain: Chain) -> list[list[Any]]:
+    """Each one's name, its spectrum, and what it does to a few pixels."""
+    settings = []
+    for name, action, cl in zip(chain.names.distortions, chain.actions, chain.spectra, strict=True):
+        field, *sky = _irregular((400, 8), cl.dtype)[-4:]
+        maps = jax.vmap(action, (0, 1), 1)(field * jnp.sqrt(variance_of(cl)), jnp.stack(sky))
+        settings.append([name, fingerprint.of_spectrum(cl), fingerprint.of_field(maps)])
+    return settings
 
 
 def if_given(describe: Callable[..., Any], value: Any, *more: Any) -> Any:
@@ -95,7 +145,7 @@ def if_given(describe: Callable[..., Any], value: Any, *more: Any) -> Any:
 
 
 def _settings_of_maps(obs: MapObservation) -> dict[str, Any]:
-    lmin, lmax = ([band[end] for band in obs.bands] for end in (0, 1))
+    lmin, lmax = ([band[end] for band in obs.used_multipoles] for end in (0, 1))
     return {
         "noise": fingerprint.of_weights(obs.inverse_variance),
         "grid": _of_grid(obs.grid),

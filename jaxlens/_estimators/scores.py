@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base.layout import Layout
 from jaxlens._data.model import SkyModel
+from jaxlens._data.spins import by_spin, point_covariance
 from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import ON_RINGS, Transform
@@ -22,37 +22,42 @@ from jaxlens.grids import RingGrid
 def scores(
     model: SkyModel,
     forms: Sequence[Form],
-    legs: Sequence[tuple[Array, Array]],
-    prior: Array,
+    factors: Sequence[tuple[Array, Array]],
+    potentials: int,
+    lmax: int,
     without_monopole: bool = False,
 ) -> Array:
-    """`(forms, potentials, nalm)`, summed over `legs`: the fields that are plain, and those moved.
+    """`(scores, nalm)`, summed over `factors`: the fields that are plain, and those moved.
 
-    `prior` gives only the shape `(potentials, L)`. A form without a gradient has a curl of 0.
+    A form with a gradient gives as many rows as there are `potentials`, and any other one.
     """
-    rows, lmax, grid = len(prior), prior.shape[-1] - 1, model.grid
 
     def score(form: Form) -> Array:
         terms = [
             (matrices.apply(plain, left), matrices.apply(moved, right))
-            for left, right in legs
+            for left, right in factors
             for plain, moved in zip(form.plain, form.moved, strict=True)
         ]
         if not form.has_gradient:
-            product = sum(_product(grid, a, b, without_monopole) for a, b in terms)
-            alm = quadrature(jnp.asarray(product), grid, lmax=lmax)
-            return jnp.pad(alm[None], [(0, rows - 1), (0, 0)])
-        vector = sum(_times_gradient(grid, form.letters, a, b) for a, b in terms)
+            product = sum(_product(model.grid, form, a, b, without_monopole) for a, b in terms)
+            return quadrature(jnp.asarray(product), model.grid, lmax=lmax)[None]
+        vector = sum(_times_gradient(model.grid, form.letters, a, b) for a, b in terms)
         maps = jnp.stack([jnp.real(vector), jnp.imag(vector)])
-        alm = quadrature(maps, grid, lmax=lmax, spin=1)[:rows]
-        return alms.scale(alm, ladder_factor(lmax, 0, 1).astype(prior.dtype))
+        alm = quadrature(maps, model.grid, lmax=lmax, spin=1)[:potentials]
+        return alms.scale(alm, ladder_factor(lmax, 0, 1).astype(maps.dtype))
 
-    return jnp.stack([score(form) for form in forms])
+    return jnp.concatenate([score(form) for form in forms])
 
 
-def _product(grid: RingGrid, plain: Array, moved: Array, without_monopole: bool) -> Array:
-    product = synthesis(plain[0], grid) * synthesis(moved[0], grid)
-    return product - alms.dot(plain[0], moved[0]) / (4 * np.pi) if without_monopole else product
+def _product(grid: RingGrid, form: Form, plain: Array, moved: Array, centred: bool) -> Array:
+    first, second = (
+        by_spin(lambda rows, spin: synthesis(rows, grid, spin=spin), alm, form.letters)
+        for alm in (plain, moved)
+    )
+    coupling = jnp.eye(len(first), dtype=first.dtype) if form.coupling is None else form.coupling
+    product = sum(a * coupling[i, j] * b for i, a in enumerate(first) for j, b in enumerate(second))
+    mean = jnp.diagonal(coupling) @ point_covariance(alms.dot(plain, moved), form.letters)
+    return jnp.asarray(product - mean if centred else product)
 
 
 def _times_gradient(grid: RingGrid, letters: str, plain: Array, moved: Array) -> Array:

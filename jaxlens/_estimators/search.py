@@ -1,26 +1,28 @@
 """The search for the most probable lensing potential (Carron & Lewis 2017), a step at a time."""
 
-from __future__ import annotations  # keeps ArrayLike short in help()
+from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxlens import alm as alms
 from jaxlens._base import checks, control
 from jaxlens._base.pytree import pytree
 from jaxlens._estimators.mean_field import mean_field_keys
-from jaxlens._estimators.posterior import MAX_ITERATIONS, Posterior
+from jaxlens._estimators.posterior import MAX_ITERATIONS, Posterior, Potential
 from jaxlens._estimators.problem import Problem, problem_of
 from jaxlens._estimators.start import QuadraticStart
-from jaxlens._estimators.step import Report, SearchState, initial_state, own_copy, step
+from jaxlens._estimators.state import Report, SearchState, initial_state, own_copy
+from jaxlens._estimators.step import step
+from jaxlens._fields.names import POTENTIAL
 
-MAX_STEPS, TOLERANCE = 100, 0.1
+MAX_STEPS, TOLERANCE = 400, 0.1
 
 
 @pytree(leaves=("_problem",), static=("_optimizer", "_tolerance", "_limit"))
@@ -51,14 +53,17 @@ class Search:
             checked_tolerance(tolerance),
         )
         self._limit = checks.integer(max_iterations, "max_iterations", 1)
-        keys = mean_field_keys(posterior._model.likelihood, mean_field, key)
+        # Unlike lensing, a distortion changes the determinant on the whole sky too.
+        is_needed = bool(posterior._model.remapping.chain)
+        keys = mean_field_keys(posterior._model.likelihood, mean_field, key, is_needed)
         self._problem = problem_of(posterior, keys)
 
-    def init(self, start: ArrayLike | None = None) -> SearchState:
+    def init(self, start: Potential = None) -> SearchState:
         """The state before the first step.
 
         Args:
             start: A potential, shaped as for `Posterior`; by default the quadratic estimate.
+                Distortions that it leaves out start at 0.
         """
         search, rows = _without_derivatives((self, self._checked(start)))
         return search._init(rows)
@@ -70,9 +75,18 @@ class Search:
         search, state = _without_derivatives((self, state))
         return search._advance(own_copy(state))
 
-    def _checked(self, start: ArrayLike | None) -> Array | None:
-        rows = None if start is None else self._problem.posterior._rows(start)
-        if rows is not None and checks.is_concrete(rows) and not jnp.isfinite(rows).all():
+    def _checked(self, start: Potential) -> Array | None:
+        if start is None:
+            return None
+        prior, given = (
+            self._problem.prior,
+            start if isinstance(start, Mapping) else {POTENTIAL: start},
+        )
+        zeros = jnp.zeros(alms.size(prior.lmax), jnp.result_type(prior.spectra, 1j))
+        rows = self._problem.posterior._rows(
+            dict.fromkeys(prior.names.distortions, zeros) | {**given}
+        )
+        if checks.is_concrete(rows) and not jnp.isfinite(rows).all():
             raise ValueError("start holds NaN or infinity; expected a finite potential.")
         return rows
 

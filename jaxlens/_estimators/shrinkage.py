@@ -1,9 +1,9 @@
-"""Takes the probes' scatter out of the search's mean field.
+"""Takes the simulations' scatter out of the search's mean field.
 
 Lensing brings modes that the data do not hold into B, where no control variate follows them. Two
-probes then scatter by a tenth of a deviation, which above the lowest L is more than the mean field
-itself. What there is of that is mostly a multiple of the potential, and many modes measure the
-multiple well. The rest is Wiener-filtered, with its noise taken from how the probes differ.
+simulations then scatter by a tenth of a deviation, which above the lowest L is more than the mean
+field itself. What there is of that is mostly a multiple of the potential, and many modes measure
+the multiple well. The rest is Wiener-filtered, with its noise taken from how they differ.
 """
 
 from typing import NamedTuple
@@ -30,33 +30,35 @@ def _nearby_sum(spectra: Array) -> Array:
     return jax.lax.map(around, ell).T
 
 
-class Probes(NamedTuple):
-    """Those so far, in units of the expected error."""
+class Average(NamedTuple):
+    """Of the simulations so far, in units of the expected error."""
 
     mean: Array
     squares: Array  # the summed spectra of their deviations from it
     number: Array
 
 
-def no_probes(potentials: Array, error: Array) -> Probes:
-    return Probes(jnp.zeros_like(potentials), jnp.zeros_like(error), jnp.zeros((), error.dtype))
+def empty_average(potentials: Array, error: Array) -> Average:
+    return Average(jnp.zeros_like(potentials), jnp.zeros_like(error), jnp.zeros((), error.dtype))
 
 
 @jax.jit
-def with_probe(probes: Probes, slope: Array, error: Array) -> Probes:
+def including(average: Average, gradient: Array, error: Array) -> Average:
     """By Welford's update."""
-    deviation, number = alms.scale(slope, error) - probes.mean, probes.number + 1
-    squares = probes.squares + alms.spectrum(deviation) * (probes.number / number)
-    return Probes(probes.mean + deviation / number.astype(deviation.dtype), squares, number)
+    deviation, number = alms.scale(gradient, error) - average.mean, average.number + 1
+    squares = average.squares + alms.spectrum(deviation) * (average.number / number)
+    return Average(average.mean + deviation / number.astype(deviation.dtype), squares, number)
 
 
 @jax.jit
-def shrunk_mean(probes: Probes, potentials: Array, error: Array) -> Array:
-    """A single probe is left as it is, and many nearly so."""
-    noise = probes.squares * power(probes.number * (probes.number - 1), -1)
+def shrunk_mean(average: Average, potentials: Array, error: Array) -> Array:
+    """A single simulation is left as it is, and many nearly so."""
+    noise = average.squares * power(average.number * (average.number - 1), -1)
     template = alms.scale(potentials, power(error, -1))
-    multiple = _nearby_sum(alms.spectrum(probes.mean, template))
+    multiple = _nearby_sum(alms.spectrum(average.mean, template))
     multiple *= power(_nearby_sum(alms.spectrum(template)), -1)
-    rest = probes.mean - alms.scale(template, multiple)
+    rest = average.mean - alms.scale(template, multiple)
     noise_share = _nearby_sum(noise) * power(_nearby_sum(alms.spectrum(rest)), -1)
-    return alms.scale(probes.mean - alms.scale(rest, jnp.minimum(noise_share, 1)), power(error, -1))
+    return alms.scale(
+        average.mean - alms.scale(rest, jnp.minimum(noise_share, 1)), power(error, -1)
+    )

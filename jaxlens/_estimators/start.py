@@ -3,6 +3,7 @@
 import warnings
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,11 +12,13 @@ from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._estimators import quadratic
 from jaxlens._estimators.misfit import Fit, diagnose
+from jaxlens._estimators.normalization import Normalized, with_tracers
+from jaxlens._estimators.prior import Prior
 from jaxlens._estimators.problem import Problem
 from jaxlens._filters.conjugate_gradients import Stop
-from jaxlens._spectra.recipe import recipe_of
+from jaxlens._spectra.isotropic_qe import qe_of
 
-# A rougher filter leaves its error in the largest holes, and a spike in the potential there.
+# A looser filter leaves its error in the largest holes, and a spike in the potential there.
 _TOLERANCE = 0.1
 
 
@@ -27,39 +30,49 @@ class Start(NamedTuple):
 
 class QuadraticStart:
     def __init__(self, problem: Problem, limit: int):
-        self._problem, self._seen = problem, problem.model.likelihood
+        self._problem, self._likelihood = problem, problem.model.likelihood
         self._stop = Stop(_TOLERANCE, limit, reduction=_TOLERANCE, by_progress=True)
-        lmax = problem.prior.shape[-1] - 1
+        prior, chain = problem.prior, problem.model.remapping.chain
+        sky = self._likelihood.letters, self._likelihood.lmax, prior.spectra.dtype
+        potentials = len(prior.spectra) - len(chain)
         # Short spectra do no harm to a mere start.
         with warnings.catch_warnings(action="ignore", category=PlausibilityWarning):
-            self._recipe = recipe_of(
-                problem.posterior._spectra, self._seen.letters, self._seen.lmax, problem.prior.dtype
-            )
-        model = quadratic.lensed_model(self._seen, self._recipe, lmax)
+            self._qe = qe_of(problem.posterior._spectra, *sky, chain=chain, potentials=potentials)
+        model = quadratic.lensed_model(self._likelihood, self._qe, prior.lmax)
         self._filter = problem.filter.for_prior_of(model)
         self._mean_field: Array | float | None = None
 
     def share_mean_field(self) -> None:
-        """Solves it once for all the data to come, with every probe."""
+        """Solves it once for all the data to come, with every simulation."""
         self._mean_field = self._estimator().mean_field(self._problem.keys, self._stop)[0]
 
     def _estimator(self) -> quadratic.Estimator:
-        return quadratic.Estimator([self._filter], self._recipe, self._problem.prior)
+        return quadratic.Estimator([self._filter], self._qe, self._problem.prior.own_variance)
 
     def estimate(self, data: Array, is_wanted: bool) -> Start:
         found, residuals = quadratic.filter_data(self._filter, data, self._stop)
         is_known = checks.is_concrete(*residuals)
-        fit = diagnose(self._seen, residuals, bool(found.converged)) if is_known else None
+        fit = diagnose(self._likelihood, residuals, bool(found.converged)) if is_known else None
         # A warm start costs one lensing and its adjoint, and spares the slow modes of T.
-        has_slow_modes = isinstance(self._seen, MapLikelihood) and "T" in self._seen.letters
+        has_slow_modes = (
+            isinstance(self._likelihood, MapLikelihood) and "T" in self._likelihood.letters
+        )
         memory = found.weighted if has_slow_modes else jnp.zeros_like(found.weighted)
         if not is_wanted:
             return Start(None, memory, fit)
         estimator, mean_field = self._estimator(), self._mean_field
-        if mean_field is None:  # one probe's scatter is far below a start's distance
+        if mean_field is None:  # one simulation's scatter is far below a start's distance
             mean_field = estimator.mean_field(self._problem.keys[:1], self._stop)[0]
         scores = estimator.scores([quadratic.filtered_fields(self._filter.model, found.weighted)])
-        return Start(estimator.normalized(scores - mean_field).filtered, memory, fit)
+        return Start(self._with_prior(estimator.normalized(scores - mean_field)), memory, fit)
+
+    def _with_prior(self, found: Normalized) -> Array:
+        prior = self._problem.prior
+        if prior.tracers is not None:
+            found = with_tracers(found, prior.tracers, self._likelihood, prior.own_variance[0])
+        if prior.function is None:
+            return found.filtered
+        return found.filtered * jax.jit(Prior.share_inside)(prior, found.filtered)
 
     def energy(self, start: Array) -> float:
         """Half the chi-squared with the lensed sky taken as Gaussian.

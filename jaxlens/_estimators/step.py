@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,120 +12,40 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base import checks, control
 from jaxlens._base.powers import power
-from jaxlens._data.model import Lensing
-from jaxlens._estimators import moves
-from jaxlens._estimators.density import potential_energy
+from jaxlens._data.remapping import Lensing
+from jaxlens._estimators import distance, mean_field, moves
+from jaxlens._estimators.distance import Progress
 from jaxlens._estimators.frugal_jit import frugal_jit
-from jaxlens._estimators.mean_field import probe_data, probe_slope, probe_tolerance
+from jaxlens._estimators.mean_field import Solves
 from jaxlens._estimators.problem import Problem
-from jaxlens._estimators.shrinkage import Probes, no_probes, shrunk_mean, with_probe
+from jaxlens._estimators.shrinkage import Average, shrunk_mean
+from jaxlens._estimators.state import Optimizer, Report, SearchState, report_of
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.wiener import Filter, Filtered
-
-Optimizer: TypeAlias = optax.GradientTransformation | None  # None is our own
 
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature. A move at low L can be tiny
 # in the filter's error, so however small that is, it tries for as long as the first filters took.
 _FILTER_TOLERANCE, _FILTER_REDUCTION = 0.1, 0.25
-# The mean field changes at most a fifth as fast as the gradient. It is renewed once that counts.
-_MEAN_FIELD_CURVATURE = 0.2
-
-
-class Report(NamedTuple):
-    """Of the last step, as `Step` describes it, and of the search so far."""
-
-    value: Array
-    distance: Array
-    iterations: Array
-    filter_converged: Array
-    converged: Array
-    steps: Array
-    first_iterations: Array
-
-
-def report_of(dtype: Any, *values: Any) -> Report:
-    dtypes = dtype, dtype, jnp.int32, bool, bool, jnp.int32, jnp.int32
-    return Report(*(jnp.asarray(*pair) for pair in zip(values, dtypes, strict=True)))
-
-
-class SearchState(NamedTuple):
-    """Where a `Search` stands: a pytree of arrays. Only these attributes are public.
-
-    Attributes:
-        potential: Where the last step looked, shaped as for `Posterior`.
-        distance: How far that is from the maximum, in the units of `tolerance`. Before the first
-            step it is infinite.
-        converged: Whether that is within the tolerance, and the step's filters converged.
-        steps: How many were taken.
-    """
-
-    parameters: Array  # where the next step looks
-    optimizer: Any
-    potentials: Array  # where the last step looked, which the rest belong to
-    sky: Array
-    memory: Array  # the Wiener filter's
-    mean_field: Array
-    mean_field_at: Array  # its potentials, and NaN until it is solved
-    report: Report
-
-    @property
-    def potential(self) -> Array:
-        return self.potentials[..., 0, :] if self.potentials.shape[-2] == 1 else self.potentials
-
-    @property
-    def distance(self) -> Array:
-        return self.report.distance
-
-    @property
-    def converged(self) -> Array:
-        return self.report.converged
-
-    @property
-    def steps(self) -> Array:
-        return self.report.steps
-
-
-def initial_state(
-    problem: Problem, optimizer: Optimizer, potentials: Array, memory: Array
-) -> SearchState:
-    parameters = problem.parameters(potentials)
-    shape = (len(problem.model.likelihood.letters), alms.size(problem.model.lmax))
-    state = SearchState(
-        parameters=parameters,
-        optimizer=(moves.empty_memory if optimizer is None else optimizer.init)(parameters),
-        potentials=potentials,
-        sky=jnp.zeros(shape, potentials.dtype),
-        memory=memory,
-        mean_field=jnp.zeros_like(potentials),
-        mean_field_at=jnp.full_like(potentials, jnp.nan),
-        report=report_of(parameters.dtype, jnp.inf, jnp.inf, 0, False, False, 0, 0),
-    )
-    return own_copy(state)
-
-
-def own_copy(state: SearchState) -> SearchState:
-    """Each leaf gets a buffer of its own, because a step consumes them."""
-    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
-
-
-class _Solves(NamedTuple):
-    iterations: Array
-    converged: Array
-
-
-@jax.jit
-def _and(solves: _Solves, found: Filtered) -> _Solves:
-    iterations = solves.iterations + found.iterations.astype(jnp.int32)
-    return _Solves(iterations, solves.converged & found.converged)
+# The second solution of the mean field measures how fast it changes. It is due once the gradient is
+# below this share of the way so far. That affects only the cost: no search ends on this guess.
+_FIRST_RENEWAL = 0.2
 
 
 class _MeanField(NamedTuple):
     value: Array
     at: Array
-    solves: _Solves
-    drift: Array  # how far it may be off by now, as a distance
+    rate: Array  # see `Progress`
+    moved: Array  # how far the potentials are from `at`
+    solves: Solves
     optimizer: moves.Memory | None  # ours, without its rings
+
+
+class _Plan(NamedTuple):
+    moved: Array
+    is_stale: Array  # the mean field
+    floor: Array  # for the filter
+    effort: Array
 
 
 def step(
@@ -134,89 +54,110 @@ def step(
     """Consumes the state. Eagerly it is several programs, or XLA would add up their memory."""
     if checks.is_concrete(state.sky):
         state.sky.delete()  # the caller's reference would keep it through the peak
-    lensing, drift, is_stale, effort = _lensing(
-        problem, state.parameters, state.mean_field_at, state.report, tolerance, limit
-    )
-    floor = min(tolerance, 1) / 10
-    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, floor, effort, by_progress=True)
-    rings = {"moves": None, "changes": None}
-    own = state.optimizer._replace(**rings) if optimizer is None else None
-    solves = _Solves(jnp.zeros((), jnp.int32), jnp.ones((), bool))
-    mean_field = _MeanField(state.mean_field, state.mean_field_at, solves, drift, own)
+    where = state.parameters, state.mean_field_at, state.progress, state.report
+    lensing, plan = _lensing_and_plan(problem, *where, tolerance, limit)
+    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, plan.floor, plan.effort, True)
+    own = state.optimizer._replace(moves=None, changes=None) if optimizer is None else None
+    rate, solves = state.progress.mean_field_rate, mean_field.no_solves()
+    tilt = _MeanField(state.mean_field, state.mean_field_at, rate, plan.moved, solves, own)
     if len(problem.keys):
-        goal = probe_tolerance(problem.model.likelihood, tolerance)
-        probe_stop = dataclasses.replace(stop, tolerance=goal, floor=0.0)
-        renewed = functools.partial(_renewed, problem, lensing, probe_stop)
-        mean_field = control.apply_if(is_stale, renewed, mean_field)
+        goal = mean_field.simulation_tolerance(problem.model.likelihood, tolerance)
+        their_stop = dataclasses.replace(stop, tolerance=goal, floor=0 * plan.floor)
+        renewed = functools.partial(_renewed, problem, lensing, state.potentials, their_stop)
+        tilt = control.apply_if(plan.is_stale, renewed, tilt)
         del renewed
     found = _filter(problem.filter, lensing, problem.data, state.memory, stop)
-    value, gradient, distance = _look(problem, state.parameters, found, mean_field.value)
-    solves, potentials = _and(mean_field.solves, found), lensing.potentials
-    sky, memory = problem.model.with_every_row(found.sky), found.weighted
+    before = state.potentials, state.progress, state.report
+    gradient, progress, report = _look(problem, state.parameters, found, tilt, *before, tolerance)
+    potentials, memory = lensing.potentials, found.weighted
+    sky = problem.model.with_every_row(found.sky)
     del lensing, found
-    if mean_field.optimizer is not None:
-        kept = state.optimizer._replace(gradient=mean_field.optimizer.gradient)
+    if tilt.optimizer is not None:
+        kept = state.optimizer._replace(gradient=tilt.optimizer.gradient)
         optimizer_state = moves.remembered(kept, state.parameters, gradient)
         parameters = _move(problem, state.parameters, optimizer_state, sky)
     else:
-        here = memory, mean_field.value, stop, value, gradient
+        here = memory, tilt.value, stop, report.value, gradient
         parameters, optimizer_state = _move_with(
             problem, optimizer, state.parameters, state.optimizer, *here
         )
-    report = _report(state.report, value, distance, mean_field.drift, solves, tolerance)
     return SearchState(
-        parameters, optimizer_state, potentials, sky, memory, *mean_field[:2], report
+        parameters,
+        optimizer_state,
+        potentials,
+        sky,
+        memory,
+        *tilt[:2],
+        progress,
+        report,
+        state.names,
     )
 
 
-def _renewed(problem: Problem, lensing: Lensing, stop: Stop, old: _MeanField) -> _MeanField:
-    """The filters have no warm start. A probe moves with the deflection, so an earlier solution
-    would leave an error along that very move, which would add up over all modes into the lowest L.
+def _drift(rate: Array, moved: Array, unmeasured: float = 1.0) -> Array:
+    """How far the mean field may be off."""
+    return jnp.where(jnp.isnan(rate), unmeasured, rate) * moved
+
+
+@frugal_jit()
+def _lensing_and_plan(
+    problem: Problem,
+    parameters: Array,
+    mean_field_at: Array,
+    progress: Progress,
+    last: Report,
+    tolerance: float,
+    limit: int,
+) -> tuple[Lensing, _Plan]:
+    potentials, moved = problem.potentials(parameters), jnp.zeros_like(last.distance)
+    if len(problem.keys):
+        move = alms.scale(potentials - mean_field_at, power(problem.error, -1))
+        moved += distance.size_in_footprint(problem, move)
+    goal = tolerance / jnp.clip(progress.flatness, 1, problem.flattest)  # for the gradient
+    rate, gradient = progress.mean_field_rate, progress.gradient
+    is_due = (_drift(rate, moved, _FIRST_RENEWAL) > gradient) | (gradient <= goal)
+    is_stale = jnp.isnan(moved) | (_drift(rate, moved) > goal) & is_due
+    effort = jnp.clip(last.first_iterations // (1 + len(problem.keys)), 1, limit)
+    plan = _Plan(moved, is_stale, jnp.minimum(goal, 1) / 10, effort)
+    return problem.model.remapping.lensing(potentials, with_areas=True), plan
+
+
+def _renewed(
+    problem: Problem, lensing: Lensing, last_point: Array, stop: Stop, old: _MeanField
+) -> _MeanField:
+    """The filters have no warm start. A simulation moves with the deflection, so an earlier
+    solution would leave an error along that very move, which would add up into the lowest L.
     """
 
-    def add(sums: tuple[Probes, _Solves], key: Array) -> tuple[Probes, _Solves]:
-        data = _probe(problem.model, key, lensing)
-        found = _filter(problem.filter, lensing, data, jnp.zeros_like(data), stop)
-        slope = _probe_slope(problem.model, key, found, lensing)
-        return with_probe(sums[0], slope, problem.error), _and(sums[1], found)
+    def solve(data: Array, _: None) -> Filtered:
+        return _filter(problem.filter, lensing, data, jnp.zeros_like(data), stop)
 
-    sums = control.fold(
-        add, (no_probes(lensing.potentials, problem.error), old.solves), problem.keys
-    )
-    return _replaced(old, problem, lensing.potentials, *sums)
+    found = mean_field.simulate(problem.model, lensing, problem.keys, problem.error, solve)
+    return _replaced(old, problem, lensing.potentials, last_point, *found)
 
 
 @frugal_jit()
 def _replaced(
-    old: _MeanField, problem: Problem, potentials: Array, probes: Probes, solves: _Solves
+    old: _MeanField,
+    problem: Problem,
+    potentials: Array,
+    last_point: Array,
+    average: Average,
+    solves: Solves,
 ) -> _MeanField:
-    value, optimizer = shrunk_mean(probes, potentials, problem.error), old.optimizer
+    value, optimizer = shrunk_mean(average, potentials, problem.error), old.optimizer
+    change = jnp.sqrt(problem.mean_square(alms.scale(value - old.value, problem.error)).max())
+    rate = jnp.where(solves.converged & (old.moved > 0), change / old.moved, old.rate)
     if optimizer is not None:
-        # A checkpoint of version 1 has a mean field in its gradients, but does not say which.
-        change = jnp.where(old.value.any(), problem.in_parameters(value - old.value), 0)
-        optimizer = moves.tilted(optimizer, change)
+        # A change within one move is curvature, which the optimizer has to learn. And a checkpoint
+        # of version 1 has a mean field in its gradients, but does not say which.
+        is_tilt = old.value.any() & (old.at != last_point).any()
+        tilt = jnp.where(is_tilt, problem.in_parameters(value - old.value), 0)
+        optimizer = moves.tilted(optimizer, tilt)
     at = jnp.where(solves.converged, potentials, jnp.nan)
-    return _MeanField(value, at, solves, jnp.zeros_like(old.drift), optimizer)
-
-
-_probe, _probe_slope = frugal_jit()(probe_data), frugal_jit()(probe_slope)
-
-
-@frugal_jit()
-def _lensing(
-    problem: Problem, parameters: Array, before: Array, last: Report, tolerance: float, limit: int
-) -> tuple[Lensing, Array, Array, Array]:
-    """And how far the mean field has drifted since the potentials `before`, whether that counts,
-    and the iterations that a filter took at first.
-    """
-    potentials, drift = problem.potentials(parameters), jnp.zeros_like(last.distance)
-    if len(problem.keys):
-        move = alms.scale(potentials - before, power(problem.error, -1))
-        moved = problem.mean_square(problem.model.likelihood.within_footprint(move)).max()
-        drift += _MEAN_FIELD_CURVATURE * jnp.sqrt(moved)
-    is_stale = ~(drift <= jnp.maximum(tolerance, last.distance))  # and for NaN
-    effort = jnp.clip(last.first_iterations // (1 + len(problem.keys)), 1, limit)
-    return problem.model.lensing(potentials), drift, is_stale, effort
+    return _MeanField(
+        value, at, rate.astype(old.rate.dtype), jnp.zeros_like(old.moved), solves, optimizer
+    )
 
 
 @frugal_jit(donate_argnums=3)
@@ -225,46 +166,46 @@ def _filter(wiener: Filter, lensing: Lensing, data: Array, start: Array, stop: S
 
 
 def _value_and_gradient(
-    problem: Problem, parameters: Array, found: Filtered, mean_field: Array
+    problem: Problem, parameters: Array, found: Filtered, tilt: Array
 ) -> tuple[Array, Array]:
     """The value leaves out the log-determinant, of which only the gradient is known."""
-    potentials = problem.potentials(parameters)
-    gradient = problem.in_parameters(problem.posterior._gradient(potentials, found) + mean_field)
-    return found.energy + potential_energy(potentials, problem.prior), gradient
+    value, gradient = problem.posterior._energy_and_gradient(problem.potentials(parameters), found)
+    return value, problem.in_parameters(gradient + tilt)
 
 
 @frugal_jit()
 def _look(
-    problem: Problem, parameters: Array, found: Filtered, mean_field: Array
-) -> tuple[Array, Array, Array]:
-    value, gradient = _value_and_gradient(problem, parameters, found, mean_field)
-    return value, gradient, _distance(problem, gradient, parameters)
-
-
-def _distance(problem: Problem, gradient: Array, parameters: Array) -> Array:
-    """The gradient's rms in the worst octave of L, over the potential's rms if that is below 1.
-
-    Both are in units of the expected error.
-    """
-    units = (problem.scale * power(problem.error, -1)) ** 2
-    slope = problem.mean_square(alms.from_real(gradient), power(units, -1))
-    size = problem.mean_square(alms.from_real(parameters), units)
-    return jnp.sqrt((slope / jnp.clip(size, 0.01, 1)).max()).astype(parameters.dtype)
-
-
-@jax.jit
-def _report(
-    last: Report, value: Array, distance: Array, drift: Array, solves: _Solves, tolerance: float
-) -> Report:
-    distance = jnp.maximum(distance, drift)
-    converged = solves.converged & (distance <= tolerance)
+    problem: Problem,
+    parameters: Array,
+    found: Filtered,
+    tilt: _MeanField,
+    last_point: Array,
+    progress: Progress,
+    last: Report,
+    tolerance: float,
+) -> tuple[Array, Progress, Report]:
+    value, gradient = _value_and_gradient(problem, parameters, found, tilt.value)
+    progress = distance.after_step(
+        progress, problem, last_point, problem.potentials(parameters), gradient
+    )._replace(mean_field_rate=tilt.rate)
+    unbalanced = jnp.maximum(progress.gradient, _drift(tilt.rate, tilt.moved))
+    left = distance.flatness_of(progress, problem) * unbalanced
+    solves = mean_field.counted(tilt.solves, found)
+    converged = solves.converged & (left <= tolerance)
     first = jnp.where(last.steps == 0, solves.iterations, last.first_iterations)
-    return report_of(distance.dtype, value, distance, *solves, converged, last.steps + 1, first)
+    report = report_of(last.value.dtype, value, left, *solves, converged, last.steps + 1, first)
+    return gradient, progress, report
 
 
 @frugal_jit()
 def _move(problem: Problem, parameters: Array, memory: moves.Memory, sky: Array) -> Array:
-    return parameters + moves.default_move(memory, lambda x: problem.over_curvature(x, sky))
+    move = moves.default_move(memory, lambda x: problem.over_curvature(x, sky))
+    if problem.prior.function is not None:
+        descent = -jnp.vdot(memory.gradient, move) / moves.FIRST_STEP
+        move *= problem.prior.allowed_share(
+            problem.potentials(parameters), problem.potentials(move), descent
+        )
+    return parameters + move
 
 
 @frugal_jit(static_argnums=1, donate_argnums=(2, 3))
@@ -274,7 +215,7 @@ def _move_with(
     parameters: Array,
     optimizer_state: Any,
     memory: Array,
-    mean_field: Array,
+    tilt: Array,
     stop: Stop,
     value: Array,
     gradient: Array,
@@ -282,11 +223,11 @@ def _move_with(
     def profile(moved: Array) -> Array:
         """For optimizers that search along a line."""
         fixed = jax.lax.stop_gradient(moved)
-        lensing = problem.model.lensing(problem.potentials(fixed))
+        lensing = problem.model.remapping.lensing(problem.potentials(fixed), with_areas=True)
         found = problem.filter.solve(lensing, problem.data, memory, stop, True)
-        there, slope = _value_and_gradient(problem, fixed, found, mean_field)
-        tilt = alms.dot(mean_field, problem.potentials(fixed - parameters)).sum()
-        return there + tilt + jnp.vdot(slope, moved - fixed)
+        there, its_gradient = _value_and_gradient(problem, fixed, found, tilt)
+        tilted = there + alms.dot(tilt, problem.potentials(fixed - parameters)).sum()
+        return tilted + jnp.vdot(its_gradient, moved - fixed)
 
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=profile

@@ -22,7 +22,8 @@ Operator = Callable[[Array], Array]
 
 _DERIVATIVE_TOLERANCE = {32: 1e-5, 64: 1e-10}  # relative, by bits of precision
 _DERIVATIVE_ITERATIONS = 20  # times the limit on the solution itself
-_RATES = 0.5, 0.9  # what an iteration is taken to leave of the error, at best and at worst
+_QUICKEST = 0.5  # what an iteration is taken to leave of the error, at best
+_SLOWEST_IN_A_PRECONDITIONER = 0.9  # and at worst, where a misjudged error only costs time
 
 
 class System(NamedTuple):
@@ -43,9 +44,11 @@ class Stop:
     It must be below `tolerance`, and below `reduction` times that of the guess. After `effort`
     iterations, `floor` will do in place of the latter.
 
-    For a system with no `error`, `by_progress` estimates it from the last two steps, which spares a
+    For a system with no `error`, `by_progress` estimates it from the steps so far, which spares a
     preconditioning. In the norm of A, the squares of the steps to come add up to the error's
-    (Hestenes & Stiefel 1952), and they are taken to go on shrinking as they do now.
+    (Hestenes & Stiefel 1952), and they are taken to go on shrinking as the last did, or as they
+    have of late if that is slower. While they do not shrink, the error is unknown. `slowest` limits
+    that rate.
     """
 
     tolerance: ArrayLike
@@ -54,6 +57,7 @@ class Stop:
     floor: ArrayLike = 0
     effort: ArrayLike = 0
     by_progress: bool = dataclasses.field(default=False, metadata={"static": True})
+    slowest: float = dataclasses.field(default=1.0, metadata={"static": True})
 
     def goal(self, first_error: Array, iterations: Array) -> Array:
         reduced = jnp.where(first_error > 0, self.reduction * first_error, 0)
@@ -82,15 +86,20 @@ class _Iterate(NamedTuple):
     error: Array
     first_error: Array
     progress: Array  # the last step, in the norm of A
+    trend: Array  # the mean log of a step over the one before, with later ones weighted more
 
 
 def _zeros(shapes: Any) -> Any:
     return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
 
-def _left_after(step: Array, before: Array) -> Array:
-    rate = jnp.clip(jnp.where(step < before, step / before, 1), *_RATES)
-    return step * rate / jnp.sqrt(1 - rate**2)
+def _left_after(step: Array, now: _Iterate, slowest: float) -> tuple[Array, Array]:
+    """The error, and the new trend."""
+    is_known = (step > 0) & (now.progress > 0)
+    last = jnp.where(is_known, jnp.log(step / now.progress), 0)
+    trend = now.trend + (last - now.trend) * 2 / jnp.maximum(now.iterations, 2).astype(step.dtype)
+    rate = jnp.clip(jnp.exp(jnp.maximum(last, trend)), _QUICKEST, slowest)
+    return jnp.where(step == 0, 0, step * rate / jnp.sqrt(1 - rate**2)), trend
 
 
 def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Found:
@@ -108,7 +117,8 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
             first_error = jnp.where(is_first, error, now.first_error)
         elif stop.by_progress:
             is_unknown = is_first & now.residual.any()
-            error = jnp.where(is_unknown, jnp.inf, _left_after(step, now.progress))
+            error, trend = _left_after(step, now, stop.slowest)
+            error, now = jnp.where(is_unknown, jnp.inf, error), now._replace(trend=trend)
             first_error = jnp.hypot(now.first_error, step)
         else:
             descent = system.preconditioner(now.residual)
@@ -153,7 +163,7 @@ def solve(system: System, target: Array, guess: Array | None, stop: Stop) -> Fou
     start = zero if guess is None else guess
     image, count = _zeros(results[1]), jnp.array(-1)
     unused = zero + 1, zero + 2  # the first pass ignores them; equal ones would be copies
-    first = _Iterate(zero, image, *unused, start, 0 * one, one, count, one, 0 * one, 0 * one)
+    first = _Iterate(zero, image, *unused, start, 0 * one, one, count, one, *3 * [0 * one])
     last = jax.lax.while_loop(continues, advance, varying_like(first, target, start))
     maximum = jnp.vdot(last.x, target + last.residual) / 2
     converged = last.error <= stop.goal(last.first_error, last.iterations)
@@ -169,10 +179,11 @@ def _size(vector: Array) -> Array:
     return jnp.maximum(jnp.abs(vector).max(), jnp.finfo(vector.dtype).tiny)
 
 
-def roughly(system: System, target: Array, stop: Stop) -> Array:
+def in_single_precision(system: System, target: Array, stop: Stop) -> Array:
     """The solution in single precision, for a target of any size. The stop has no tolerance."""
     size = _size(target)
-    stop = dataclasses.replace(stop, floor=(stop.floor / size).astype(jnp.float32))
+    floor = (stop.floor / size).astype(jnp.float32)
+    stop = dataclasses.replace(stop, floor=floor, slowest=_SLOWEST_IN_A_PRECONDITIONER)
     return size * solve(system, (target / size).astype(jnp.float32), None, stop).x
 
 

@@ -4,6 +4,8 @@ Delensed data have nearly the unlensed covariance, which is diagonal. So the app
 delens, divide by that covariance, and apply the adjoint of delensing.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +14,12 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.powers import power
-from jaxlens._data.model import Lensing, SkyModel, margin_of
+from jaxlens._data.model import SkyModel, margin_of
+from jaxlens._data.remapping import Lensing
 from jaxlens._data.spins import by_spin
 from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.uneven import LocalDepth
-from jaxlens._operations import rough
+from jaxlens._operations import single_precision as single
 from jaxlens._spectra import per_multipole as matrices
 
 _EPSILON = 1e-4  # its errors only slow the iteration
@@ -42,7 +45,7 @@ def isotropic_inverse(
     rows, top, lmax = len(noise), noise.shape[-1] - 1, model.likelihood.lmax
     beam, signal = model.likelihood.beam[-rows:], model.covariance()[-rows:, -rows:]
     if lensing is not None:
-        pp = alms.spectrum(lensing.potentials).sum(0)
+        pp = alms.spectrum(model.remapping.chain.names.lensing(lensing.potentials)).sum(0)
         signal = signal.at[-1, -1].add(lensed_b_power(model, pp))
     diagonal = _inverse(
         matrices.fit(signal * beam * beam[:, None], top) + matrices.diagonal_matrix(noise)
@@ -81,24 +84,28 @@ def _delensing_inverse(
     sharpen, weight, left = _filters(letters, prior, beam, jnp.where(beam == 0, 0, noise))
     weigh = _weighting(weight, left, depth)
     d, areas = lensing.deflection, lensing.areas.astype(jnp.float32)
-    epsilon = max(model.epsilon, _EPSILON)
+    epsilon, chain = max(model.epsilon, _EPSILON), model.remapping.chain
+    opposite = None if lensing.fields is None else -lensing.fields  # to first order, they undo them
 
-    def delens(field: Array, spin: int) -> Array:
-        maps = areas * rough.synthesis(field, d.grid, spin=spin)
-        return rough.lens_adjoint(maps, d, lmax=top, spin=spin, epsilon=epsilon).astype(field.dtype)
+    def each_spin(transform: Any, rows: Array, where: Any, **options: Any) -> Array:
+        return by_spin(lambda x, spin: transform(x, where, spin=spin, **options), rows, letters)
 
-    def delens_adjoint(field: Array, spin: int) -> Array:
-        maps = areas * rough.lens(field, d, spin=spin, epsilon=epsilon)
-        return rough.adjoint_synthesis(maps, d.grid, lmax=lmax, spin=spin).astype(field.dtype)
+    def delens(alm: Array) -> Array:
+        maps = areas * chain.apply(opposite, each_spin(single.synthesis, alm, d.grid))
+        return each_spin(single.lens_adjoint, maps, d, lmax=top, epsilon=epsilon).astype(alm.dtype)
+
+    def delens_adjoint(alm: Array) -> Array:
+        maps = chain.transpose(opposite, areas * each_spin(single.lens, alm, d, epsilon=epsilon))
+        return each_spin(single.adjoint_synthesis, maps, d.grid, lmax=lmax).astype(alm.dtype)
 
     passed = _beyond_the_margin(model, lmax)
 
     def apply(alm: Array) -> Array:
-        unlensed = by_spin(delens, alms.scale(alm, sharpen * (1 - passed)), letters)
+        unlensed = delens(alms.scale(alm, sharpen * (1 - passed)))
         if not passed.any():
-            return alms.scale(by_spin(delens_adjoint, weigh(unlensed), letters), sharpen)
+            return alms.scale(delens_adjoint(weigh(unlensed)), sharpen)
         weighted = weigh(unlensed + alms.resize(alms.scale(alm, sharpen * passed), top))
-        lensed = alms.scale(by_spin(delens_adjoint, weighted, letters), sharpen * (1 - passed))
+        lensed = alms.scale(delens_adjoint(weighted), sharpen * (1 - passed))
         return lensed + alms.scale(alms.resize(weighted, lmax), sharpen * passed)
 
     return apply

@@ -6,7 +6,8 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
-from jaxlens._data.model import Lensing, SkyModel
+from jaxlens._data.model import SkyModel
+from jaxlens._data.remapping import Lensing
 from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.delensing import isotropic_inverse
 from jaxlens._filters.wiener import Filter
@@ -37,6 +38,3 @@ class HarmonicFilter(Filter):
             return jnp.sqrt(mean_by_octave(spectra, weight != 0).max())
 
         return error
-
-    def inverse_noise(self, values: Array) -> Array:
-        return alms.scale(values, power(self._noise, -1))

@@ -17,7 +17,7 @@ from jaxlens import grids
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._filters.conjugate_gradients import varying_like
-from jaxlens._operations import rough
+from jaxlens._operations import single_precision
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
@@ -42,17 +42,17 @@ class Footprint:
         return synthesis(alm, self.grid, spin=2)
 
 
-class _RoughFootprint(Footprint):
+class _SingleFootprint(Footprint):
     """The same in single precision."""
 
     def __init__(self, exact: Footprint):
         super().__init__(exact.grid, exact.areas.astype(jnp.float32))
 
     def analyze(self, maps: Array, lmax: int) -> Array:
-        return rough.adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
+        return single_precision.adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
 
     def synthesize(self, alm: Array) -> Array:
-        return rough.synthesis(alm, self.grid, spin=2)
+        return single_precision.synthesis(alm, self.grid, spin=2)
 
 
 @pytree(leaves=("_gain", "_loss", "_count", "_is_halved", "_largest"), static=())
@@ -73,7 +73,7 @@ class Sweeps:
         self._count = is_masked * count
 
         def largest(lmax: int) -> Array:
-            return _largest_eigenvalue(_RoughFootprint(footprint), self._gain[:, : lmax + 1])
+            return _largest_eigenvalue(_SingleFootprint(footprint), self._gain[:, : lmax + 1])
 
         self._largest = jax.lax.cond(
             self._count > 0,
@@ -89,9 +89,9 @@ class Sweeps:
     def fit(self, footprint: Footprint, maps: Array, source: Array) -> tuple[Array, Array]:
         """The fit, and what it leaves of the maps. `source` adds to their coefficients.
 
-        Only the fit is rough, so maps that need none keep their precision.
+        Only the fit is in single precision, so maps that need none keep their precision.
         """
-        footprint = _RoughFootprint(footprint)
+        footprint = _SingleFootprint(footprint)
         rounded, source = maps.astype(jnp.float32), source.astype(jnp.complex64)
 
         def up_to(lmax: int) -> tuple[Array, Array]:
@@ -138,8 +138,8 @@ def _largest_eigenvalue(footprint: Footprint, share: Array) -> Array:
     def extend(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         earlier, vector = pair
         weighted = alms.scale(vector, root)
-        seen = footprint.analyze(footprint.synthesize(weighted), lmax)
-        mapped = vector + alms.scale(seen - weighted, root) - earlier
+        masked = footprint.analyze(footprint.synthesize(weighted), lmax)
+        mapped = vector + alms.scale(masked - weighted, root) - earlier
         diagonal = alms.dot(vector, mapped).sum()
         mapped -= diagonal * vector
         norm = jnp.sqrt(alms.dot(mapped, mapped).sum())
@@ -182,6 +182,6 @@ class LargeScales:
 
     def fit(self, footprint: Footprint, maps: Array, source: Array | float) -> tuple[Array, Array]:
         """As for `Sweeps`, but the fit and the source are in units of the prior's deviation."""
-        seen = alms.to_real(alms.scale(footprint.analyze(maps, self._lmax), self._deviation))
-        white = self._inverse @ (seen.ravel() + source)
+        projected = alms.to_real(alms.scale(footprint.analyze(maps, self._lmax), self._deviation))
+        white = self._inverse @ (projected.ravel() + source)
         return white, maps - footprint.synthesize(self._coloured(white))

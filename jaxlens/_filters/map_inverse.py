@@ -18,7 +18,7 @@ from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.polarization import PolarizedInverse, polarized_noise
 from jaxlens._filters.temperature import temperature_inverse
-from jaxlens._operations import rough
+from jaxlens._operations import single_precision
 from jaxlens._spectra import per_multipole as matrices
 
 
@@ -26,47 +26,56 @@ from jaxlens._spectra import per_multipole as matrices
 class MapInverse:
     """`signal` is the sky's `(rows, rows, l)` spectra before the beam."""
 
-    def __init__(self, seen: MapLikelihood, signal: Array):
-        seen, signal = jax.lax.stop_gradient((seen, signal))
-        signal = matrices.fit(signal * seen.beam * seen.beam[:, None], seen.reach)
+    def __init__(self, likelihood: MapLikelihood, signal: Array):
+        likelihood, signal = jax.lax.stop_gradient((likelihood, signal))
+        signal = matrices.fit(signal * likelihood.beam * likelihood.beam[:, None], likelihood.reach)
         self.temperature, self.polarization, self._slope = None, None, None
         unpredicted = signal[0, 0]
-        if seen.letters == "TEB":
-            cross = signal[0, 1] + (0 if seen.background is None else seen.background[0, 1])
-            self._slope = cross * power(signal[1, 1] + polarized_noise(seen)[0], -1)
+        if likelihood.letters == "TEB":
+            cross = signal[0, 1] + (
+                0 if likelihood.background is None else likelihood.background[0, 1]
+            )
+            self._slope = cross * power(signal[1, 1] + polarized_noise(likelihood)[0], -1)
             unpredicted -= self._slope * cross
-        if "T" in seen.letters:
-            self.temperature = temperature_inverse(seen, unpredicted)
-        if "E" in seen.letters:
-            self.polarization = PolarizedInverse(seen, matrices.diagonal(signal)[-2:])
+        if "T" in likelihood.letters:
+            self.temperature = temperature_inverse(likelihood, unpredicted)
+        if "E" in likelihood.letters:
+            self.polarization = PolarizedInverse(likelihood, matrices.diagonal(signal)[-2:])
 
     def operator(
-        self, seen: MapLikelihood, isotropic: Operator | None, is_lensed: bool
+        self, likelihood: MapLikelihood, isotropic: Operator | None, is_lensed: bool
     ) -> Operator:
         """`isotropic` is the inverse for E and B on the whole sky, if they are observed."""
 
         def apply(values: Array) -> Array:
-            fit = seen.templates.fit(values)
+            fit = likelihood.templates.fit(values)
             if isotropic is not None:
-                return seen.templates.remove(self._polarized(seen, isotropic, values - fit)) + fit
+                return (
+                    likelihood.templates.remove(
+                        self._polarized(likelihood, isotropic, values - fit)
+                    )
+                    + fit
+                )
             assert self.temperature is not None
-            weighted = self.temperature(seen, values - fit, 0.0 if is_lensed else None)
-            return seen.templates.remove(weighted) + fit
+            weighted = self.temperature(likelihood, values - fit, 0.0 if is_lensed else None)
+            return likelihood.templates.remove(weighted) + fit
 
         return apply
 
-    def _polarized(self, seen: MapLikelihood, isotropic: Operator, values: Array) -> Array:
+    def _polarized(self, likelihood: MapLikelihood, isotropic: Operator, values: Array) -> Array:
         assert self.polarization is not None
-        sky = self.polarization.complete(seen, values[-2:])
+        sky = self.polarization.complete(likelihood, values[-2:])
         weighted, parts = isotropic(sky.alm), []
         if self.temperature is not None and self._slope is not None:
-            grid, gain = seen.pixels.grid, seen.pixels.root[:1]
-            predicted = gain * rough.synthesis(alms.scale(sky.alm[:1], self._slope), grid)
+            grid, gain = likelihood.pixels.grid, likelihood.pixels.root[:1]
+            predicted = gain * single_precision.synthesis(
+                alms.scale(sky.alm[:1], self._slope), grid
+            )
             error = jnp.sqrt(jnp.abs(alms.dot(sky.alm, weighted).sum()))
-            parts = [self.temperature(seen, values[:1] - predicted, error)]
-            pull = rough.adjoint_synthesis(gain * parts[0], grid, lmax=seen.reach)
+            parts = [self.temperature(likelihood, values[:1] - predicted, error)]
+            pull = single_precision.adjoint_synthesis(gain * parts[0], grid, lmax=likelihood.reach)
             weighted = weighted.at[:1].add(-alms.scale(pull.astype(weighted.dtype), self._slope))
-        return jnp.concatenate([*parts, self.polarization.pull_back(seen, sky, weighted)])
+        return jnp.concatenate([*parts, self.polarization.pull_back(likelihood, sky, weighted)])
 
 
 map_inverse = jax.jit(MapInverse)

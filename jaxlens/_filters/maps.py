@@ -7,9 +7,10 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
-from jaxlens._data.likelihood import HarmonicLikelihood
+from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._data.model import Lensing, SkyModel
+from jaxlens._data.model import SkyModel
+from jaxlens._data.remapping import Lensing
 from jaxlens._filters import conjugate_gradients
 from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.delensing import isotropic_inverse
@@ -33,19 +34,19 @@ def filter_of(model: SkyModel) -> Filter:
 class MapFilter(Filter):
     def __init__(self, model: SkyModel):
         self.model = model
-        self._inverse = map_inverse(self._seen, model.covariance())
+        self._inverse = map_inverse(self._likelihood, model.covariance())
 
     @property
-    def _seen(self) -> MapLikelihood:
+    def _likelihood(self) -> MapLikelihood:
         assert isinstance(self.model.likelihood, MapLikelihood)
         return self.model.likelihood
 
     def _preconditioner(self, lensing: Lensing | None) -> Operator:
-        seen, isotropic = self._seen, None
+        likelihood, isotropic = self._likelihood, None
         if self._inverse.polarization is not None:
             depth = self._inverse.polarization.depth
-            isotropic = isotropic_inverse(self.model, polarized_noise(seen), lensing, depth)
-        return self._inverse.operator(seen, isotropic, lensing is not None)
+            isotropic = isotropic_inverse(self.model, polarized_noise(likelihood), lensing, depth)
+        return self._inverse.operator(likelihood, isotropic, lensing is not None)
 
     def _error(self, for_gradient: bool) -> Operator | None:
         """The sky's whole chi-squared is at most the whitened residual's. Under a mask it may all
@@ -57,17 +58,21 @@ class MapFilter(Filter):
         return lambda residual: jnp.sqrt(jnp.sum(residual**2) / fewest)
 
     def _units(self) -> Array:
-        return 1 / self._seen.modes()
+        return 1 / self._likelihood.modes()
 
     def _idle(self) -> Operator | None:
-        return white_energy if "T" in self._seen.letters else None
+        return white_energy if "T" in self._likelihood.letters else None
 
-    def inverse_noise(self, values: Array) -> Array:
-        if self._seen.has_white_noise:
-            return values
-        seen = jax.lax.stop_gradient(self._seen)
-        weight = power(polarized_noise(seen), -1)
-        isotropic = (lambda alm: alms.scale(alm, weight)) if "E" in seen.letters else None
-        inverse = map_inverse(seen, 0 * self.model.covariance()).operator(seen, isotropic, False)
-        covariance = self._seen.noise_covariance
-        return conjugate_gradients.inverse(covariance, inverse, values, _NOISE_ITERATIONS)
+
+def inverse_noise(likelihood: Likelihood, accuracy: float | None = None) -> Operator:
+    """It is differentiable, and by default accurate nearly to rounding."""
+    if isinstance(likelihood, HarmonicLikelihood):
+        return lambda values: alms.scale(values, power(likelihood.noise_spectra, -1))
+    assert isinstance(likelihood, MapLikelihood)
+    if likelihood.has_white_noise:
+        return lambda values: values
+    fixed, covariance = jax.lax.stop_gradient(likelihood), likelihood.noise_covariance
+    weight, no_sky = power(polarized_noise(fixed), -1), 0 * fixed.beam * fixed.beam[:, None]
+    isotropic = (lambda alm: alms.scale(alm, weight)) if "E" in fixed.letters else None
+    near = map_inverse(fixed, no_sky).operator(fixed, isotropic, False)
+    return lambda x: conjugate_gradients.inverse(covariance, near, x, _NOISE_ITERATIONS, accuracy)

@@ -24,10 +24,10 @@ from jaxlens._spectra import per_multipole as matrices
 _SHALLOW = 0.4  # of the mean depth
 
 
-def polarized_noise(seen: MapLikelihood) -> Array:
+def polarized_noise(likelihood: MapLikelihood) -> Array:
     """The spectra of E and B at the mean depth."""
-    white = power(seen.mean_density(), -1)[:, None]
-    return (matrices.diagonal(seen.whitened_spectra()) * white)[-2:]
+    white = power(likelihood.mean_density(), -1)[:, None]
+    return (matrices.diagonal(likelihood.whitened_spectra()) * white)[-2:]
 
 
 class Completed(NamedTuple):
@@ -45,36 +45,40 @@ class Completed(NamedTuple):
 class PolarizedInverse:
     """`signal` holds the spectra of the E and B multipoles that are used, after the beam."""
 
-    def __init__(self, seen: MapLikelihood, signal: Array):
-        depth, self._density = seen.relative_depth()[-2:], seen.mean_density()[-1]
+    def __init__(self, likelihood: MapLikelihood, signal: Array):
+        depth, self._density = likelihood.relative_depth()[-2:], likelihood.mean_density()[-1]
         # Shallow pixels count as partly masked, or their noise would pass for sky.
         trust = jnp.minimum(jnp.sqrt(depth / _SHALLOW), 1)
-        self._footprint = footprint = Footprint(seen.pixels.grid, trust * seen.pixels.areas())
+        self._footprint = footprint = Footprint(
+            likelihood.pixels.grid, trust * likelihood.pixels.areas()
+        )
         self._beyond = depth * power(trust, -1)
-        self.depth = LocalDepth(seen, (depth * power(trust, -2)).mean(0))
+        self.depth = LocalDepth(likelihood, (depth * power(trust, -2)).mean(0))
         is_masked = footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5)
-        total = (signal + polarized_noise(seen)) * self._density
-        modes = jnp.arange(1, 2 * seen.reach + 2, 2, dtype=total.dtype)
+        total = (signal + polarized_noise(likelihood)) * self._density
+        modes = jnp.arange(1, 2 * likelihood.reach + 2, 2, dtype=total.dtype)
         self._contrast = jnp.maximum(jnp.average(total[0], weights=modes), 1)
         self._large_scales = LargeScales(footprint, is_masked * total / self._contrast)
         self._sweeps = Sweeps(footprint, total, is_masked)
 
-    def complete(self, seen: MapLikelihood, values: Array) -> Completed:
-        footprint, maps = self._footprint, seen.pixels.polarized().colour(values)
+    def complete(self, likelihood: MapLikelihood, values: Array) -> Completed:
+        footprint, maps = self._footprint, likelihood.pixels.polarized().colour(values)
         large, maps = self._large_scales.fit(footprint, maps, 0.0)
-        nothing = jnp.zeros((2, alms.size(seen.reach)), jnp.complex64)
+        nothing = jnp.zeros((2, alms.size(likelihood.reach)), jnp.complex64)
         fit, rest = self._sweeps.fit(footprint, maps, nothing)
-        inside = footprint.analyze(rest, seen.reach)
+        inside = footprint.analyze(rest, likelihood.reach)
         return Completed(large, fit + inside, rest - footprint.synthesize(inside))
 
-    def pull_back(self, seen: MapLikelihood, sky: Completed, weighted: Array) -> Array:
+    def pull_back(self, likelihood: MapLikelihood, sky: Completed, weighted: Array) -> Array:
         """Given the isotropic inverse of `sky.alm`. Beyond its band limit, the noise is white.
 
         This is the transpose of `complete`, so together they are positive whatever the quadrature.
         """
         footprint, beyond = self._footprint, self._beyond * sky.beyond
         weighted = weighted * power(self._density, -1)  # for the range of single precision
-        pulled = beyond + footprint.synthesize(weighted - footprint.analyze(beyond, seen.reach))
+        pulled = beyond + footprint.synthesize(
+            weighted - footprint.analyze(beyond, likelihood.reach)
+        )
         pulled = self._sweeps.fit(footprint, pulled, -weighted)[1]
         pulled = self._large_scales.fit(footprint, pulled, -sky.large / self._contrast)[1]
-        return seen.pixels.polarized().colour(self._density * footprint.areas * pulled)
+        return likelihood.pixels.polarized().colour(self._density * footprint.areas * pulled)

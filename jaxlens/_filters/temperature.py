@@ -23,7 +23,7 @@ from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._filters import conjugate_gradients
 from jaxlens._filters.conjugate_gradients import Stop, System
-from jaxlens._operations import rough
+from jaxlens._operations import single_precision
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import inverse_covariance, whitening_factor
@@ -38,23 +38,23 @@ _REFINEMENT = Stop(jnp.inf, limit=100, reduction=0.2, by_progress=True)
 _SHARP_JUMP = 100  # in power at the band limit
 
 
-def _sky(seen: MapLikelihood, signal: Array) -> Array:
-    background = 0 if seen.background is None else seen.background[0, 0]
+def _sky(likelihood: MapLikelihood, signal: Array) -> Array:
+    background = 0 if likelihood.background is None else likelihood.background[0, 0]
     return signal + background
 
 
-def _whitened_spectrum(seen: MapLikelihood, signal: Array) -> Array:
+def _whitened_spectrum(likelihood: MapLikelihood, signal: Array) -> Array:
     """Over that of the white noise at the mean depth."""
-    excess = 0 if seen.pixels.excess is None else seen.pixels.excess[0]
-    return _sky(seen, signal) * seen.mean_density()[0] + excess
+    correlated = 0 if likelihood.pixels.correlated is None else likelihood.pixels.correlated[0]
+    return _sky(likelihood, signal) * likelihood.mean_density()[0] + correlated
 
 
-def _fields(seen: MapLikelihood, signal: Array) -> tuple[Array, Array]:
+def _fields(likelihood: MapLikelihood, signal: Array) -> tuple[Array, Array]:
     """The gain in each pixel, and the spectrum, of each field that adds to the white noise."""
-    gains, spectra = [seen.pixels.root[0]], [_sky(seen, signal)]
-    if seen.pixels.excess is not None:
-        gains.append(seen.pixels.excess_gain()[0])
-        spectra.append(matrices.fit(seen.pixels.excess[0], seen.reach))
+    gains, spectra = [likelihood.pixels.root[0]], [_sky(likelihood, signal)]
+    if likelihood.pixels.correlated is not None:
+        gains.append(likelihood.pixels.correlated_gain()[0])
+        spectra.append(matrices.fit(likelihood.pixels.correlated[0], likelihood.reach))
     return jnp.stack(gains), jnp.stack(spectra)
 
 
@@ -88,35 +88,37 @@ def regression(grid: RingGrid, gains: Array, spectra: Array, jump: Array) -> Spa
 class NeighbourRegression:
     """Each pixel is regressed on the observed ones near it (Vecchia 1988)."""
 
-    def __init__(self, seen: MapLikelihood, signal: Array):
-        self._jump = 1 + _whitened_spectrum(seen, signal)[-1]
-        gains, spectra = _fields(seen, signal)
-        self._factor = regression(seen.pixels.grid, gains, spectra, self._jump)
+    def __init__(self, likelihood: MapLikelihood, signal: Array):
+        self._jump = 1 + _whitened_spectrum(likelihood, signal)[-1]
+        gains, spectra = _fields(likelihood, signal)
+        self._factor = regression(likelihood.pixels.grid, gains, spectra, self._jump)
         largest = gains.max(-1, keepdims=True)  # so that any unit fits single precision
         self._gains = (gains * power(largest, -1)).astype(jnp.float32)
         self._spectra = (spectra * largest**2).astype(jnp.float32)
 
-    def __call__(self, seen: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
+    def __call__(self, likelihood: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
         """It iterates on the unlensed map, if the filter has costlier parts, or would otherwise
         need hundreds of iterations.
 
         `others` is None if it has no such parts, and otherwise the size of their errors, against
         which that of T need only be small.
         """
-        grid = seen.pixels.grid
+        grid = likelihood.pixels.grid
 
         def regressed(x: Array) -> Array:
             return inverse_covariance(grid, self._factor, x)
 
         def covariance(x: Array) -> tuple[Array, None]:
-            alm = rough.adjoint_synthesis(self._gains * x, grid, lmax=seen.reach)
-            fields = self._gains * rough.synthesis(alms.scale(alm, self._spectra), grid)
+            alm = single_precision.adjoint_synthesis(self._gains * x, grid, lmax=likelihood.reach)
+            fields = self._gains * single_precision.synthesis(alms.scale(alm, self._spectra), grid)
             return functools.reduce(jnp.add, fields, x), None
 
         def refined(x: Array) -> Array:
             floor = 0.0 if others is None else _REFINEMENT.reduction * others
             system = System(covariance, regressed, idle=white_energy)
-            return conjugate_gradients.roughly(system, x, replace(_REFINEMENT, floor=floor))
+            return conjugate_gradients.in_single_precision(
+                system, x, replace(_REFINEMENT, floor=floor)
+            )
 
         if others is not None:
             return refined(values)
@@ -130,46 +132,50 @@ class DirectInverse:
     It takes correlated noise for part of the sky, which is exact at an even depth.
     """
 
-    def __init__(self, seen: MapLikelihood, signal: Array):
-        variance = _whitened_spectrum(seen, signal) * power(seen.mean_density()[0], -1)
+    def __init__(self, likelihood: MapLikelihood, signal: Array):
+        variance = _whitened_spectrum(likelihood, signal) * power(likelihood.mean_density()[0], -1)
         self._deviation = jnp.sqrt(variance)
-        modes = (seen.reach + 1) ** 2
+        modes = (likelihood.reach + 1) ** 2
 
         def column(index: Array) -> Array:
             unit = jax.nn.one_hot(index, modes, dtype=variance.dtype)
-            return unit + self._to_modes(seen, self._to_map(seen, unit))
+            return unit + self._to_modes(likelihood, self._to_map(likelihood, unit))
 
         gram = jax.lax.map(column, jnp.arange(modes), batch_size=min(modes, 64))
         rounding = modes * jnp.finfo(gram.dtype).eps  # which must not make it indefinite
         self._cholesky = jnp.linalg.cholesky(gram + rounding * jnp.diag(jnp.diag(gram)))
 
-    def _to_map(self, seen: MapLikelihood, modes: Array) -> Array:
+    def _to_map(self, likelihood: MapLikelihood, modes: Array) -> Array:
         alm = alms.scale(alms.from_real(modes), self._deviation)
-        return seen.pixels.root[0] * synthesis(alm, seen.pixels.grid)
+        return likelihood.pixels.root[0] * synthesis(alm, likelihood.pixels.grid)
 
-    def _to_modes(self, seen: MapLikelihood, values: Array) -> Array:
-        alm = adjoint_synthesis(seen.pixels.root[0] * values, seen.pixels.grid, lmax=seen.reach)
+    def _to_modes(self, likelihood: MapLikelihood, values: Array) -> Array:
+        alm = adjoint_synthesis(
+            likelihood.pixels.root[0] * values, likelihood.pixels.grid, lmax=likelihood.reach
+        )
         return alms.to_real(alms.scale(alm, self._deviation))
 
-    def __call__(self, seen: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
+    def __call__(self, likelihood: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
         def solve(modes: Array) -> Array:
             half = jax.scipy.linalg.solve_triangular(self._cholesky, modes, lower=True)
             return jax.scipy.linalg.solve_triangular(self._cholesky, half, trans=1, lower=True)
 
         # One round of refinement makes it a sum of squares, positive despite the cancellation.
-        fit = solve(self._to_modes(seen, values[0]))
-        rest = values[0] - self._to_map(seen, fit)
-        return (rest - self._to_map(seen, solve(self._to_modes(seen, rest) - fit)))[None]
+        fit = solve(self._to_modes(likelihood, values[0]))
+        rest = values[0] - self._to_map(likelihood, fit)
+        return (rest - self._to_map(likelihood, solve(self._to_modes(likelihood, rest) - fit)))[
+            None
+        ]
 
 
 TemperatureInverse = NeighbourRegression | DirectInverse
 
 
-def temperature_inverse(seen: MapLikelihood, signal: Array) -> TemperatureInverse:
+def temperature_inverse(likelihood: MapLikelihood, signal: Array) -> TemperatureInverse:
     """`signal` is the spectrum of the lensed multipoles that are used, after the beam."""
-    modes = (seen.reach + 1) ** 2
+    modes = (likelihood.reach + 1) ** 2
     is_small = (
-        modes <= _DIRECT_MODES and modes * seen.pixels.grid.npix <= _DIRECT_MODES_TIMES_PIXELS
+        modes <= _DIRECT_MODES and modes * likelihood.pixels.grid.npix <= _DIRECT_MODES_TIMES_PIXELS
     )
     kind = DirectInverse if is_small and signal.dtype == jnp.float64 else NeighbourRegression
-    return kind(seen, signal)
+    return kind(likelihood, signal)

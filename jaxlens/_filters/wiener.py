@@ -21,7 +21,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens import alm as alms
-from jaxlens._data.model import Lensing, SkyModel, deflection_of
+from jaxlens._data.model import SkyModel
+from jaxlens._data.remapping import Lensing
 from jaxlens._filters import conjugate_gradients
 from jaxlens._filters.conjugate_gradients import Operator, Stop, System
 from jaxlens._spectra import per_multipole as matrices
@@ -73,9 +74,6 @@ class Filter(abc.ABC):
     def _error(self, for_gradient: bool) -> Operator | None:
         """Of a solution, from its residual. See `System`."""
 
-    @abc.abstractmethod
-    def inverse_noise(self, values: Array) -> Array: ...
-
     def _units(self) -> ArrayLike:
         """See `System`."""
         return 1
@@ -91,22 +89,22 @@ class Filter(abc.ABC):
         return other
 
     def _system(self, lensing: Lensing | None, for_gradient: bool) -> System:
-        model, seen, d = self.model, self.model.likelihood, deflection_of(lensing)
+        model, likelihood = self.model, self.model.likelihood
         fixed, fixed_lensing = jax.lax.stop_gradient((self, lensing))
         inverse, error = fixed._preconditioner(fixed_lensing), fixed._error(for_gradient)
 
         def signal(projected: Array) -> tuple[Array, Array]:
-            sky = matrices.apply(model.prior, model.lens_adjoint(projected, d))
-            return model.lens(sky, d), sky
+            sky = matrices.apply(model.prior, model.lens_adjoint(projected, lensing))
+            return model.lens(sky, lensing), sky
 
         def covariance(vector: Array) -> tuple[Array, Array]:
-            values, sky = seen.covariance(seen.from_vector(vector), signal)
-            return seen.to_vector(values), sky
+            values, sky = likelihood.covariance(likelihood.from_vector(vector), signal)
+            return likelihood.to_vector(values), sky
 
         return System(
             covariance,
-            lambda vector: seen.to_vector(inverse(seen.from_vector(vector))),
-            None if error is None else lambda vector: error(seen.from_vector(vector)),
+            lambda vector: likelihood.to_vector(inverse(likelihood.from_vector(vector))),
+            None if error is None else lambda vector: error(likelihood.from_vector(vector)),
             fixed._units(),
             fixed._idle(),
         )
@@ -123,11 +121,11 @@ class Filter(abc.ABC):
         fixed, lensing, data, start, stop = jax.lax.stop_gradient(
             (self, lensing, data, start, stop)
         )
-        seen = fixed.model.likelihood
-        guess = None if start is None else seen.to_vector(start)
+        likelihood = fixed.model.likelihood
+        guess = None if start is None else likelihood.to_vector(start)
         system = fixed._system(lensing, for_gradient)
-        x, *rest = conjugate_gradients.solve(system, seen.to_vector(data), guess, stop)
-        return Filtered(seen.from_vector(x), *rest)
+        x, *rest = conjugate_gradients.solve(system, likelihood.to_vector(data), guess, stop)
+        return Filtered(likelihood.from_vector(x), *rest)
 
     def solve_differentiably(
         self,
@@ -149,33 +147,36 @@ class Filter(abc.ABC):
         accuracy: float | None = None,
     ) -> Filtered:
         """`accuracy` is the derivatives' relative one, by default near rounding."""
-        model, seen, d = self.model, self.model.likelihood, deflection_of(lensing)
-        system, target = self._system(lensing, True), seen.to_vector(data)
-        x = seen.to_vector(found.weighted)
-        y = seen.from_vector(
+        model, likelihood = self.model, self.model.likelihood
+        system, target = self._system(lensing, True), likelihood.to_vector(data)
+        x = likelihood.to_vector(found.weighted)
+        y = likelihood.from_vector(
             conjugate_gradients.with_derivatives(system, target, x, limit, accuracy)
         )
-        sky = matrices.apply(model.prior, model.lens_adjoint(seen.back_project(y), d))
-        return found._replace(weighted=y, sky=with_slope_of(sky, found.sky))
+        sky = matrices.apply(model.prior, model.lens_adjoint(likelihood.back_project(y), lensing))
+        return found._replace(weighted=y, sky=with_derivatives_of(sky, found.sky))
 
 
 @jax.custom_jvp
-def with_slope_of(other: Array, value: Array) -> Array:
+def with_derivatives_of(other: Array, value: Array) -> Array:
     """The value, with the derivatives of the other, which is computed only for their sake."""
     return value
 
 
-@with_slope_of.defjvp
-def _with_slope_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return with_slope_of(*primals), tangents[0]
+@with_derivatives_of.defjvp
+def _with_derivatives_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_derivatives_of(*primals), tangents[0]
 
 
 def _dual_energy(y: Array, model: SkyModel, data: Array, potentials: Array) -> Array:
     """y data - y covariance y / 2, whose maximum is half the chi-squared."""
-    seen = model.likelihood
-    pulled = model.lens_adjoint(seen.back_project(y), model.deflect(potentials))
+    likelihood = model.likelihood
+    pulled = model.lens_adjoint(likelihood.back_project(y), model.remapping.lensing(potentials))
     white = matrices.apply(matrices.transpose(model.root), pulled)
-    return seen.dot(y, data - seen.noise_covariance(y) / 2) - alms.dot(white, white).sum() / 2
+    return (
+        likelihood.dot(y, data - likelihood.noise_covariance(y) / 2)
+        - alms.dot(white, white).sum() / 2
+    )
 
 
 @jax.custom_jvp

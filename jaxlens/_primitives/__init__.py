@@ -3,6 +3,7 @@
 Every operand has the shape (batch..., rows, length), with batch axes that broadcast.
 """
 
+from jaxlens._primitives.closure import Closure
 from jaxlens._primitives.kernels import Transform
 from jaxlens._primitives.pairs import AT_POINTS, LENS, ON_RINGS
 from jaxlens._primitives.sharding import vary_alike
@@ -16,6 +17,7 @@ __all__ = [
     "ON_RINGS",
     "UNSEEN",
     "WIGNER_SUMS",
+    "Closure",
     "Transform",
     "WignerSums",
     "inverse_covariance",

@@ -12,11 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxlens._spectra import per_multipole as matrices
+from jaxlens._spectra.spin_basis import correlated_terms, entries_of, shares_of
 from jaxlens._spectra.wigner import Correlations, ladder_factor
-
-# Each field's share of the spins 0, 2 and -2. The i of B drops out, as B correlates with nothing.
-_HALF = np.sqrt(0.5)
-_SHARES = {"T": {0: 1.0}, "E": {2: _HALF, -2: _HALF}, "B": {2: _HALF, -2: -_HALF}}
 
 
 @jax.tree_util.register_dataclass
@@ -27,13 +24,15 @@ class Form:
         q = -div sum_k (A_k X) grad (B_k X),    or without the derivatives    sum_k (A_k X) (B_k X).
 
     The former comes with the curl of the same vector. Both arrays are `(terms, rows, fields, l)`,
-    with a row for each of `letters`, and the product sums over T, Q and U.
+    with a row for each of `letters`, and the product sums over T, Q and U. The latter may have a
+    matrix on those between its two factors: the `coupling`.
     """
 
     plain: Array
     moved: Array
     letters: str = dataclasses.field(metadata={"static": True})
     has_gradient: bool = dataclasses.field(default=True, metadata={"static": True})
+    coupling: Array | None = None
 
     def between_two(self) -> "Form":
         """For X = (X_1, X_2), with one leg from each and symmetric in them."""
@@ -53,6 +52,12 @@ def lensing_form(letters: str, response: Array) -> Form:
     return Form(unit[None], response[None], letters)
 
 
+def distortion_form(letters: str, signal: Array, coupling: Array) -> Form:
+    """The same for a field f that adds f `coupling` X to the Stokes parameters X."""
+    form = lensing_form(letters, signal)
+    return dataclasses.replace(form, has_gradient=False, coupling=coupling)
+
+
 def contract(first: Form, second: Form, cross: Array, lmax_potential: int) -> Array:
     """The cross spectrum of two forms, as `(2, L)`: the gradient's, then the curl's.
 
@@ -64,14 +69,14 @@ def contract(first: Form, second: Form, cross: Array, lmax_potential: int) -> Ar
     if second.has_gradient and not first.has_gradient:
         return contract(second, first, matrices.transpose(cross), lmax_potential)
     lmax, dtype = cross.shape[-1] - 1, cross.dtype
-    legs = [
+    sides = [
         (first.plain, second.plain),
         (first.moved, second.moved),
         (first.plain, second.moved),
         (first.moved, second.plain),
     ]
-    stacked = jnp.stack([jnp.einsum("axil,ijl,byjl->abxyl", a, cross, b) for a, b in legs], 2)
-    aa, bb, ab, ba = range(len(legs))
+    stacked = jnp.stack([jnp.einsum("axil,ijl,byjl->abxyl", a, cross, b) for a, b in sides], 2)
+    aa, bb, ab, ba = range(len(sides))
 
     # A gradient is a sum of two parts, in which the derivative raises or lowers the spin. Each is a
     # ladder factor times one 3j symbol; the curl is their difference. A product of two 3j symbols
@@ -83,41 +88,51 @@ def contract(first: Form, second: Form, cross: Array, lmax_potential: int) -> Ar
     # Each factor below is one xi, as (M, s1, up1, s2, up2), and consecutive ones multiply.
     # Reversing every spin leaves a term as it is, so the first derivative is always a raising.
     up1, ups = int(first.has_gradient), (1, -1) if second.has_gradient else (0,)
+    pairs, products = correlated_terms(
+        *(entries_of(f.letters, f.coupling) for f in (first, second))
+    )
+    terms = list(itertools.product(ups, pairs))
     factors = [
         factor
-        for up2, s1, s2 in itertools.product(ups, _spins(first), _spins(second))
+        for up2, ((a1, b1), (a2, b2)) in terms
         for factor in (
-            (aa, -s1, 0, -s2, 0),
-            (bb, s1, up1, s2, up2),
-            (ab, -s1, 0, s2, up2),
-            (ba, s1, up1, -s2, 0),
+            (aa, -a1, 0, -a2, 0),
+            (bb, b1, up1, b2, up2),
+            (ab, -a1, 0, b2, up2),
+            (ba, b1, up1, -a2, 0),
         )
     ]
     # M^(s1 s2) = sum_XY share(X, s1) share(Y, s2) M^XY.
     entries = np.zeros((len(factors), *stacked.shape[2:-1]), dtype)
     for entry, (matrix, s1, _, s2, _) in zip(entries, factors, strict=True):
-        entry[matrix] = np.outer(_shares(first, s1), _shares(second, s2))
+        entry[matrix] = np.outer(shares_of(first.letters, s1), shares_of(second.letters, s2))
     ladders = [ladder_factor(lmax, *f[1:3]) * ladder_factor(lmax, *f[3:]) for f in factors]
-    correlations = Correlations(2 * lmax + 2 + lmax_potential)
+    turns = [(up1 + b1 - a1, up2 + b1 - a1) for up2, ((a1, b1), _) in terms]
+    indices = list(dict.fromkeys(turns))
+    top = max(lmax_potential, *(abs(a) for a, _ in indices))
+    correlations = Correlations(2 * lmax + 2 + top)
     functions = correlations.sum(
         jnp.einsum("fmxy,abmxyl->abfl", entries, stacked) * np.array(ladders, dtype)[None, None],
         [(s1 + a, s2 + b) for _, s1, a, s2, b in factors],
     )
     # With I(up2) = int d(L, up1, up2) sum_s1s2 (xi_AA xi_BB + xi_AB xi_BA), two gradients give
     # pi L (L + 1) [I(1) +- I(-1)], one gives 2 pi sqrt(L (L + 1)) I(0), and none 2 pi I(0).
-    pairs = functions.reshape(-1, len(ups), len(factors) // (2 * len(ups)), 2, functions.shape[-1])
-    integrands = jnp.sum(pairs[..., 0, :] * pairs[..., 1, :], axis=(0, 2))
-    integrals = correlations.integral(integrands, [(up1, up2) for up2 in ups], lmax_potential)
+    functions = functions.reshape(-1, len(terms), 2, 2, functions.shape[-1])
+    by_term = jnp.sum(functions[..., 0, :] * functions[..., 1, :], axis=(0, 2))
+    choice = np.array([[turn == index for turn in turns] for index in indices])
+
+    def integrals(weights: Array) -> Array:
+        integrands = (choice * jnp.tile(weights, len(ups))).astype(dtype) @ by_term
+        return correlations.integral(integrands, indices, top)
+
     ladder = ladder_factor(lmax_potential, 0, up1).astype(dtype)
-    if not second.has_gradient:
-        return jnp.pad(2 * np.pi * ladder * integrals[0][None], [(0, 1), (0, 0)])
-    same, opposite = integrals
-    return np.pi * ladder**2 * jnp.stack([same + opposite, same - opposite])
-
-
-def _spins(form: Form) -> list[int]:
-    return sorted({spin for letter in form.letters for spin in _SHARES[letter]})
-
-
-def _shares(form: Form, spin: int) -> list[float]:
-    return [_SHARES[letter].get(spin, 0) for letter in form.letters]
+    if second.has_gradient:
+        same, opposite = integrals(products.real)
+        return np.pi * ladder**2 * jnp.stack([same + opposite, same - opposite])
+    if first.has_gradient:  # the curl has the parity of a rotation
+        parts = jnp.concatenate([integrals(products.real), integrals(products.imag)])
+        return 2 * np.pi * ladder * parts
+    # A coupling that changes the spin by s is averaged over directions, which needs L >= s.
+    lowest = np.maximum(np.arange(lmax_potential + 1), np.abs(indices)[:, :1])
+    total = jnp.take_along_axis(integrals(products.real), lowest, axis=1).sum(0)
+    return jnp.pad(2 * np.pi * total[None], [(0, 1), (0, 0)])

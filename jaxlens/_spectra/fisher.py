@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens._base.powers import power
+from jaxlens._fields.chain import Chain
 from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.contraction import contract, lensing_form
+from jaxlens._spectra.contraction import contract, distortion_form, lensing_form
 from jaxlens._spectra.spectra import Spectra
 
 
@@ -68,3 +69,13 @@ def fisher(
     information = contract(form, form, inverse_total(covariance, weight), lmax_potential)
     # A sum of squares, which only rounding makes negative.
     return jnp.where(information < 0, 0, information)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def distortion_fisher(
+    letters: str, covariance: Array, weight: Array, lmax: int, chain: Chain, signal: Array
+) -> list[Array]:
+    """The same for each distortion's field, which acts on a sky with the spectra `signal`."""
+    forms = [distortion_form(letters, signal, matrix) for matrix in chain.couplings(len(letters))]
+    filters = inverse_total(covariance, weight)
+    return [jnp.maximum(contract(form, form, filters, lmax)[0], 0) for form in forms]

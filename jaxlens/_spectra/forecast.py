@@ -3,6 +3,7 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,28 @@ from jax.typing import ArrayLike
 
 from jaxlens._base import checks
 from jaxlens._base.powers import power
+from jaxlens._fields.chain import chain_of
+from jaxlens._fields.distortion import Distortion
+from jaxlens._fields.tracers import Tracers
 from jaxlens._spectra import instrument
 from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.fisher import fisher, inverse_total, response_matrix
+from jaxlens._spectra.distorted import damped, distorted
+from jaxlens._spectra.fisher import distortion_fisher, fisher, inverse_total, response_matrix
 from jaxlens._spectra.lensed import (
     b_modes_of,
     gradient_lensed_spectra,
     lensed_for_weights,
     lensed_spectra,
 )
-from jaxlens._spectra.spectra import Spectra, checked_spectrum, covariance, observed_spectra
+from jaxlens._spectra.spectra import (
+    Spectra,
+    checked_spectrum,
+    covariance,
+    observed_spectra,
+    spectra_in,
+    with_potential,
+)
+from jaxlens._spectra.tracer_spectra import tracer_spectra
 
 
 @jax.tree_util.register_dataclass
@@ -32,10 +45,12 @@ class Forecast:
         n0: The noise spectrum of the potential, from L = 0; infinite where the data say nothing.
         delensed: The sky's spectra, without noise, once the estimated lensing is taken out. Its
             `pp` is what remains of the potential.
+        noises: Each distortion's N0, by name, as it is without hardening.
     """
 
     n0: Array
     delensed: Spectra
+    noises: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
 def forecast(
@@ -46,6 +61,8 @@ def forecast(
     noise: ArrayLike,
     lmax_potential: int,
     iterations: int = 6,
+    tracers: Tracers | None = None,
+    distortions: Mapping[str, Distortion] | None = None,
 ) -> Forecast:
     """Alternates between N0 and the spectra that delensing with that noise leaves.
 
@@ -59,6 +76,9 @@ def forecast(
         noise: As for `HarmonicObservation`. It may also be 0, which leaves cosmic variance.
         lmax_potential: The band limit of the reconstruction.
         iterations: Rounds of delensing. With 0 the forecast is that of the quadratic estimator.
+        tracers: Their spectra. The forecast, `n0` too, is then that of the CMB and the tracers
+            together, where all of them were observed.
+        distortions: As for `reconstruct`. Each round also takes out what is measured of them.
     """
     letters = instrument.checked_fields(fields, instrument.HARMONIC_FIELDS)
     lmax, dtype = instrument.lmax_of_beam(beam), jnp.result_type(float)
@@ -66,7 +86,11 @@ def forecast(
     beam, noise = instrument.checked_beam_and_noise(
         beam, noise, len(letters), lmax, dtype, may_be_noiseless=True
     )
-    checked_spectrum(spectra, "pp", lmax_potential)
+    left = chain = chain_of(distortions, letters, lmax_potential, dtype)
+    spectra, traced = with_potential(spectra, chain, lmax_potential), jnp.zeros((), dtype)
+    prior = checked_spectrum(spectra, "pp", lmax_potential).astype(dtype)
+    if tracers is not None:
+        traced = tracer_spectra(tracers, prior).information(lmax_potential)
     unlensed = observed_spectra(spectra, letters, lmax)
     pp, current = unlensed.pp, lensed_for_weights(unlensed, lmax)
     delensed, missed = unlensed, None
@@ -74,9 +98,13 @@ def forecast(
         signal = covariance(current, dict.fromkeys(letters, lmax), dtype)
         gradients = _with_missed(delensed, missed, lmax, gradient=True)
         response = response_matrix(gradients, letters, lmax, dtype)
+        if chain:
+            signal, response = distorted(signal, left, letters), damped(response, left, letters)
         covered, weight = _with_finite_weight(signal, beam, noise)
-        information = fisher(letters, covered, weight, lmax_potential, response)[0]
-        remaining = pp / (1 + pp * matrices.fit(information, pp.size - 1))
+        information = fisher(letters, covered, weight, lmax_potential, response)[0] + traced
+        others = distortion_fisher(letters, covered, weight, lmax_potential, chain, signal)
+        left = dataclasses.replace(chain, spectra=tuple(map(_remaining, chain.spectra, others)))
+        remaining = _remaining(pp, information)
         delensed = dataclasses.replace(unlensed, pp=remaining)
         if "B" in letters:
             # The template also misses the lensing of the E modes that the data do not measure.
@@ -87,7 +115,17 @@ def forecast(
             unmeasured = 1 - share + jax.lax.stop_gradient(jnp.maximum(share - 1, 0))
             missed = Spectra(ee=unlensed.ee * unmeasured, pp=pp - remaining)
         current = _with_missed(delensed, missed, lmax, gradient=False)
-    return Forecast(1 / information, current)
+    if chain:
+        signal = distorted(covariance(current, dict.fromkeys(letters, lmax), dtype), left, letters)
+        current = dataclasses.replace(current, **spectra_in(signal, letters))
+    noises = (1 / values.at[0].set(0) for values in others)
+    return Forecast(
+        1 / information, current, dict(zip(chain.names.distortions, noises, strict=True))
+    )
+
+
+def _remaining(cl: Array, information: Array) -> Array:
+    return cl / (1 + cl * matrices.fit(information, cl.size - 1))
 
 
 def _with_finite_weight(signal: Array, beam: Array, noise: Array) -> tuple[Array, Array]:

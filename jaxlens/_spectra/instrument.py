@@ -112,7 +112,9 @@ def checked_power(values: Any, name: str, letters: str, lmax: int, dtype: Any) -
     return array
 
 
-def checked_bands(lmin: Any, lmax: Any, letters: str, beam: Array) -> tuple[tuple[int, int], ...]:
+def checked_multipoles(
+    lmin: Any, lmax: Any, letters: str, beam: Array
+) -> tuple[tuple[int, int], ...]:
     """The first and the last multipole that is used of each field."""
     end = beam.shape[-1] - 1
 

@@ -32,7 +32,7 @@ from jaxlens._base import checks
 from jaxlens._base.powers import power
 from jaxlens._spectra import instrument
 from jaxlens._spectra.contraction import Form
-from jaxlens._spectra.recipe import Recipe, recipe_of
+from jaxlens._spectra.isotropic_qe import IsotropicQE, qe_of
 from jaxlens._spectra.spectra import Spectra, checked_spectrum
 
 _CELLS = 95  # of the lattice from its centre to its edge, which makes FFTs of 384
@@ -68,14 +68,14 @@ def n1_bias(
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     beam, noise = instrument.checked_beam_and_noise(beam, noise, len(letters), lmax, dtype)
     weight = (beam**2 * power(jnp.where(beam == 0, 0, noise), -1)).at[:, :2].set(0)
-    recipe = recipe_of(spectra, letters, lmax, dtype, pairs, harden)
-    return _n1(recipe, weight, checked_spectrum(spectra, "pp").astype(dtype), lmax_potential)
+    qe = qe_of(spectra, letters, lmax, dtype, pairs, harden)
+    return _n1(qe, weight, checked_spectrum(spectra, "pp").astype(dtype), lmax_potential)
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _n1(recipe: Recipe, weight: Array, pp: Array, lmax_potential: int) -> Array:
-    found = recipe.normalization([weight], lmax_potential)
-    kernel = n1_kernel(recipe, weight, lmax_potential, potentials=1)
+def _n1(qe: IsotropicQE, weight: Array, pp: Array, lmax_potential: int) -> Array:
+    found = qe.normalization([weight], lmax_potential)
+    kernel = n1_kernel(qe, weight, lmax_potential, potentials=1)
     ell = jnp.arange(pp.size, dtype=pp.dtype)
     ratio, response = kernel.over_response((ell * (ell + 1) / 2) ** 2 * pp)[0], found.response[0]
     # A quotient's derivative has the response's square, which overflows in single precision.
@@ -109,26 +109,26 @@ def _into_rings(values: Array, radius: Array, rings: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("lmax_potential", "potentials"))
-def n1_kernel(recipe: Recipe, weight: Array, lmax_potential: int, potentials: int) -> N1Kernel:
+def n1_kernel(qe: IsotropicQE, weight: Array, lmax_potential: int, potentials: int) -> N1Kernel:
     """For the gradient, and with 2 `potentials` the curl too."""
     dtype, cells = weight.dtype, min(_CELLS, weight.shape[-1] - 1)
-    extent = jnp.maximum(recipe.reach([weight]), 4).astype(dtype) / 2  # lmax, if all fields have it
+    extent = jnp.maximum(qe.reach([weight]), 4).astype(dtype) / 2  # lmax, if all fields have it
     last = jnp.clip(lmax_potential, 3, 1.95 * extent)
     nodes = 2 + (last - 2) * jnp.linspace(0, 1, _NODES, dtype=dtype) ** 2
     multipole = jnp.arange(lmax_potential + 1, dtype=dtype)
     interpolation = jax.vmap(jnp.interp, (None, None, 0))(
         multipole, nodes, jnp.eye(_NODES, dtype=dtype)
     )
-    filters = recipe.filters([weight])
+    filters = qe.filters([weight])
 
     def filtered(matrix: Array) -> Array:
         return jnp.einsum("kxil,ijl->kxjl", matrix, filters)
 
-    forms = [Form(filtered(f.plain), filtered(f.moved), f.letters) for f in recipe.forms()]
+    forms = [Form(filtered(f.plain), filtered(f.moved), f.letters) for f in qe.forms()]
 
     @jax.checkpoint
     def at_node(size: Array) -> Array:
-        return _ratios(recipe, forms, size, extent, cells, potentials)
+        return _ratios(qe, forms, size, extent, cells, potentials)
 
     # Multipoles are in units of the extent, so that nothing overflows in single precision.
     values = jax.lax.map(at_node, nodes / extent) * extent**2
@@ -152,13 +152,13 @@ def _in_stokes(matrix: Array, rows: str, columns: str, wave: Array) -> Array:
 
 
 def _ratios(
-    recipe: Recipe, forms: list[Form], size: Array, extent: Array, cells: int, potentials: int
+    qe: IsotropicQE, forms: list[Form], size: Array, extent: Array, cells: int, potentials: int
 ) -> Array:
     """`(potentials, rings)`: N1 over the response, for a C_K^kappakappa of 1 in one cell.
 
     L has this size and lies along x. The lattice is centred on L / 2.
     """
-    letters, dtype = recipe.letters, size.dtype
+    letters, dtype = qe.letters, size.dtype
     side = np.arange(-cells, cells + 1, dtype=dtype) / cells
     offset = jnp.array(np.meshgrid(side, side, indexing="ij"))
     l1 = offset.at[0].add(size / 2)
@@ -178,7 +178,7 @@ def _ratios(
         half = (plain[:, :, :, None] * at_l2(moved)[:, :, None]).sum((0, 1)) * factor
         return half + at_l2(half).swapaxes(0, 1)
 
-    r1 = _in_stokes(recipe.response, letters, letters, extent * l1)
+    r1 = _in_stokes(qe.response, letters, letters, extent * l1)
     r2, length, area = at_l2(r1), 4 * (cells + 1), (1 / (2 * np.pi * cells)) ** 2
     k = np.array(np.meshgrid(*2 * [np.fft.fftfreq(length, 1 / length)], indexing="ij"), dtype)
     radius = jnp.asarray(np.hypot(*k).ravel())
@@ -196,8 +196,8 @@ def _ratios(
     def ratios(axis: int) -> Array:
         """The gradient has L . l, which is along x, and the curl L x l, along y."""
         w = weights(forms[0], size * l2[axis])
-        if recipe.profile is not None and axis == 0:  # hardened on this lattice, to be consistent
-            profile = _in_stokes(recipe.profile[None, None], "T", "T", extent * l1)[0, 0]
+        if qe.profile is not None and axis == 0:  # hardened on this lattice, to be consistent
+            profile = _in_stokes(qe.profile[None, None], "T", "T", extent * l1)[0, 0]
             sources, shape = weights(forms[1], 1.0), profile * at_l2(profile)
             w -= jnp.sum(w[0, 0] * shape) * power(jnp.sum(sources[0, 0] * shape), -1) * sources
         response = area * jnp.sum(w * size * (l1[axis] * r1 + l2[axis] * r2)) / 2

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens._base import checks, plausibility
+from jaxlens._fields.chain import Chain
 from jaxlens._spectra.per_multipole import fit
 
 # Lensing potentials start at the dipole. The CMB's monopole and dipole are never modelled.
@@ -30,7 +31,7 @@ class Spectra:
     Attributes:
         tt, ee, bb, te: The CMB's, in uK^2. Every function takes the unlensed ones. A missing `bb`
             or `te` is zero.
-        pp: The lensing potential's, in rad^4.
+        pp: The lensing potential's, in rad^4. With `distortions`, leave it out for no lensing.
         oo: The curl potential's. Without it there is no curl.
         tp, ep: The correlations of the CMB with the potential, which only `simulate` uses.
     """
@@ -106,6 +107,13 @@ def potential_letters(spectra: Any) -> str:
     return "p" if checked_spectra(spectra).oo is None else "po"
 
 
+def with_potential(spectra: Any, chain: Chain, lmax: int) -> Spectra:
+    """Distortions may be all that there is. A missing `pp` then means no lensing."""
+    if checked_spectra(spectra).pp is not None or not chain:
+        return spectra
+    return dataclasses.replace(spectra, pp=jnp.zeros(max(lmax, 2) + 1))
+
+
 def potential_spectra(spectra: Any, lmax: int, dtype: Any) -> Array:
     """A row for the gradient potential, and one for the curl if there is one."""
     rows = [checked_spectrum(spectra, 2 * letter, lmax) for letter in potential_letters(spectra)]
@@ -137,6 +145,13 @@ def covariance(spectra: Any, band_limits: dict[str, int], dtype: Any) -> Array:
     if checks.is_concrete(matrix):
         check_correlations(np.asarray(matrix, float).T, letters)
     return matrix
+
+
+def spectra_in(matrix: Array, letters: str) -> dict[str, Array]:
+    """The inverse of `covariance`, for the CMB's fields."""
+    rows = {letter: row for row, letter in enumerate(letters.lower())}
+    names = [name for name in ("tt", "te", "ee", "bb") if set(name) <= set(rows)]
+    return {name: matrix[rows[name[0]], rows[name[1]]] for name in names}
 
 
 def check_correlations(matrices: np.ndarray, letters: str) -> None:

@@ -128,7 +128,7 @@ def flat(tmp_path, monkeypatch):
 )
 def test_the_beam_is_read_as_far_as_its_file_or_lmax_maps_goes(flat, flags, reach, bands):
     obs = observation(f"--fields QU --noise 1 {flags} {flat}")  # the maps' name after a number
-    assert obs.bands == bands
+    assert obs.used_multipoles == bands
     np.testing.assert_allclose(obs.beam, 2 * [BEAM[: reach + 1]])
 
 

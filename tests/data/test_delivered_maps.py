@@ -112,7 +112,7 @@ def test_values_for_t_e_and_b_serve_the_observed_fields(fields, rows):
     obs = observe(fields, correlated_noise=spectra, foreground=2 * spectra, lmin=lmin, lmax=lmax)
     np.testing.assert_array_equal(obs.correlated_noise, spectra[rows, : LMAX + 1])
     np.testing.assert_array_equal(obs.foreground, 2 * spectra[rows, : LMAX + 1])
-    assert obs.bands == tuple((lmin[row], lmax[row]) for row in rows)
+    assert obs.used_multipoles == tuple((lmin[row], lmax[row]) for row in rows)
     assert obs.lmax == max(lmax[row] for row in rows)
 
 

@@ -178,14 +178,14 @@ def test_fluctuations_give_the_gradient_of_the_marginal_likelihood():
 
 
 def test_the_mean_fields_expectation_is_the_slope_of_the_log_determinant(monkeypatch):
-    """It is quadratic in a probe, so orthogonal probes give its mean without any scatter."""
+    """It is quadratic in a simulated sky, so orthogonal skies give its mean without any scatter."""
     modes, key = dense.basis(UNLENSED)[0], jax.random.key(0)
     count = 3 * len(modes)
-    probes = np.sqrt(count) * np.einsum("rs,ma->rmsa", np.eye(3), modes).reshape(count, 3, -1)
+    simulations = np.sqrt(count) * np.einsum("rs,ma->rmsa", np.eye(3), modes).reshape(count, 3, -1)
     keys = jax.random.split(key, count)
     monkeypatch.setattr(
-        "jaxlens._estimators.mean_field.white_probe",
-        lambda _, key: jax.numpy.asarray(probes)[(keys == key).argmax()],
+        "jaxlens._estimators.mean_field.simulated_white_sky",
+        lambda _, key: jax.numpy.asarray(simulations)[(keys == key).argmax()],
     )
     found = posterior(HERE).mean_field(key, POTENTIALS, simulations=count, tolerance=1e-8)
 

@@ -69,7 +69,7 @@ def test_the_mean_field_does_not_depend_on_the_path(tmp_path):
 
 @unconverged
 def test_the_lowest_octave_of_the_mean_field_is_accurate_for_many_modes(tmp_path):
-    """The probes' filters err alike in all of them, and the footprint adds that up."""
+    """The simulations' filters err alike in all of them, and the footprint adds that up."""
     lmax, spectra, path = 768, jl.default_spectra(), tmp_path / "run.npz"
     grid = jl.grids.gauss_legendre(lmax).band(1.3, 1.9)
     limits = {"lmax_unlensed": lmax, "lmax_potential": 63}
@@ -88,7 +88,7 @@ def test_the_lowest_octave_of_the_mean_field_is_accurate_for_many_modes(tmp_path
 
 
 @unconverged
-def test_two_probes_give_the_search_a_mean_field_like_that_of_many(tmp_path):
+def test_two_simulations_give_the_search_a_mean_field_like_that_of_many(tmp_path):
     sky, path = masked("QU"), tmp_path / "run.npz"
     survey.reconstruct(sky.observation, start=sky.potential, max_steps=1, checkpoint=path)
     posterior = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)

@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 import jaxlens as jl
 from jaxlens._estimators import quadratic, quadratic_mean_field
 from jaxlens._estimators.normalization import factors_of
+from jaxlens._spectra.isotropic_qe import Normalization
 from jaxlens._spectra.lensed import gradient_lensed_spectra
-from jaxlens._spectra.recipe import Normalization
 from tests import dense
 from tests.oracles import multipoles, relative_error
 
@@ -136,11 +136,11 @@ def test_the_mean_field_is_the_mean_of_the_estimate_under_a_mask(options, monkey
     noise = np.diag(deviations)[deviations > 0]
     columns = np.concatenate([np.stack([sky.T, sky.T], 1), np.stack([noise, 0 * noise], 1)])
     exact = jax.jit(lambda x: jax.lax.map(lambda maps: masked(maps, False), x).sum(0))(columns)
-    # Likewise the probes' mean is that over a basis.
+    # Likewise the simulations' mean is that over a basis.
     count = 3 * len(MODES)
     basis = jl.alm.from_real(np.sqrt(count) * np.eye(count).reshape(count, 3, -1))
     monkeypatch.setattr(quadratic, "mean_field_keys", lambda *_: np.arange(count))
-    monkeypatch.setattr(quadratic_mean_field, "white_probe", lambda _, index: basis[index])
+    monkeypatch.setattr(quadratic_mean_field, "simulated_white_sky", lambda _, index: basis[index])
     assert relative_error(-masked(0 * columns[0], True), exact) < 0.02
 
 

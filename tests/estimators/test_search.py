@@ -53,12 +53,12 @@ def test_it_starts_from_the_quadratic_estimate_when_most_multipoles_are_left_out
     assert np.linalg.norm(start - expected) < 1e-6 * np.linalg.norm(expected)
 
 
-def test_no_probe_of_the_mean_field_is_the_sky_that_the_same_key_simulates():
+def test_no_simulation_of_the_mean_field_is_the_sky_that_the_same_key_simulates():
     sky = survey.simulate("T", seed=0)
     model = jl.Posterior(sky.observation, survey.spectra(), **LIMITS)._model
     for key in mean_field.mean_field_keys(model.likelihood, 4, None):
-        probe = mean_field.probe_data(model, key, None)[0]
-        assert abs(correlation(jl.alm.resize(probe, TOP), sky.unlensed[0])) < 0.15
+        simulation = mean_field.simulated_data(model, key, None)[0]
+        assert abs(correlation(jl.alm.resize(simulation, TOP), sky.unlensed[0])) < 0.15
 
 
 @pytest.mark.large

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
-from jaxlens._operations import rough
+from jaxlens._operations import single_precision
 from tests.oracles import (
     ducc_adjoint_synthesis,
     ducc_synthesis,
@@ -32,8 +32,8 @@ def test_synthesis_and_its_adjoint(rng, rings, spin, batch):
     grid = jl.grids.RingGrid(theta, rng.normal(size=len(theta)), 31, 1)
     alm = white_alm(rng, lmax, spin, batch=(batch,))
     maps = white_maps(rng, grid.npix, spin, batch=(batch,))
-    forward = rough.synthesis(alm, grid, spin=spin)
-    back = rough.adjoint_synthesis(maps, grid, lmax=lmax, spin=spin)
+    forward = single_precision.synthesis(alm, grid, spin=spin)
+    back = single_precision.adjoint_synthesis(maps, grid, lmax=lmax, spin=spin)
     assert (forward.dtype, back.dtype) == ("f4", "c8")
     assert relative_error(forward, [ducc_synthesis(a, grid, lmax, spin) for a in alm]) < 3e-4
     assert relative_error(back, [ducc_adjoint_synthesis(m, grid, lmax, spin) for m in maps]) < 3e-4
@@ -43,7 +43,10 @@ def test_the_error_of_a_low_multipole_stays_far_below_it(rng):
     """A temperature map's largest scales are 1e4 times its noise."""
     grid, alm = jl.grids.gauss_legendre(700), jl.alm.resize(white_alm(rng, 8), 700)
     assert (
-        relative_error(rough.synthesis(alm, grid), ducc_synthesis(np.array(alm), grid, 700)) < 3e-6
+        relative_error(
+            single_precision.synthesis(alm, grid), ducc_synthesis(np.array(alm), grid, 700)
+        )
+        < 3e-6
     )
 
 
@@ -51,7 +54,7 @@ def test_lensing_and_its_adjoint(rng):
     lmax, grid = 100, jl.grids.gauss_legendre(120)
     d = jl.deflection(smooth_potential(rng, 8, 0.01), grid)
     alm, maps = white_alm(rng, lmax, 2), white_maps(rng, grid.npix, 2)
-    forward = rough.lens(alm, d, spin=2, epsilon=1e-4)
-    back = rough.lens_adjoint(maps, d, lmax=lmax, spin=2, epsilon=1e-4)
+    forward = single_precision.lens(alm, d, spin=2, epsilon=1e-4)
+    back = single_precision.lens_adjoint(maps, d, lmax=lmax, spin=2, epsilon=1e-4)
     assert relative_error(forward, jl.lens(alm, d, spin=2)) < 1e-4
     assert relative_error(back, jl.lens_adjoint(maps, d, lmax=lmax, spin=2)) < 1e-4
