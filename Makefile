@@ -29,7 +29,8 @@ test: test-once $(if $(filter Linux,$(shell uname)),test-native)
 		env JAXLENS_INSTRUCTION_SET=% $(BIN)/python -m pytest -q -m 'kernels and not large'
 
 test-once: $(VENV)/built $(VENV)/extra-test
-	$(PYTEST) -m 'not large'
+	$(PYTEST) -m 'not large and not optimized'
+	XLA_FLAGS= $(PYTEST) -m 'not large and optimized'
 
 test-native: build/plain/faults.passed build/plain/accuracy.passed
 

@@ -24,6 +24,10 @@ STUDIES = {
         *("ground_qu", "ground_tqu", "ground_tight", "ground_command", "patch", "planck_t"),
         *("planck_tqu", "masked_filter", "response", "uneven_response"),
     ],
+    "zoo": ["zoo_stopping"],
+    "extensions": ["zoo_responses", "zoo_joint"],
+    "constants": ["zoo_constants"],
+    "traced": ["derivative"],
     "bandpowers": [
         *("n0_pairs", "n1", "spectrum_cost", "spectrum_quick", "spectrum_quick_map"),
         *("spectrum_small_map", "spectrum_ground", "spectrum_ground_map"),
@@ -31,7 +35,8 @@ STUDIES = {
     ],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
-NEED_REFERENCE = {*STUDIES["delivered"], *STUDIES["bandpowers"]} - {
+_ON_REFERENCE_SKIES = ("delivered", "bandpowers", "zoo", "extensions", "constants")
+NEED_REFERENCE = {study for module in _ON_REFERENCE_SKIES for study in STUDIES[module]} - {
     "response",
     "uneven_response",
     "n1",
@@ -57,7 +62,7 @@ def main() -> None:
     parser.add_argument(
         "--reference",
         type=Path,
-        help="a folder with skies.py and masked_skies.py, to use their skies",
+        help="a folder with skies.py, masked_skies.py and survey_zoo.py, to use their skies",
     )
     parser.add_argument("--seed", type=int, default=1, help="of the masked surveys")
     arguments = parser.parse_args()

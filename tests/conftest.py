@@ -12,11 +12,14 @@ from jaxlens._filters.map_inverse import map_inverse
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Most of the suite's time is compilation of small programs.
+# Most of the suite's time is compilation of small programs. `make test` runs the tests that are
+# marked `optimized` with empty flags, as users have them.
 _FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it has dropped
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# Real maps of T are too large for the direct solver, so only the tiniest tests get it.
+DIRECT_MODES, temperature._DIRECT_MODES = temperature._DIRECT_MODES, 17**2
 
 settings.register_profile(
     "seeded",
@@ -42,13 +45,23 @@ def rng():
     return np.random.default_rng(20230420)
 
 
-@pytest.fixture
-def neighbour_regression(monkeypatch):
-    """Small maps of T are filtered as large ones are."""
-    monkeypatch.setattr(temperature, "_DIRECT_MODES", 0)
+def _with_direct_modes(monkeypatch, count):
+    monkeypatch.setattr(temperature, "_DIRECT_MODES", count)
     map_inverse.clear_cache()
     yield
     map_inverse.clear_cache()
+
+
+@pytest.fixture
+def neighbour_regression(monkeypatch):
+    """Even the tiniest maps of T are filtered as large ones are."""
+    yield from _with_direct_modes(monkeypatch, 0)
+
+
+@pytest.fixture
+def direct_inverse(monkeypatch):
+    """Small maps of T are filtered as they are for users."""
+    yield from _with_direct_modes(monkeypatch, DIRECT_MODES)
 
 
 @pytest.fixture

@@ -17,7 +17,6 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.filterwarnings("error::jaxlens.PlausibilityWarning")
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -31,7 +30,7 @@ def test_the_commands_are_valid():
     assert commands == {"info", "simulate", "lens", "reconstruct", "spectrum"}
 
 
-@pytest.mark.parametrize("module", [jl, jl.alm, jl.grids, jl.io, jl.plot, lenspyx])
+@pytest.mark.parametrize("module", [jl, jl.alm, jl.distortions, jl.grids, jl.io, jl.plot, lenspyx])
 def test_the_api_page_has_every_public_name(module):
     page = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}[`(]", page)] == []

@@ -20,10 +20,12 @@ from jaxlens._operations.fields import per_pixel
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.spectra import Spectra, covariance
 
+_MARGIN = 0.05, 100  # in radians, and over lmax
+
 
 def margin_of(likelihood: Likelihood) -> float:
     """In radians: how far around the data's rings the sky is modelled."""
-    return 0.05 + 100 / likelihood.lmax
+    return _MARGIN[0] + _MARGIN[1] / likelihood.lmax
 
 
 def lensing_grid(likelihood: Likelihood, degree: int) -> grids.RingGrid:

@@ -12,6 +12,7 @@ _WANTED = {
     # This pass would expand each factor in l to the size of the coefficients, and keep them all.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_use_fusion_emitters": False,  # they take longer to compile, and gain nothing here
 }
 
 

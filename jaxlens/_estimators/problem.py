@@ -44,6 +44,15 @@ class Problem(NamedTuple):
         """The standard deviation that each L would have if the other modes were known."""
         return self.posterior._error
 
+    @property
+    def leverage(self) -> Array:
+        """The most that an error of the mean field shifts the maximum by, over that error.
+
+        It reaches the potential through the data, as J^T e, and (1 / C + J^T J)^-1 J^T is at most
+        sqrt(C) / 2.
+        """
+        return jnp.maximum(jnp.sqrt(self.flattest) / 2, 1)
+
     def potentials(self, parameters: Array) -> Array:
         return alms.scale(alms.from_real(jnp.atleast_2d(parameters)), self.scale)
 

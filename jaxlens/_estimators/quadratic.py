@@ -18,6 +18,7 @@ from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation, check_alike, checked_observation, modelled_to
+from jaxlens._estimators import edge_loss
 from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import mean_field_keys, simulation_tolerance
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
@@ -46,12 +47,13 @@ class QuadraticEstimate:
 
     Attributes:
         potential: The normalized estimate: the true potential plus noise of spectrum `n0`. With a
-            mask, that holds within the footprint. The normalization follows the local depth, as
-            long as the noise variance is within a factor of 50 of that at the mean depth.
+            mask, that holds within the footprint, away from its edges. The normalization follows
+            the local depth, as long as the noise variance is within a factor of 50 of its mean.
         filtered: That times pp / (pp + n0), with the local n0, which is the Wiener filter.
         n0: From L = 0, averaged over the footprint. It is infinite where the data say nothing, and
             the estimate is 0 there.
-        fields, filtered_fields, noises: Those three for each distortion, by name.
+        fields, filtered_fields, noises: Those three for each distortion, by name. Under a mask
+            a simulation scales `fields` to a mean response of 1 over the footprint, edges included.
     """
 
     potential: Array
@@ -130,7 +132,11 @@ def quadratic_estimate(
     stop, solutions = filter_stop(legs[0], keys, limit), []
     for wiener, leg in zip(filters, given, strict=True):
         solutions.append(filter_and_diagnose(wiener, wiener.model.likelihood.data_of(leg), stop))
-    found, converged = Estimator(filters, qe, prior).estimate(solutions, keys, stop)
+    estimator = Estimator(filters, qe, prior)
+    found, converged = estimator.estimate(solutions, keys, stop)
+    if chain and not all(leg.is_isotropic() for leg in legs):
+        found, also = estimator.without_edge_loss(found, mean_field_keys(legs[0], 1, key)[0], stop)
+        converged &= also
     warn_unless_converged(converged, limit)
     if traced is not None:
         found = with_tracers(found, traced, legs[0], prior[0])
@@ -201,11 +207,26 @@ class Estimator(NamedTuple):
             converged &= found.converged
         return self.normalized(self.scores(fields) - mean_field), converged
 
+    def without_edge_loss(
+        self, found: Normalized, key: Array, stop: Stop
+    ) -> tuple[Normalized, Array]:
+        """For the distortions' fields. Also whether the filters of that converged."""
+        fields, skies = edge_loss.simulated(self.models[0], self.qe, found.n0, key)
+        legs, filtered, converged = [m.likelihood for m in self.models], [], jnp.array(True)
+        for wiener, leg in zip(self.filters, legs, strict=True):
+            both = [unlensed_filter(wiener, leg.observe(sky), None, stop) for sky in skies]
+            filtered.append(jnp.stack([filtered_fields(wiener.model, x.weighted) for x in both]))
+            converged &= both[0].converged & both[1].converged
+        estimates = self.normalized(edge_loss.first_order(self.scores, filtered)).potentials
+        isotropic = [edge_loss.isotropically_filtered(leg, self.qe, skies) for leg in legs]
+        scores = edge_loss.first_order(self.scores, isotropic)
+        return edge_loss.corrected(found, legs, self.qe, fields, estimates, scores), converged
+
     def scores(self, fields: Sequence[Array]) -> Array:
         return _scores(self.models[0], self.qe, self.prior, fields)
 
     def normalized(self, scores: Array) -> Normalized:
-        return jax.jit(normalize)(self.models, self.qe, self.prior, scores)
+        return _normalize(self.models, self.qe, self.prior, scores)
 
     def mean_field(self, keys: Array, stop: Stop) -> tuple[Array | float, Array]:
         """That of the scores, and whether its filters converged."""
@@ -223,7 +244,10 @@ class Estimator(NamedTuple):
         return total, converged
 
 
-@jax.jit
+_normalize = frugal_jit()(normalize)
+
+
+@frugal_jit()
 def _scores(model: SkyModel, qe: IsotropicQE, prior: Array, fields: Sequence[Array]) -> Array:
     stacked = jnp.concatenate(fields)
     return scores(

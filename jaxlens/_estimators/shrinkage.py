@@ -15,16 +15,16 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
 
-# Each L is judged with its neighbours: within this factor, and this many more on either side.
-_RATIO, _MARGIN = 1.2, 4
+# Each L is judged with its neighbours: within this share of it, and this many more on either side.
+_NEIGHBOURS = 0.2, 4
 
 
-def _nearby_sum(spectra: Array) -> Array:
+def nearby_sum(spectra: Array, neighbours: tuple[float, float] | None = None) -> Array:
     ell = jnp.arange(spectra.shape[-1], dtype=spectra.dtype)
-    by_modes = (2 * ell + 1) * spectra
+    by_modes, (share, more) = (2 * ell + 1) * spectra, neighbours or _NEIGHBOURS
 
     def around(centre: Array) -> Array:
-        is_near = (ell <= _RATIO * centre + _MARGIN) & (centre <= _RATIO * ell + _MARGIN)
+        is_near = jnp.abs(ell - centre) <= share * jnp.minimum(ell, centre) + more
         return jnp.where(is_near, by_modes, 0).sum(-1)
 
     return jax.lax.map(around, ell).T
@@ -55,10 +55,10 @@ def shrunk_mean(average: Average, potentials: Array, error: Array) -> Array:
     """A single simulation is left as it is, and many nearly so."""
     noise = average.squares * power(average.number * (average.number - 1), -1)
     template = alms.scale(potentials, power(error, -1))
-    multiple = _nearby_sum(alms.spectrum(average.mean, template))
-    multiple *= power(_nearby_sum(alms.spectrum(template)), -1)
+    multiple = nearby_sum(alms.spectrum(average.mean, template))
+    multiple *= power(nearby_sum(alms.spectrum(template)), -1)
     rest = average.mean - alms.scale(template, multiple)
-    noise_share = _nearby_sum(noise) * power(_nearby_sum(alms.spectrum(rest)), -1)
+    noise_share = nearby_sum(noise) * power(nearby_sum(alms.spectrum(rest)), -1)
     return alms.scale(
         average.mean - alms.scale(rest, jnp.minimum(noise_share, 1)), power(error, -1)
     )

@@ -78,6 +78,10 @@ class QuadraticStart:
         """Half the chi-squared with the lensed sky taken as Gaussian.
 
         A filter approaches it from below. To compare with the search's, start where that stands.
+        It is infinite if the search's has terms that this lacks.
         """
+        prior = self._problem.prior
+        if prior.function is not None or prior.tracers is not None:
+            return float("inf")
         found = quadratic.unlensed_filter(self._filter, self._problem.data, start, self._stop)
         return float(found.energy) if found.converged else float("inf")

@@ -62,7 +62,9 @@ def step(
     tilt = _MeanField(state.mean_field, state.mean_field_at, rate, plan.moved, solves, own)
     if len(problem.keys):
         goal = mean_field.simulation_tolerance(problem.model.likelihood, tolerance)
-        their_stop = dataclasses.replace(stop, tolerance=goal, floor=0 * plan.floor)
+        their_stop = dataclasses.replace(
+            stop, tolerance=goal / problem.leverage, floor=0 * plan.floor
+        )
         renewed = functools.partial(_renewed, problem, lensing, state.potentials, their_stop)
         tilt = control.apply_if(plan.is_stale, renewed, tilt)
         del renewed
@@ -94,9 +96,9 @@ def step(
     )
 
 
-def _drift(rate: Array, moved: Array, unmeasured: float = 1.0) -> Array:
-    """How far the mean field may be off."""
-    return jnp.where(jnp.isnan(rate), unmeasured, rate) * moved
+def _drift(problem: Problem, rate: Array, moved: Array) -> Array:
+    """How far a stale mean field may have shifted the maximum. An unknown rate is taken as 1."""
+    return problem.leverage * jnp.where(jnp.isnan(rate), 1, rate) * moved
 
 
 @frugal_jit()
@@ -115,10 +117,12 @@ def _lensing_and_plan(
         moved += distance.size_in_footprint(problem, move)
     goal = tolerance / jnp.clip(progress.flatness, 1, problem.flattest)  # for the gradient
     rate, gradient = progress.mean_field_rate, progress.gradient
-    is_due = (_drift(rate, moved, _FIRST_RENEWAL) > gradient) | (gradient <= goal)
-    is_stale = jnp.isnan(moved) | (_drift(rate, moved) > goal) & is_due
+    expected = jnp.where(jnp.isnan(rate), _FIRST_RENEWAL / problem.leverage, rate) * moved
+    is_due = (expected > gradient) | (gradient <= goal)
+    is_stale = jnp.isnan(moved) | (_drift(problem, rate, moved) > tolerance) & is_due
     effort = jnp.clip(last.first_iterations // (1 + len(problem.keys)), 1, limit)
-    plan = _Plan(moved, is_stale, jnp.minimum(goal, 1) / 10, effort)
+    floor = jnp.minimum(_FILTER_TOLERANCE * jnp.minimum(tolerance, 1), _FILTER_REDUCTION * goal)
+    plan = _Plan(moved, is_stale, floor.astype(goal.dtype), effort)
     return problem.model.remapping.lensing(potentials, with_areas=True), plan
 
 
@@ -188,8 +192,8 @@ def _look(
     progress = distance.after_step(
         progress, problem, last_point, problem.potentials(parameters), gradient
     )._replace(mean_field_rate=tilt.rate)
-    unbalanced = jnp.maximum(progress.gradient, _drift(tilt.rate, tilt.moved))
-    left = distance.flatness_of(progress, problem) * unbalanced
+    left = distance.flatness_of(progress, problem) * progress.gradient
+    left = jnp.maximum(left, _drift(problem, tilt.rate, tilt.moved))
     solves = mean_field.counted(tilt.solves, found)
     converged = solves.converged & (left <= tolerance)
     first = jnp.where(last.steps == 0, solves.iterations, last.first_iterations)

@@ -65,13 +65,13 @@ DELIVERED = {
 
 
 def run_delivered(path, changes=None, **options):
-    """That of `checkpoint-maps-v2.npz` and `-v3.npz`, which has a mask and a mean field too."""
+    """That of `checkpoint-maps-v2.npz` and later versions, with a mask and a mean field too."""
     return run_on_maps(path, DELIVERED | (changes or {}), **options)
 
 
 @pytest.mark.parametrize(
     ("name", "runner"),
-    [("v1", run), ("maps-v1", run_on_maps), ("maps-v2", run_delivered), ("maps-v3", run_delivered)],
+    [("v1", run), ("maps-v1", run_on_maps), *((f"maps-v{n}", run_delivered) for n in (2, 3, 4))],
 )
 def test_a_released_file_opens_whole_and_resumes(tmp_path, name, runner):
     path = shutil.copy(FIXTURES / f"checkpoint-{name}.npz", tmp_path / "run.npz")
@@ -115,6 +115,29 @@ def test_inputs_that_only_one_of_the_runs_has_are_refused(tmp_path, name, runner
     path = shutil.copy(FIXTURES / f"checkpoint-maps-{name}.npz", tmp_path / "run.npz")
     with pytest.raises(ValueError, match=f"different {', '.join(DELIVERED)}\\."):
         runner(path)
+
+
+def test_another_prior_tracer_or_distortion_is_refused_by_name(tmp_path):
+    ell, path = np.arange(11.0), tmp_path / "run.npz"
+    pp = np.load(FIXTURES / "checkpoint-inputs.npz")["pp"][:11]
+    kappa = (ell * (ell + 1) / 2) ** 2 * pp
+
+    def extras(prior=1.0, tracers=1.0, distortions=1.0):
+        def gaussian(potential):
+            white = jl.alm.scale(potential, np.where(pp > 0, pp, np.inf) ** -0.5)
+            return prior * jl.alm.dot(white, white) / 2
+
+        gain = jl.Distortion(lambda f, sky: sky * (1 + distortions * f), 1e-6 * ell**0)
+        traced = jl.Tracers(np.zeros(66, complex), cross=tracers * kappa / 2, covariance=kappa)
+        return {"prior": gaussian, "tracers": traced, "distortions": {"gain": gain}, "max_steps": 1}
+
+    first = run(path, mean_field=False, **extras())
+    np.testing.assert_array_equal(
+        run(path, mean_field=False, **extras()).potential, first.potential
+    )
+    for name in ("prior", "tracers", "distortions"):
+        with pytest.raises(ValueError, match=f"was written with different {name}\\."):
+            run(path, mean_field=False, **extras(**{name: 1.01}))
 
 
 KILLED_IN_THE_THIRD_WRITE = """
@@ -195,9 +218,9 @@ def test_damaged_foreign_and_later_files_are_refused(stored):
         stored.write_bytes(content)
         with pytest.raises(ValueError, match="is damaged, or is not a jaxlens checkpoint"):
             run(stored)
-    header = json.loads(str(arrays["header"])) | {"version": 4}
+    header = json.loads(str(arrays["header"])) | {"version": 5}
     np.savez(stored, **arrays | {"header": json.dumps(header)})
-    with pytest.raises(ValueError, match="has format version 4"):
+    with pytest.raises(ValueError, match="has format version 5"):
         run(stored)
     with pytest.raises(ValueError, match="a folder that exists"):
         run(stored.parent / "missing" / "run.npz")

@@ -62,10 +62,10 @@ def instrument(x):
     }
 
 
-def posterior(x, maps=MAPS):
+def posterior(x, maps=MAPS, key=None):
     obs = jl.MapObservation(maps, GRID, "TQU", **instrument(x), **BANDS)
     limits = {"lmax_unlensed": UNLENSED, "lmax_potential": POTENTIAL, "epsilon": 1e-11}
-    return jl.Posterior(obs, spectra(x), **limits)
+    return jl.Posterior(obs, spectra(x), **limits, key=key, check_data=False)
 
 
 def potentials(x):
@@ -84,6 +84,7 @@ class Exact(NamedTuple):
     data_energy: float
     log_determinant: float  # half of it
     potential_energy: float  # with its normalization
+    noise_log_determinant: float  # half of it
 
 
 def exact(x, shift=0):
@@ -122,6 +123,7 @@ def exact(x, shift=0):
         data @ np.linalg.solve(total, data) / 2,
         sum(determinants) / 2,
         np.sum(vector**2 / variances + np.log(variances)) / 2,
+        (np.linalg.slogdet(total - forward @ prior @ forward.T)[1] + determinants[1]) / 2,
     )
 
 
@@ -140,13 +142,20 @@ def test_wiener_filter():
 def test_gradient_of_the_profile():
     @jax.jit
     @jax.grad
-    def gradient(x, maps):
-        return posterior(x, maps).profile(potentials(x), tolerance=1e-9)[0]
+    def gradient(x, maps, key):
+        return posterior(x, maps, key).profile(potentials(x), tolerance=1e-9)[0]
 
     # Without data, only the potential's prior and the normalization are left.
-    found, blank = gradient(HERE, MAPS), gradient(HERE, 0 * MAPS)
+    keys = jax.random.split(jax.random.key(0), 40)
+    found, blanks = gradient(HERE, MAPS, keys[0]), [gradient(HERE, 0 * MAPS, key) for key in keys]
+    blank = blanks[0]
     np.testing.assert_allclose(found - blank, exact_slopes().data_energy, rtol=1e-5)
     assert blank[0] == pytest.approx(exact_slopes().potential_energy[0], rel=1e-6)
+    # For the noise's own parameters, that normalization is half its log-determinant.
+    of_noise, error = slice(3, None), np.std(blanks, axis=0, ddof=1) / np.sqrt(len(keys))
+    misses = (np.mean(blanks, axis=0) - exact_slopes().noise_log_determinant)[of_noise]
+    assert (np.abs(misses) < 4 * error[of_noise]).all(), dict(zip(NAMES[3:], misses, strict=True))
+    assert (error < 0.05 * np.abs(exact_slopes().noise_log_determinant))[3:7].all()
 
 
 def test_fluctuations_give_the_gradient_of_the_marginal_likelihood():

@@ -55,6 +55,7 @@ def test_a_filter_follows_even_a_tiny_move():
 
 
 @unconverged
+@pytest.mark.optimized
 def test_the_mean_field_does_not_depend_on_the_path(tmp_path):
     obs, paths = masked("QU").observation, [tmp_path / "searched.npz", tmp_path / "direct.npz"]
     first = survey.reconstruct(obs, max_steps=1, checkpoint=paths[0]).potential
@@ -105,7 +106,7 @@ def test_two_simulations_give_the_search_a_mean_field_like_that_of_many(tmp_path
     assert error(searched) < 0.6 * error(plain)
 
 
-def test_the_correlation_of_t_with_e_does_not_slow_the_filter(neighbour_regression):
+def test_the_correlation_of_t_with_e_does_not_slow_the_filter():
     tt, ee, pp = (getattr(survey.spectra(), name) for name in ("tt", "ee", "pp"))
 
     def iterations(correlation):
@@ -119,14 +120,26 @@ def test_the_correlation_of_t_with_e_does_not_slow_the_filter(neighbour_regressi
     assert iterations(0.9) <= 1.5 * iterations(0)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("fields", "tolerance", "iterations"), [("T", 0.01, 100), ("TQU", 0.1, 100)]
 )
 def test_temperature_that_ends_far_above_the_noise_is_not_taken_for_a_misfit(
-    monkeypatch, neighbour_regression, fields, tolerance, iterations
+    monkeypatch, fields, tolerance, iterations
 ):
     """Its noise beyond the band limit enters a filter's chi-squared only slowly."""
-    monkeypatch.setattr(reconstruct, "_has_stalled", lambda history: len(history) > 2)
+    monkeypatch.setattr(reconstruct, "_has_stalled", lambda gradients: len(gradients) > 2)
     result = survey.reconstruct(masked(fields).observation, mean_field=False, tolerance=tolerance)
     assert result.converged and len(result.history) > 3
     assert sum(step.iterations for step in result.history) <= iterations
+
+
+def test_a_mean_field_that_changes_quickly_is_followed():
+    """Noisy data and a wide prior make screening's change faster than the data's own gradient."""
+    screening = {"screening": jl.distortions.screening(np.full(survey.TOP + 1, 1e-5))}
+    obs = survey.simulate("T", noise=3000 * NOISE, distortions=screening).observation
+    search = jl.Search(jl.Posterior(obs, survey.spectra(), **LIMITS, distortions=screening))
+    state = search.init()
+    while not state.converged and state.steps < 20:
+        state = search.step(state)
+    assert state.converged and state.progress.mean_field_rate > 0.3

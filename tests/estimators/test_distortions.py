@@ -117,6 +117,25 @@ def test_a_coupling_that_singles_out_a_direction_is_normalized_on_average():
     assert response.mean() == pytest.approx(1, abs=0.1)
 
 
+def test_a_mask_with_many_holes_leaves_the_mean_response_at_1(rng):
+    grid, screening = jl.grids.gauss_legendre(survey.TOP), scale_invariant(1e-4)
+    is_observed = (grid.angles()[0] < 2) & (rng.uniform(size=grid.npix) > 0.1)
+    weights = is_observed * grid.pixel_weights() / (100 * survey.NOISE)
+    options = {"lmax_potential": survey.TOP, "mean_field": False}
+
+    def estimate(cl, seed):
+        given = {"tau": jl.distortions.screening(cl)}
+        sky = survey.simulate("T", seed, grid=grid, inverse_variance=weights, distortions=given)
+        options["distortions"] = {"tau": jl.distortions.screening(screening)}
+        found = jl.quadratic_estimate(sky.observation, survey.spectra(), **options)
+        low = np.arange(survey.TOP + 1) < 40
+        maps = jl.synthesis(jl.alm.scale([found.fields["tau"], sky.fields["tau"]], low), grid)
+        return np.sqrt(is_observed * grid.pixel_weights()) * maps
+
+    changes = np.hstack([estimate(screening, n) - estimate(0 * screening, n) for n in range(4)])
+    assert changes[0] @ changes[1] / (changes[1] @ changes[1]) == pytest.approx(1, abs=0.05)
+
+
 def test_the_joint_maximum_finds_a_rotation_and_a_better_potential():
     rotation = {"rotation": jl.distortions.rotation(scale_invariant(1e-3))}
     sky = survey.simulate("EB", distortions=rotation)

@@ -106,6 +106,7 @@ def exact(x, shift=0):
     return Exact(prior @ forward.T @ weighted, energy, np.linalg.slogdet(total)[1] / 2)
 
 
+@pytest.mark.optimized
 def test_the_profile_and_its_gradient_in_the_fields_and_in_all_that_describes_them():
     @jax.jit
     @functools.partial(jax.value_and_grad, has_aux=True)

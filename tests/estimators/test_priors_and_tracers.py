@@ -50,7 +50,7 @@ def test_a_prior_with_a_wall_is_kept_to_and_its_parameter_has_a_derivative():
         def prior(potential):
             kappa, white = (jl.alm.scale(potential, x) for x in (FACTOR / depth, WHITEN))
             ratio = jl.synthesis(kappa, grid)
-            wall = 100 * grid.pixel_weights() @ (ratio - jnp.log1p(ratio))
+            wall = 500 * grid.pixel_weights() @ (ratio - jnp.log1p(ratio))
             return wall + jl.alm.dot(white, white) / 2
 
         result = survey.reconstruct(obs, prior=prior, tolerance=tolerance)
@@ -122,7 +122,7 @@ def test_a_tracer_informs_the_potential_only_where_it_was_observed():
 
     def misses(potential):
         squares = jl.synthesis(jl.alm.scale(potential - sky.potential, WHITEN), grid) ** 2
-        return np.array([squares[theta < 1.3].mean(), squares[theta > 1.5].mean()])
+        return np.array([squares[theta < 1.2].mean(), squares[theta > 1.5].mean()])
 
     def quadratic(given):
         options = {"lmax_potential": TOP, "tracers": given}

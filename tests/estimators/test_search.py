@@ -1,4 +1,5 @@
 import gc
+import warnings
 
 import healpy as hp
 import jax
@@ -16,6 +17,7 @@ def quadratic(obs, **options):
     return jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=TOP, **options)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("fields", "gain"), [("T", -0.01), pytest.param("TEB", 0.05, marks=pytest.mark.large)]
 )
@@ -142,6 +144,26 @@ def test_other_optimizers_reach_the_same_maximum(optimizer):
     expected = survey.reconstruct(obs, tolerance=0.02).potential
     result = survey.reconstruct(obs, optimizer=optimizer, tolerance=0.02, start=0 * expected)
     assert result.converged and correlation(result.potential, expected) > 0.995
+
+
+def test_deep_polarization_stops_near_its_maximum_though_the_gradient_is_small_long_before():
+    zoom, full = 32, jl.default_spectra()
+    spectra = jl.Spectra(ee=full.ee[::zoom] * zoom**2, pp=full.pp[::zoom] * zoom**6)
+    limits, noise = {"lmax_unlensed": 40, "lmax_potential": 40}, np.radians(zoom * 0.7 / 60) ** 2
+    with warnings.catch_warnings(action="ignore", category=jl.PlausibilityWarning):
+        sky = jl.simulate(jax.random.key(0), spectra, "EB", beam=np.ones(33), noise=noise, **limits)
+        posterior = jl.Posterior(sky.observation, spectra, **limits, check_data=False)
+    search, states = jl.Search(posterior, tolerance=0.01), []
+    while not (states and states[-1].converged) and len(states) < 400:
+        states.append(search.step(states[-1] if states else search.init()))
+
+    def error(is_done):
+        difference = next(filter(is_done, states)).potential - states[-1].potential
+        cl = jl.alm.spectrum(jl.alm.from_real(posterior.parameters(difference)))
+        return max(np.sqrt(octave.mean()) for octave in np.split(cl[1:], [7, 15, 31]))
+
+    assert states[-1].converged and error(lambda state: state.distance <= 0.1) < 0.2
+    assert error(lambda state: state.progress.gradient <= 0.1) > 0.4
 
 
 def test_it_warns_when_it_runs_out_of_steps_and_shows_progress(capsys):

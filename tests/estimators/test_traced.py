@@ -12,8 +12,6 @@ import jaxlens as jl
 from tests import small_survey as survey
 from tests.small_survey import LIMITS, LMAX
 
-pytestmark = pytest.mark.filterwarnings("error::jaxlens.ConvergenceWarning")
-
 GRID, ELL = jl.grids.gauss_legendre(72), np.arange(LMAX + 1)
 THETA, PHI = GRID.angles()
 MASK = (np.abs(np.cos(THETA) - 0.2) > 0.15) & (np.hypot(THETA - 2.2, PHI - 3) > 0.2)

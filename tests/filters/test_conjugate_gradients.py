@@ -26,6 +26,15 @@ def test_progress_tells_the_error_whether_it_is_quick_or_slow(condition, toleran
     assert found.converged and 0.1 < error_of(found.x, diagonal, target) / tolerance < 1.5
 
 
+@pytest.mark.parametrize("tolerance", [1, 0.01])
+def test_a_very_slow_solution_is_not_called_converged_early(tolerance, rng):
+    diagonal = np.geomspace(1, 1e5, 20_000)
+    target = np.sqrt(diagonal) * rng.normal(size=diagonal.size)
+    system = System(lambda x: (diagonal * x, None), lambda x: x)
+    found = solve(system, jnp.array(target), None, Stop(tolerance, 5000, by_progress=True))
+    assert found.converged and 0.1 < error_of(found.x, diagonal, target) / tolerance < 1.5
+
+
 @pytest.mark.parametrize("by_progress", [False, True])
 def test_a_target_of_zero_is_solved_and_one_of_nan_is_not(by_progress):
     system, stop = (

@@ -96,10 +96,9 @@ def iterations_to_the_dense_solution(*arguments):
 
 
 @pytest.mark.parametrize("correlated", [False, True])
-@pytest.mark.parametrize("method", ["direct", "neighbours"])
+@pytest.mark.parametrize("method", ["direct_inverse", "neighbour_regression"])
 def test_temperature(request, method, correlated):
-    if method == "neighbours":
-        request.getfixturevalue("neighbour_regression")
+    request.getfixturevalue(method)
     assert iterations_to_the_dense_solution("T", 8, 16, 3000, correlated) <= 30
 
 
