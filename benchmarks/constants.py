@@ -17,7 +17,7 @@ from jaxlens._data import model
 from jaxlens._estimators import mean_field, moves, search, shrinkage, step
 
 OF_THE_SEARCH = {
-    "first step": (moves, "FIRST_STEP"),
+    "step": (moves, "STEP"),
     "first renewal": (step, "_FIRST_RENEWAL"),
     "simulations' tolerance": (mean_field, "_LMAX_OF_EQUAL_ERRORS"),
     "neighbours in L": (shrinkage, "_NEIGHBOURS"),

@@ -59,6 +59,7 @@ class Likelihood(abc.ABC):
         """For each row."""
         return jnp.ones_like(self.beam[:, 0])
 
+    @jax.jit
     def modes(self) -> Array:
         """How many modes of the lensed sky are observed."""
         by_row = (self.beam != 0).astype(self.beam.dtype) @ (2 * jnp.arange(self.lmax + 1) + 1)

@@ -12,11 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 _MEMORY = 4
-FIRST_STEP = 0.6  # of Newton's, since the model of the curvature leaves out directions
+# As a share of Newton's step. The model of the curvature may be too low by a factor of 2, so any
+# share below 1 is stable.
+STEP = 0.9
+GRADIENT_UNIT = 0.6  # part of the checkpoints' format
 
 
 class Memory(NamedTuple):
-    """Checkpoints store these in this order. Gradients are multiplied by `FIRST_STEP`."""
+    """Checkpoints store these in this order. Gradients are multiplied by `GRADIENT_UNIT`."""
 
     count: Array  # type: ignore[assignment]
     parameters: Array  # the last point
@@ -47,7 +50,7 @@ def remembered(memory: Memory, parameters: Array, gradient: Array) -> Memory:
 def _with_move(
     rings: tuple[Array, ...], last: tuple[Array, ...], parameters: Array, gradient: Array
 ) -> tuple[Array, Array, tuple[Array, ...]]:
-    count, gradient = last[0], FIRST_STEP * gradient
+    count, gradient = last[0], GRADIENT_UNIT * gradient
     move, change = (jnp.where(count > 0, x, 0) for x in (parameters - last[1], gradient - last[2]))
     product = jnp.vdot(move, change)
     entries = move, change, jnp.where(product == 0, 0, 1 / product)
@@ -66,7 +69,7 @@ def default_move(memory: Memory, over_curvature: Callable[[Array], Array]) -> Ar
     for i in newest_first:
         shares.append(weights[i] * jnp.vdot(moves[i], vector))
         vector -= shares[-1] * changes[i]
-    vector = over_curvature(vector)
+    vector = STEP / GRADIENT_UNIT * over_curvature(vector)
     for i in newest_first[::-1]:
         vector += (shares.pop() - weights[i] * jnp.vdot(changes[i], vector)) * moves[i]
     return -vector
@@ -77,4 +80,4 @@ def tilted(memory: Memory, change: Array) -> Memory:
 
     Otherwise it would take a renewed mean field for curvature along its last move.
     """
-    return memory._replace(gradient=memory.gradient + FIRST_STEP * change)
+    return memory._replace(gradient=memory.gradient + GRADIENT_UNIT * change)

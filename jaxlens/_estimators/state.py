@@ -10,6 +10,7 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._estimators import moves
 from jaxlens._estimators.distance import Progress, no_progress
+from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.problem import Problem
 from jaxlens._fields.names import Names
 
@@ -77,6 +78,7 @@ class SearchState(NamedTuple):
         return self.report.steps
 
 
+@frugal_jit(static_argnums=1)
 def initial_state(
     problem: Problem, optimizer: Optimizer, potentials: Array, memory: Array
 ) -> SearchState:

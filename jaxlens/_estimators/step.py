@@ -44,7 +44,8 @@ class _MeanField(NamedTuple):
 class _Plan(NamedTuple):
     moved: Array
     is_stale: Array  # the mean field
-    floor: Array  # for the filter
+    tolerance: Array  # for the filter, as the next two
+    floor: Array
     effort: Array
 
 
@@ -56,7 +57,7 @@ def step(
         state.sky.delete()  # the caller's reference would keep it through the peak
     where = state.parameters, state.mean_field_at, state.progress, state.report
     lensing, plan = _lensing_and_plan(problem, *where, tolerance, limit)
-    stop = Stop(_FILTER_TOLERANCE, limit, _FILTER_REDUCTION, plan.floor, plan.effort, True)
+    stop = Stop(plan.tolerance, limit, _FILTER_REDUCTION, plan.floor, plan.effort, True)
     own = state.optimizer._replace(moves=None, changes=None) if optimizer is None else None
     rate, solves = state.progress.mean_field_rate, mean_field.no_solves()
     tilt = _MeanField(state.mean_field, state.mean_field_at, rate, plan.moved, solves, own)
@@ -122,7 +123,9 @@ def _lensing_and_plan(
     is_stale = jnp.isnan(moved) | (_drift(problem, rate, moved) > tolerance) & is_due
     effort = jnp.clip(last.first_iterations // (1 + len(problem.keys)), 1, limit)
     floor = jnp.minimum(_FILTER_TOLERANCE * jnp.minimum(tolerance, 1), _FILTER_REDUCTION * goal)
-    plan = _Plan(moved, is_stale, floor.astype(goal.dtype), effort)
+    plan = _Plan(
+        moved, is_stale, jnp.full_like(goal, _FILTER_TOLERANCE), floor.astype(goal.dtype), effort
+    )
     return problem.model.remapping.lensing(potentials, with_areas=True), plan
 
 
@@ -205,7 +208,7 @@ def _look(
 def _move(problem: Problem, parameters: Array, memory: moves.Memory, sky: Array) -> Array:
     move = moves.default_move(memory, lambda x: problem.over_curvature(x, sky))
     if problem.prior.function is not None:
-        descent = -jnp.vdot(memory.gradient, move) / moves.FIRST_STEP
+        descent = -jnp.vdot(memory.gradient, move) / moves.GRADIENT_UNIT
         move *= problem.prior.allowed_share(
             problem.potentials(parameters), problem.potentials(move), descent
         )

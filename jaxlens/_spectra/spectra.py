@@ -1,6 +1,7 @@
 """Angular power spectra of the sky and of the lensing potentials."""
 
 import dataclasses
+import functools
 import itertools
 from importlib import resources
 from typing import Any
@@ -69,6 +70,11 @@ def is_rounding_noise(cl: np.ndarray, name: str) -> np.ndarray:
     return (cl < 0) & is_faded(cl, name)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _between(cl: Array, first: int, last: int | None) -> Array:
+    return cl[: None if last is None else last + 1].at[:first].set(0)
+
+
 def checked_spectrum(
     spectra: Any, name: str, lmax: int | None = None, *, reach: int | None = None
 ) -> Array:
@@ -92,8 +98,7 @@ def checked_spectrum(
     if name in ("tt", "te", "ee", "bb") and checks.is_concrete(cl):
         plausibility.check_cmb_spectrum(np.asarray(cl), name)
     last = reach if lmax is None else lmax
-    cl = cl[: None if last is None else last + 1]
-    cl = cl.at[: max(_LOWEST_MULTIPOLE[letter] for letter in name)].set(0)
+    cl = _between(cl, max(_LOWEST_MULTIPOLE[letter] for letter in name), last)
     if checks.is_concrete(cl):
         values, signed = np.asarray(cl), name[0] != name[1]
         valid = np.isfinite(values) & (signed | (values >= 0))
@@ -136,14 +141,22 @@ def covariance(spectra: Any, band_limits: dict[str, int], dtype: Any) -> Array:
     """The `(rows, rows, l)` covariance of the fields with these letters and band limits."""
     lmax, letters = max(band_limits.values()), "".join(band_limits).lower()
     limits = list(band_limits.values())
-    matrix = jnp.zeros((len(letters), len(letters), lmax + 1), dtype)
+    entries = {}
     for i, j in itertools.combinations_with_replacement(range(len(letters)), 2):
         name = letters[i] + letters[j]
         if (i == j and name not in _OPTIONAL) or getattr(spectra, name, None) is not None:
-            cl = checked_spectrum(spectra, name, min(limits[i], limits[j])).astype(dtype)
-            matrix = matrix.at[(i, j), (j, i)].set(fit(cl, lmax))
+            entries[i, j] = checked_spectrum(spectra, name, min(limits[i], limits[j]))
+    matrix = _symmetric(entries, len(letters), lmax, np.dtype(dtype))
     if checks.is_concrete(matrix):
         check_correlations(np.asarray(matrix, float).T, letters)
+    return matrix
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _symmetric(entries: dict[tuple[int, int], Array], rows: int, lmax: int, dtype: Any) -> Array:
+    matrix = jnp.zeros((rows, rows, lmax + 1), dtype)
+    for (i, j), cl in entries.items():
+        matrix = matrix.at[(i, j), (j, i)].set(fit(cl.astype(dtype), lmax))
     return matrix
 
 

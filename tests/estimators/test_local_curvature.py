@@ -68,7 +68,7 @@ def test_only_the_prior_holds_the_potential_under_a_mask():
 def test_moves_are_those_of_optax_in_coordinates_that_undo_the_local_curvature(rng):
     curvature, local = rng.uniform(0.1, 3, (2, 20))
     peer = optax.lbfgs(1.0, 4, False, linesearch=None)
-    stretch, x = np.sqrt(moves.FIRST_STEP / local), rng.normal(size=20)
+    stretch, x = np.sqrt(moves.STEP / local), rng.normal(size=20)
     our_state, peer_state = jax.tree.map(jax.numpy.copy, moves.empty_memory(x)), peer.init(x)
     for _ in range(8):
         slope = curvature * x
