@@ -9,7 +9,7 @@ from jaxlens._cli.arguments import parser
 from jaxlens.compat import lenspyx
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     page.name: "\n".join(blocks)
     for page in PAGES

@@ -71,7 +71,7 @@ def _change(
 
     hessian = jax.linearize(joint_gradient, fixed_here)[1]
     sky = at_maximum.found.sky
-    joint = System(lambda x: (hessian(x), None), lambda x: fixed.over_curvature(x, sky))
+    joint = System(lambda x: (hessian(x), None), lambda x: fixed.over_curvature(x, sky, fixed_here))
     solve: Callable[[Operator, Array], Array] = functools.partial(_solve, joint, accuracy)
     pull = jax.jvp(lambda posterior: gradient(posterior, here), (problem.posterior,), (change,))[1]
     derivative = jax.linearize(functools.partial(gradient, problem.posterior), here)[1]

@@ -23,7 +23,7 @@ from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel, lensing_grid
 from jaxlens._data.spins import by_spin
 from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Stop, System
+from jaxlens._filters.conjugate_gradients import Operator, Stop, System
 from jaxlens._operations import single_precision as single
 from jaxlens._operations.fields import per_pixel
 from jaxlens._spectra import per_multipole as matrices
@@ -31,17 +31,19 @@ from jaxlens.grids import RingGrid
 
 # Under a mask only the prior holds the potential. The gradient there is small and the step large,
 # so the residual has to fall further.
-_ON_THE_FULL_SKY, _UNDER_A_MASK = (
+_IF_EVEN, _IF_UNEVEN = (
     Stop(jnp.inf, 12, reduction=0.1),
     Stop(jnp.inf, 40, reduction=0.01),
 )
 
 
-def over_local_curvature(gradient: Array, model: SkyModel, sky: Array, data_share: Array) -> Array:
+def over_local_curvature(
+    gradient: Array, model: SkyModel, sky: Array, data_share: Array, more: Operator | None = None
+) -> Array:
     """The gradient over a model of the curvature: the prior's, plus a map of the data's.
 
     `gradient` holds real parameters of mean curvature 1, of which `data_share`, by L, is not the
-    prior's. Single precision is ample.
+    prior's. `more` adds to the curvature. Single precision is ample.
     """
     lmax, rows = data_share.shape[-1] - 1, len(data_share) - len(model.remapping.chain)
     share = jnp.clip(data_share, 0, 1).astype(jnp.float32)
@@ -63,10 +65,12 @@ def over_local_curvature(gradient: Array, model: SkyModel, sky: Array, data_shar
             total += weighted(alm[:rows], of_lensing, 2, in_shear)
         if of_fields is not None:
             total = jnp.concatenate([total, weighted(alm[rows:], of_fields, 0, share[rows:])])
-        return alms.to_real(total + alms.scale(alm, 1 - share)), None
+        mapped = alms.to_real(total + alms.scale(alm, 1 - share))
+        return mapped if more is None else mapped + more(real), None
 
     system, target = System(curvature, lambda x: x), jnp.atleast_2d(gradient)
-    stop = _UNDER_A_MASK if isinstance(model.likelihood, MapLikelihood) else _ON_THE_FULL_SKY
+    is_even = more is None and not isinstance(model.likelihood, MapLikelihood)
+    stop = _IF_EVEN if is_even else _IF_UNEVEN
     return conjugate_gradients.in_single_precision(system, target, stop).reshape(gradient.shape)
 
 

@@ -77,6 +77,12 @@ class Prior:
         energy, gradient = jax.value_and_grad(self.function)(real)
         return energy, alms.from_real(gradient)
 
+    def beyond_the_mean_curvature(self, potentials: Array, along: Array) -> Array:
+        """The Hessian of a user's prior, less that of `own_variance`, times a direction."""
+        own = jax.jvp(lambda x: self._users_part(x)[1], (potentials,), (along,))[1]
+        mean = alms.scale(along, power(self.own_variance, -1))[: len(own)]
+        return jnp.zeros_like(along).at[: len(own)].set(own - mean)
+
     def allowed_share(self, potentials: Array, move: Array, descent: Array) -> Array:
         """Of a move whose gradient promises this descent.
 
@@ -91,21 +97,25 @@ class Prior:
             beyond = self._users_part(potentials + share * move)[0] - energy - share * rise
             return beyond <= share * descent + rounding
 
-        return self._halved_until(is_allowed)
+        return _halved_until(is_allowed, energy.dtype)
 
     def share_inside(self, potentials: Array) -> Array:
         """Of a start, so that a user's prior is finite there."""
-        return self._halved_until(lambda x: jnp.isfinite(self._users_part(x * potentials)[0]))
-
-    def _halved_until(self, is_allowed: Callable[[Array], Array]) -> Array:
-        whole = jnp.ones((), self.spectra.dtype)
-        return jax.lax.while_loop(
-            lambda x: ~is_allowed(x) & (x > _SHORTEST), lambda x: x / 2, whole
-        )
+        return _share_inside(lambda x: self._users_part(x)[0], potentials)
 
     def log_normalization(self, keys: Array) -> Array:
         of_tracers = 0 if self.tracers is None else self.tracers.log_determinant(keys)
         return (matrices.log_sum(self._gaussian_spectra()) + of_tracers) / 2
+
+
+def _halved_until(is_allowed: Callable[[Array], Array], dtype: Any) -> Array:
+    whole = jnp.ones((), dtype)
+    return jax.lax.while_loop(lambda x: ~is_allowed(x) & (x > _SHORTEST), lambda x: x / 2, whole)
+
+
+def _share_inside(energy: Callable[[Array], Array], point: Array) -> Array:
+    """Of the point, at which it is at most half way from 0 to a wall."""
+    return _halved_until(lambda x: jnp.isfinite(energy(2 * x * point)), point.real.dtype)
 
 
 def _checked_function(function: Any, spectra: Array) -> Closure:
@@ -140,6 +150,7 @@ def _relative_curvature(function: Closure, spectra: Array) -> Array:
     def trial(key: Array) -> Array:
         point, direction = alms.random(key, jnp.ones((2, *spectra.shape), spectra.dtype))
         point, along = _TRIAL_SIZE * alms.to_real(point), alms.to_real(direction)
+        point *= _share_inside(energy, point)
         change = alms.from_real(jax.jvp(jax.grad(energy), (point,), (along,))[1])
         return jnp.stack([alms.spectrum(direction, change), alms.spectrum(direction)])
 

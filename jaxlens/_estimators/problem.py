@@ -70,10 +70,21 @@ class Problem(NamedTuple):
         """In each octave of L, and within the footprint if that is where it lies."""
         return mean_by_octave(alms.spectrum(alm)) / self.model.likelihood.sky_fraction().max()
 
-    def over_curvature(self, gradient: Array, sky: Array) -> Array:
-        """Close to Newton's step, given the filtered sky."""
+    def over_curvature(self, gradient: Array, sky: Array, parameters: Array) -> Array:
+        """Close to Newton's step at these parameters, given the filtered sky."""
         share = self.scale**2 * (power(self.error, -2) - power(self.prior.variance, -1))
-        return over_local_curvature(gradient, self.model, sky, share)
+        if self.prior.function is None:
+            return over_local_curvature(gradient, self.model, sky, share)
+
+        # Half of a user's prior is taken as it is here, and half as it is on average. That follows
+        # its walls, and stays positive in its tails.
+        def more(vector: Array) -> Array:
+            along = self.potentials(vector.astype(parameters.dtype))
+            change = self.prior.beyond_the_mean_curvature(self.potentials(parameters), along)
+            return jnp.atleast_2d(self.in_parameters(change / 2)).astype(vector.dtype)
+
+        step = over_local_curvature(gradient, self.model, sky, share, more)
+        return jnp.where(jnp.vdot(step, gradient) > 0, step, gradient)
 
 
 def problem_of(posterior: Posterior, keys: Array) -> Problem:

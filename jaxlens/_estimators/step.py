@@ -206,7 +206,7 @@ def _look(
 
 @frugal_jit()
 def _move(problem: Problem, parameters: Array, memory: moves.Memory, sky: Array) -> Array:
-    move = moves.default_move(memory, lambda x: problem.over_curvature(x, sky))
+    move = moves.default_move(memory, lambda x: problem.over_curvature(x, sky, parameters))
     if problem.prior.function is not None:
         descent = -jnp.vdot(memory.gradient, move) / moves.GRADIENT_UNIT
         move *= problem.prior.allowed_share(

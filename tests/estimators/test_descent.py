@@ -122,7 +122,7 @@ def test_the_correlation_of_t_with_e_does_not_slow_the_filter():
 
 @pytest.mark.optimized
 @pytest.mark.parametrize(
-    ("fields", "tolerance", "iterations"), [("T", 0.01, 100), ("TQU", 0.1, 100)]
+    ("fields", "tolerance", "iterations"), [("T", 0.001, 100), ("TQU", 0.1, 100)]
 )
 def test_temperature_that_ends_far_above_the_noise_is_not_taken_for_a_misfit(
     monkeypatch, fields, tolerance, iterations
@@ -136,8 +136,8 @@ def test_temperature_that_ends_far_above_the_noise_is_not_taken_for_a_misfit(
 
 def test_a_mean_field_that_changes_quickly_is_followed():
     """Noisy data and a wide prior make screening's change faster than the data's own gradient."""
-    screening = {"screening": jl.distortions.screening(np.full(survey.TOP + 1, 1e-5))}
-    obs = survey.simulate("T", noise=3000 * NOISE, distortions=screening).observation
+    screening = {"screening": jl.distortions.screening(np.full(survey.TOP + 1, 1e-4))}
+    obs = survey.simulate("T", noise=300 * NOISE, distortions=screening).observation
     search = jl.Search(jl.Posterior(obs, survey.spectra(), **LIMITS, distortions=screening))
     state = search.init()
     while not state.converged and state.steps < 20:

@@ -44,21 +44,23 @@ def test_a_prior_that_is_a_narrow_gaussian_is_the_same_as_its_spectrum():
 def test_a_prior_with_a_wall_is_kept_to_and_its_parameter_has_a_derivative():
     obs, grid = survey.simulate("T").observation, jl.grids.gauss_legendre(TOP)
 
+    depths = []
+
+    def prior(potential):
+        """The convergence cannot go below minus the depth."""
+        kappa, white = (jl.alm.scale(potential, x) for x in (FACTOR / depths[-1], WHITEN))
+        ratio = jl.synthesis(kappa, grid)
+        wall = 500 * grid.pixel_weights() @ (ratio - jnp.log1p(ratio))
+        return wall + jl.alm.dot(white, white) / 2
+
     def lowest(depth, tolerance=0.003):
-        """The convergence cannot go below -depth."""
-
-        def prior(potential):
-            kappa, white = (jl.alm.scale(potential, x) for x in (FACTOR / depth, WHITEN))
-            ratio = jl.synthesis(kappa, grid)
-            wall = 500 * grid.pixel_weights() @ (ratio - jnp.log1p(ratio))
-            return wall + jl.alm.dot(white, white) / 2
-
+        depths.append(depth)
         result = survey.reconstruct(obs, prior=prior, tolerance=tolerance)
         return jl.synthesis(result.convergence, grid).min()
 
     depth = -0.8 * float(jl.synthesis(survey.reconstruct(obs).convergence, grid).min())
     value, derivative = jax.jvp(lowest, (depth,), (depth,))
-    ends = [lowest(jnp.array(factor * depth), 1e-4) for factor in (1.02, 0.98)]
+    ends = [lowest(factor * depth, 1e-4) for factor in (1.02, 0.98)]
     assert value > -depth
     np.testing.assert_allclose(derivative, np.subtract(*ends) / 0.04, rtol=0.02)
 

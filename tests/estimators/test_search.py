@@ -103,7 +103,7 @@ def test_the_template_of_a_narrow_band_holds_no_leaked_e_modes():
     obs = jl.MapObservation(
         np.zeros((2, grid.npix)), grid, "QU", beam=np.ones(lmax + 1), inverse_variance=1.0
     )
-    model = jl.Posterior(obs, spectra, **limits)._model
+    model = jl.Posterior(obs, spectra, **limits, check_data=False)._model
     e_modes = jl.alm.random(jax.random.key(0), spectra.ee, lmax)[None]
     unlensed = jl.Reconstruction(model, obs.maps, np.zeros((1, 6), complex), e_modes, True, [])
     assert np.linalg.norm(unlensed.b_template) < 1e-6 * np.linalg.norm(e_modes)
@@ -189,7 +189,7 @@ def test_steps_leave_no_arrays_for_the_garbage_collector(masked, monkeypatch):
     monkeypatch.setattr(search, "step", counted)
     gc.disable()
     try:
-        survey.reconstruct(obs, tolerance=1e-3, max_steps=5, max_iterations=5)
+        survey.reconstruct(obs, tolerance=1e-9, max_steps=5, max_iterations=5)
     finally:
         gc.enable()
     assert len(counts) == 5 and max(counts[3:]) <= counts[2]
