@@ -96,7 +96,7 @@ def _gains(model: SkyModel, grid: RingGrid) -> Gains:
 def _field_information(model: SkyModel, sky: Array, grid: RingGrid, gains: Gains) -> Array:
     """For each distortion, the square of what it adds to a filtered sky, likewise.
 
-    Long waves of T weigh on that square but tell little, so half of it is taken as even.
+    Where long waves of T pass through 0 the short ones remain, so half of a low square is even.
     """
     likelihood, letters = model.likelihood, model.likelihood.letters
     stokes = by_spin(lambda rows, spin: single.synthesis(rows, grid, spin=spin), sky, letters)
@@ -107,7 +107,8 @@ def _field_information(model: SkyModel, sky: Array, grid: RingGrid, gains: Gains
     def information(coupling: Array) -> Array:
         squares = by_row[:, None] * (coupling @ stokes) ** 2
         means = squares @ areas / (4 * np.pi * likelihood.sky_fraction().max())
-        return (by_place * (squares + means[:, None])).sum(0) * power(2 * means.sum(), -1)
+        squares = jnp.maximum(squares, (squares + means[:, None]) / 2)
+        return (by_place * squares).sum(0) * power(means.sum(), -1)
 
     couplings = model.remapping.chain.couplings(len(letters))
     return jnp.stack([information(coupling) for coupling in couplings]).astype(jnp.float32)
