@@ -10,6 +10,7 @@ from jaxlens import __version__
 from jaxlens._bandpowers.analysis import ESTIMATORS
 from jaxlens._cli import commands
 from jaxlens._data.observation import MAP_FIELDS
+from jaxlens._estimators.search import MAX_STEPS
 from jaxlens.io._spectra_files import SCALINGS
 from jaxlens.io._weights import POWERS
 
@@ -183,7 +184,7 @@ def parser() -> argparse.ArgumentParser:
     add("maps", type=Path, help="the observed maps: T; Q and U; or T, Q and U")
     _add_data(reconstruct)
     add("--checkpoint", type=Path, help="written after each step, and resumed from")
-    add("--max-steps", type=int, default=100, help="default 100")
+    add("--max-steps", type=int, default=MAX_STEPS, help=f"default {MAX_STEPS}")
     add("--tolerance", type=float, default=0.1, help="default 0.1")
     add("--mean-field", type=int, help="simulations; by default 2 with a mask or uneven noise")
     add("--output-unlensed", type=Path, help="the delensed, filtered coefficients")

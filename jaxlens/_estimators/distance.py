@@ -17,6 +17,8 @@ from jaxlens._base.powers import power
 from jaxlens._estimators.problem import Problem
 from jaxlens._spectra.octaves import mean_by_octave
 
+_FLATTER = 100  # what a user's prior is taken to be, against its mean, until that is measured
+
 
 class Progress(NamedTuple):
     """Checkpoints store these in this order."""
@@ -57,6 +59,8 @@ def after_step(
 
 def flatness_of(progress: Progress, problem: Problem) -> Array:
     """Until it is measured, it is taken as that of a direction which the prior alone fixes."""
+    if problem.prior.function is not None:  # whose least curvature is not known
+        return jnp.where(progress.flatness > 0, progress.flatness, _FLATTER * problem.flattest)
     measured = jnp.minimum(progress.flatness, problem.flattest)
     return jnp.where(progress.flatness > 0, measured, problem.flattest)
 

@@ -86,10 +86,13 @@ def with_tracers(
     That is exact on the whole sky. Under their mask they do not pull, and it stays as it is.
     """
     n0, traced = found.n0[0], tracers.spectra.information(pp.size - 1)
-    both = power(power(n0, -1) + traced, -1)
+    # Not by way of 1 / N0, whose derivative overflows in single precision.
+    both = jnp.where(n0 == 0, power(jnp.where(n0 == 0, traced, 0), -1), n0 / (1 + n0 * traced))
     pull = -tracers.energy_and_gradient(found.potentials[0])[1]
     potentials = found.potentials.at[0].add(alms.scale(pull, both))
-    inside, outside = (pp / (1 + pp * x) for x in (power(both, -1), traced))
+    unit = jax.lax.stop_gradient(power(pp + both, -1))
+    inside = pp * (unit * both) * power(unit * (pp + both), -1)
+    outside = pp / (1 + pp * traced)
     pull = -tracers.energy_and_gradient(found.filtered[0])[1]
     # As for the depth, places are mixed where the noise is white.
     white = likelihood.within_footprint(alms.scale(pull, power(traced, -0.5)))

@@ -100,7 +100,7 @@ def quadratic_estimate(
         curl: Whether to estimate the curl even without `spectra.oo`.
         tracers: Maps of the matter. The potential's estimates are then those of the CMB and the
             tracers together, and `n0` holds where all were observed.
-        distortions: Further fields to estimate, as for `reconstruct`.
+        distortions: Further fields to estimate, as for `reconstruct`. Not with `pairs`.
         mean_field: How many simulations estimate the mean field, or False for none. By default 2
             if a mask or the noise breaks isotropy, and otherwise none.
         key: Seeds those simulations; by default `jax.random.key(0)`.

@@ -116,7 +116,8 @@ def _lensing_and_plan(
     if len(problem.keys):
         move = alms.scale(potentials - mean_field_at, power(problem.error, -1))
         moved += distance.size_in_footprint(problem, move)
-    goal = tolerance / jnp.clip(progress.flatness, 1, problem.flattest)  # for the gradient
+    flatness = jnp.where(progress.flatness > 0, distance.flatness_of(progress, problem), 1)
+    goal = tolerance / flatness  # for the gradient
     rate, gradient = progress.mean_field_rate, progress.gradient
     expected = jnp.where(jnp.isnan(rate), _FIRST_RENEWAL / problem.leverage, rate) * moved
     is_due = (expected > gradient) | (gradient <= goal)

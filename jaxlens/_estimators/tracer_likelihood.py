@@ -24,7 +24,6 @@ from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.tracer_spectra import TracerSpectra, tracer_spectra
 
-_FREE_MONOPOLE = 1e3  # its variance over that of any other multipole
 _ITERATIONS = 100
 
 
@@ -57,7 +56,9 @@ class TracerLikelihood:
         return alms.dot(residual, weighted).sum() / 2, gradient
 
     def log_determinant(self, keys: Array) -> Array:
-        """Under a mask its value takes no account of the edges, though its gradient does."""
+        """Under a mask its value takes no account of the edges. Its gradient does, though with the
+        white noise beyond the band limit, which the data lack.
+        """
         root = matrices.diagonal(matrices.cholesky(self.spectra.noise))
         by_tracer = 2 * jax.vmap(matrices.log_sum)(root)
         if self._gain is None:
@@ -76,7 +77,7 @@ class _MaskedNoise:
     def __init__(self, spectra: TracerSpectra, gain: Any, grid: Any):
         own = jax.lax.stop_gradient(matrices.diagonal(spectra.noise))
         largest = jnp.where(own.any(-1, keepdims=True), own.max(-1, keepdims=True), 1)
-        filled = jnp.where(own == 0, largest, 0).at[:, 0].multiply(_FREE_MONOPOLE)
+        filled = jnp.where(own == 0, largest, 0)
         noise = spectra.noise + matrices.diagonal_matrix(filled)
         least = power((own + filled).min(-1), 0.5)
         share = jnp.linalg.eigvalsh(jax.lax.stop_gradient(noise).T / jnp.outer(least, least)).min()
@@ -87,12 +88,17 @@ class _MaskedNoise:
             noise.T / jnp.outer(white, white) - jnp.eye(len(own), dtype=own.dtype)
         ).T
 
+    def _without_offset(self, values: Array) -> Array:
+        """Each tracer's mean over its footprint is marginalized."""
+        squares = jnp.sum(self._gain**2, axis=-1, keepdims=True)
+        return values - self._gain * jnp.sum(self._gain * values, axis=-1, keepdims=True) / squares
+
     def _synthesis(self, alm: Array) -> Array:
-        return self._gain * synthesis(alm, self._grid)
+        return self._without_offset(self._gain * synthesis(alm, self._grid))
 
     def _adjoint(self, values: Array) -> Array:
         lmax = self._correlated.shape[-1] - 1
-        return adjoint_synthesis(self._gain * values, self._grid, lmax=lmax)
+        return adjoint_synthesis(self._gain * self._without_offset(values), self._grid, lmax=lmax)
 
     def to_pixels(self, alm: Array) -> Array:
         return self._synthesis(alm) / self._white

@@ -78,4 +78,5 @@ def distortion_fisher(
     """The same for each distortion's field, which acts on a sky with the spectra `signal`."""
     forms = [distortion_form(letters, signal, matrix) for matrix in chain.couplings(len(letters))]
     filters = inverse_total(covariance, weight)
-    return [jnp.maximum(contract(form, form, filters, lmax)[0], 0) for form in forms]
+    each = [contract(form, form, filters, lmax)[0] for form in forms]
+    return [jnp.where(information <= 0, 0, information) for information in each]

@@ -41,6 +41,18 @@ def test_a_prior_that_is_a_narrow_gaussian_is_the_same_as_its_spectrum():
     assert errors_apart(obs, result.potential, survey.reconstruct(obs).potential) > 0.3
 
 
+def test_a_very_wide_prior_does_not_make_the_search_stop_short():
+    obs = survey.simulate("T", noise=3000 * NOISE).observation
+
+    def prior(potential):
+        white = jl.alm.scale(potential, WHITEN)
+        return jl.alm.dot(white, white) / 200
+
+    usual, tight = (survey.reconstruct(obs, prior=prior, tolerance=x) for x in (0.1, 0.01))
+    posterior = jl.Posterior(obs, survey.spectra(), **LIMITS, prior=prior)
+    assert posterior.parameters(usual.potential - tight.potential).std() < 0.2
+
+
 def test_a_prior_with_a_wall_is_kept_to_and_its_parameter_has_a_derivative():
     obs, grid = survey.simulate("T").observation, jl.grids.gauss_legendre(TOP)
 
@@ -141,6 +153,7 @@ def test_masked_tracers_have_the_gaussian_likelihood_of_their_pixels(rng):
     top, grid = 4, jl.grids.healpix(2)
     ell, big_l, (theta, phi) = np.arange(top + 1), dense.basis(top)[1], grid.angles()
     masks, alm = np.array([theta < 1.8, np.cos(phi) > -0.5]), white_alm(rng, top, batch=(2,))
+    alm[:, 0] = 300
     factor, potential = ell * (ell + 1) / 2, white_alm(rng, top) * (np.arange(15) > 0)
     noise = np.multiply.outer([[1, 0.1], [0.1, 1]], 5 + ell / 4)
     obs = jl.HarmonicObservation(np.zeros((1, 15), complex), "T", beam=1.0, noise=1.0)
@@ -157,7 +170,7 @@ def test_masked_tracers_have_the_gaussian_likelihood_of_their_pixels(rng):
     def exact(x, phi):
         modes = np.kron(np.eye(2), dense.harmonics(top, theta, grid.angles()[1])[:48, :25])
         modes, spectra = modes[masks.ravel()], x * noise - 4 * np.eye(2)[..., None]
-        spectra[..., 0] = (6000 - 4) * np.eye(2)
+        spectra[..., 0] = 1e9 * np.eye(2)  # the offsets are free
         blocks = np.block([[np.diag(cl[big_l]) for cl in row] for row in spectra])
         covariance = modes @ blocks @ modes.T + 4 * 48 / (4 * np.pi) * np.eye(len(modes))
         signal = np.outer([1, -0.5], hp.almxfl(phi, factor))
