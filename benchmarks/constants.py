@@ -77,17 +77,17 @@ def _sharing_searches() -> Iterator[None]:
         yield
 
 
-def of_the_spectrum(settings: Settings, survey: int, fields: str, estimator: str) -> list[Row]:
+def of_the_spectrum(settings: Settings, survey: int, fields: str) -> list[Row]:
     sky, calls, finish = Sky(settings, survey), [], analysis.Analysis.bandpowers
     edges = np.round(np.array([0.02, 0.06, 0.14, 0.28, 0.5]) * sky.truth.lmax)
-    options = {"edges": edges, "estimator": estimator, "progress": False, **sky.limits}
+    options = {"edges": edges, "estimator": "map", "progress": False, **sky.limits}
     run = functools.partial(jl.lensing_spectrum, sky.maps(fields), sky.spectra, **options)
 
     def recorded(*arguments: Any) -> jl.Bandpowers:
         calls.append(functools.partial(finish, *arguments))
         return calls[-1]()
 
-    rows, constants = [], OF_THE_CALIBRATION | (OF_THE_MAPS_POWER if estimator == "map" else {})
+    rows, constants = [], OF_THE_CALIBRATION | OF_THE_MAPS_POWER
     with mock.patch.object(analysis.Analysis, "bandpowers", recorded), _sharing_searches():
         usual = run()
         errors = np.sqrt(np.diag(usual.covariance))
@@ -96,7 +96,7 @@ def of_the_spectrum(settings: Settings, survey: int, fields: str, estimator: str
                 with _scaled(place, factor):
                     bands = calls[0]() if name in OF_THE_CALIBRATION else run()
                 shift = (bands.amplitude[0] - usual.amplitude[0]) / usual.amplitude[1]
-                row = {"survey": survey, "estimator": estimator, "constant": name, "factor": factor}
+                row = {"survey": survey, "estimator": "map", "constant": name, "factor": factor}
                 row |= {"amplitude_shift_in_errors": rounded(shift)}
                 row |= {
                     "bin_shift_in_errors": rounded(
@@ -109,5 +109,5 @@ def of_the_spectrum(settings: Settings, survey: int, fields: str, estimator: str
 
 def zoo_constants(settings: Settings) -> Iterator[Row]:
     """The shifts of the MAP and of the bandpowers, in their errors."""
-    jobs = [functools.partial(of_the_spectrum, settings, 5, "QU", x) for x in ("map", "quadratic")]
-    yield from side_by_side([functools.partial(of_the_search, settings, 5, "QU"), *jobs])
+    jobs = of_the_search, of_the_spectrum
+    yield from side_by_side(functools.partial(job, settings, 5, "QU") for job in jobs)

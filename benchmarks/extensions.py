@@ -52,7 +52,7 @@ def responses_of(
 
 def zoo_responses(settings: Settings) -> Iterator[Row]:
     """Each quadratic estimate's response to each field, in four bands, with convergences."""
-    cases = [(5, "TQU", True, 4), (5, "TQU", False, 12), (17, "QU", False, 12)]
+    cases = [(5, "TQU", True, 4), (5, "TQU", False, 12)]
     yield from side_by_side(partial(responses_of, settings, *case) for case in cases)
 
 
@@ -97,6 +97,6 @@ def tracer_of(settings: Settings, survey: int, fields: str, masked: bool, skies:
 def zoo_joint(settings: Settings) -> Iterator[Row]:
     """The joint MAP against one that ignores the distortions, and a tracer against its forecast."""
     joint = [(17, "QU", ("rotation",)), (5, "TQU", ("rotation", "screening"))]
-    traced = [(5, "QU", True, 4), (17, "QU", False, 12), (5, "TQU", False, 12)]
+    traced = [(5, "QU", True, 4), (17, "QU", False, 12)]
     jobs = [partial(joint_of, settings, *case) for case in joint]
     yield from side_by_side(jobs + [partial(tracer_of, settings, *case) for case in traced])
