@@ -9,6 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 # Environments whose Pythons use the same compiler share the compiled kernels.
 BUILD ?= build/release
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+# The workers, and the processes that tests start, share what they compile.
+CACHED := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 CXX_FILES := $(shell find xla_ffi benchmarks tests -name '*.cc' -o -name '*.h')
 LIST_INSTRUCTION_SETS := $(BIN)/python -c \
 	'from jaxlens._native import supported_instruction_sets as names; print(*names)'
@@ -29,8 +32,8 @@ test: test-once $(if $(filter Linux,$(shell uname)),test-native)
 		env JAXLENS_INSTRUCTION_SET=% $(BIN)/python -m pytest -q -m 'kernels and not large'
 
 test-once: $(VENV)/built $(VENV)/extra-test
-	$(PYTEST) -m 'not large and not optimized'
-	XLA_FLAGS= $(PYTEST) -m 'not large and optimized'
+	$(CACHED) $(PYTEST) -m 'not large and not optimized'
+	XLA_FLAGS= $(CACHED) $(PYTEST) -m 'not large and optimized'
 
 test-native: build/plain/faults.passed build/plain/accuracy.passed
 

@@ -8,7 +8,7 @@ import jax
 
 from jaxlens._base import control
 
-_WANTED = {
+_WANTED: dict[str, Any] = {
     # This pass would expand each factor in l to the size of the coefficients, and keep them all.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",

@@ -144,9 +144,9 @@ def reconstruct(
     converged = bool(state.converged) if history else state.converged
     found = state.potentials, state.sky
     if not control.is_eager(posterior):
-        problem, settings = search._problem, implicit.Settings(tolerance, limit)
+        problem, accuracy = search._problem, implicit.Settings(tolerance, limit)
         maximum = implicit.Maximum(*found, state.memory)
-        found = implicit.with_derivatives(settings, problem._replace(posterior=posterior), maximum)
+        found = implicit.with_derivatives(accuracy, problem._replace(posterior=posterior), maximum)
     return Reconstruction(posterior._model, posterior._data, *found, converged, history)
 
 

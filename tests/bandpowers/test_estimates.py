@@ -51,7 +51,7 @@ def mean_shift(measure, observe, count, **changes):
 @pytest.mark.parametrize(
     ("observe", "estimator", "count"),
     [
-        (full_sky, "quadratic", 120),
+        pytest.param(full_sky, "quadratic", 120, marks=pytest.mark.large),
         (masked, "quadratic", 120),
         (splits, "quadratic", 120),
         (full_sky, "map", 30),

@@ -175,7 +175,7 @@ def test_it_warns_when_it_runs_out_of_steps_and_shows_progress(capsys):
 
 
 @pytest.mark.filterwarnings("ignore::jaxlens.ConvergenceWarning")
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("masked", [False, pytest.param(True, marks=pytest.mark.large)])
 def test_steps_leave_no_arrays_for_the_garbage_collector(masked, monkeypatch):
     grid = jl.grids.healpix(LMAX // 2)
     weights = (grid.angles()[0] < 2) * grid.weights[0] / NOISE
