@@ -69,6 +69,7 @@ def test_the_mean_field_does_not_depend_on_the_path(tmp_path):
 
 
 @unconverged
+@pytest.mark.large
 def test_the_lowest_octave_of_the_mean_field_is_accurate_for_many_modes(tmp_path):
     """The simulations' filters err alike in all of them, and the footprint adds that up."""
     lmax, spectra, path = 768, jl.default_spectra(), tmp_path / "run.npz"
@@ -120,9 +121,9 @@ def test_the_correlation_of_t_with_e_does_not_slow_the_filter():
     assert iterations(0.9) <= 1.5 * iterations(0)
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize(
-    ("fields", "tolerance", "iterations"), [("T", 0.001, 100), ("TQU", 0.1, 100)]
+    ("fields", "tolerance", "iterations"),
+    [pytest.param("T", 0.001, 100, marks=pytest.mark.optimized), ("TQU", 0.1, 100)],
 )
 def test_temperature_that_ends_far_above_the_noise_is_not_taken_for_a_misfit(
     monkeypatch, fields, tolerance, iterations
