@@ -47,8 +47,7 @@ class TracerLikelihood:
         response, top = self.spectra.response, alms.lmax_of(self._alm)
         residual = alms.scale(alms.resize(potential, top), response) - self._alm
         if self._gain is None:
-            whiten = matrices.invert_lower(matrices.cholesky(self.spectra.noise))
-            weighted = matrices.apply(matrices.transpose(whiten), matrices.apply(whiten, residual))
+            weighted = matrices.apply(matrices.inverse(self.spectra.noise), residual)
         else:
             noise = self._masked_noise()
             weighted = noise.to_alm(noise.inverse(self._accuracy)(noise.to_pixels(residual)))

@@ -47,7 +47,7 @@ def isotropic_inverse(
     if lensing is not None:
         pp = alms.spectrum(model.remapping.chain.names.lensing(lensing.potentials)).sum(0)
         signal = signal.at[-1, -1].add(lensed_b_power(model, pp))
-    diagonal = _inverse(
+    diagonal = matrices.inverse(
         matrices.fit(signal * beam * beam[:, None], top) + matrices.diagonal_matrix(noise)
     )
     if lensing is None:
@@ -64,11 +64,6 @@ def _weighting(weight: Array, noise: Array, depth: LocalDepth | None) -> Operato
         return lambda alm: matrices.apply(weight, alm)
     rows = matrices.diagonal(weight)
     return lambda alm: alms.scale(alm, rows) + depth.correction(alm, rows, noise)
-
-
-def _inverse(covariance: Array) -> Array:
-    whiten = matrices.invert_lower(matrices.cholesky(covariance))
-    return matrices.product(matrices.transpose(whiten), whiten)
 
 
 def _delensing_inverse(
@@ -144,7 +139,7 @@ def _filters(letters: str, prior: Array, beam: Array, noise: Array) -> tuple[Arr
         for values in (jnp.sqrt(squared) * beam, squared * noise)
     )
     total = prior * transfer * transfer[:, None] + matrices.diagonal_matrix(sharpened_noise)
-    return jnp.sqrt(squared), _inverse(total.at[..., :2].set(0)), sharpened_noise
+    return jnp.sqrt(squared), matrices.inverse(total.at[..., :2].set(0)), sharpened_noise
 
 
 def _nearest_observed(observed: Array) -> Array:

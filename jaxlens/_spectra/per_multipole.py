@@ -59,6 +59,11 @@ def invert_lower(matrix: Array) -> Array:
     return jnp.stack(rows)
 
 
+def inverse(covariance: Array) -> Array:
+    whiten = invert_lower(cholesky(covariance))
+    return product(transpose(whiten), whiten)
+
+
 def apply(matrix: Array, alm: Array) -> Array:
     """Multiplies `(columns, nalm)` coefficients by the matrix of their multipole."""
     return functools.reduce(jnp.add, (alms.scale(a, matrix[:, j]) for j, a in enumerate(alm)))
