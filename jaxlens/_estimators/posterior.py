@@ -3,7 +3,6 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import copy
-import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -12,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxlens import alm as alms
 from jaxlens._base import checks
-from jaxlens._base.devices import AXIS, mesh_of
+from jaxlens._base.devices import mesh_of
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._consistency.vetting import warn_of_mismatch
@@ -25,7 +23,8 @@ from jaxlens._data.map_likelihood import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import MapObservation, Observation, checked_observation
 from jaxlens._estimators import density, determinant
-from jaxlens._estimators.mean_field import SIMULATIONS, simulate
+from jaxlens._estimators import posterior_programs as programs
+from jaxlens._estimators.mean_field import SIMULATIONS
 from jaxlens._estimators.prior import Prior
 from jaxlens._fields.chain import chain_of
 from jaxlens._fields.distortion import Distortion
@@ -33,8 +32,7 @@ from jaxlens._fields.names import POTENTIAL
 from jaxlens._fields.tracers import Tracers
 from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
-from jaxlens._filters.wiener import Filter, Filtered, WienerSolution, least_energy
-from jaxlens._spectra.fisher import distortion_fisher, fisher
+from jaxlens._filters.wiener import Filtered, WienerSolution, least_energy
 from jaxlens._spectra.instrument import within
 from jaxlens._spectra.spectra import Spectra, potential_spectra, with_potential
 
@@ -122,7 +120,7 @@ class Posterior:
         lensing = potential_spectra(spectra, lmax_potential, dtype)
         self._prior = Prior(lensing, chain, prior, tracers, model.epsilon)
         self._filter, self._data = filter_of(model), likelihood.data_of(obs)
-        self._error = _expected_error(model, self._prior)
+        self._error = programs.expected_error(model, self._prior)
         raw = obs.maps if isinstance(obs, MapObservation) else obs.alm
         self._key = determinant.key_of(raw) if key is None else checks.random_key(key)
         fields = set(likelihood.letters.lower() + "po")
@@ -319,7 +317,7 @@ class Posterior:
             )
         keys = jax.random.split(checks.random_key(key), simulations)
         limit = _checked_limits(tolerance, max_iterations)
-        gradient, converged = _mean_field(
+        gradient, converged = programs.mean_field(
             self._filter, keys, self._rows(potential), tolerance, limit, mesh
         )
         warn_unless_converged(converged, limit)
@@ -343,7 +341,7 @@ class Posterior:
             memory = self._model.likelihood.as_start(start._memory)
         lenses = not checks.is_concrete(rows) or not rows.is_fully_addressable or np.any(rows)
         stop = Stop(tolerance, limit)
-        solution = _solve(
+        solution = programs.solve_sky(
             self._filter, self._data, key, rows if lenses else None, memory, stop, for_gradient
         )
         warn_unless_converged(solution.converged, limit)
@@ -408,60 +406,3 @@ def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
 def _checked_limits(tolerance: Any, max_iterations: Any) -> int:
     checks.positive(tolerance, "tolerance")
     return checks.integer(max_iterations, "max_iterations", 1)
-
-
-@jax.jit
-def _expected_error(model: SkyModel, prior: Prior) -> Array:
-    """Each row's standard deviation at each L if the other modes are known, by Fisher's matrix."""
-    signal, chain, variance = model.covariance(), model.remapping.chain, prior.variance
-    sky = model.likelihood.letters, signal, model.likelihood.mean_weight(), prior.lmax
-    lensing = fisher(*sky)[: len(variance) - len(chain)]
-    information = jnp.vstack([lensing, *distortion_fisher(*sky, chain, signal)])
-    return power(variance / (1 + variance * information), 0.5)
-
-
-@functools.partial(jax.jit, static_argnums=6)
-def _solve(
-    wiener: Filter,
-    data: Array,
-    key: Any,
-    potentials: Array | None,
-    start: Any,
-    stop: Stop,
-    for_gradient: bool,
-) -> WienerSolution:
-    """A fluctuation is a draw of the prior, less the Wiener filter of its simulated data."""
-    model, likelihood = wiener.model, wiener.model.likelihood
-    lensing = None if potentials is None else model.remapping.lensing(potentials, True)
-    drawn = jnp.zeros((), likelihood.beam.dtype)
-    if key is not None:
-        noise_key, prior_key = jax.random.split(key)
-        drawn = model.random_sky(prior_key)
-        data = likelihood.noise(noise_key) - model.observe(drawn, lensing)
-    found = wiener.solve_differentiably(lensing, data, start, stop, for_gradient)
-    sky = model.with_every_row(found.sky + drawn)
-    return WienerSolution(sky, found.iterations, found.error, found.converged, found.weighted)
-
-
-@functools.partial(jax.jit, static_argnames=("limit", "mesh"))
-def _mean_field(
-    wiener: Filter, keys: Array, potentials: Array, tolerance: Any, limit: int, mesh: Mesh | None
-) -> tuple[Array, Array]:
-    def summed(keys: Array, wiener: Filter, potentials: Array, stop: Stop) -> tuple[Array, Array]:
-        lensing = wiener.model.remapping.lensing(potentials, with_areas=True)
-
-        def solve(data: Array, _: None) -> Filtered:
-            return wiener.solve_differentiably(lensing, data, None, stop, True)
-
-        units = jnp.ones((len(potentials), alms.lmax_of(potentials) + 1), potentials.real.dtype)
-        average, solves = simulate(wiener.model, lensing, keys, units, solve)
-        sums = average.mean * len(keys), jnp.sum(~solves.converged)
-        return sums if mesh is None else jax.lax.psum(sums, AXIS)
-
-    run: Any = summed
-    if mesh is not None:
-        whole = PartitionSpec()
-        specs = PartitionSpec(AXIS), whole, whole, whole
-        run = jax.shard_map(summed, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
-    total, failures = run(keys, wiener, potentials, Stop(tolerance, limit))
-    return total / len(keys), failures == 0
