@@ -1,32 +1,27 @@
 """Derivatives of the most probable potential, by the implicit function theorem.
 
-At the maximum the gradient g(x, p) is 0, whatever the inputs p, so dx = -A^-1 (dg/dp) dp with
-A = dg/dx. That is the Hessian H of the joint posterior, plus the derivative of the mean field. The
-latter costs a filter for each simulation, and its estimate is not symmetric. So each round solves H
-loosely by conjugate gradients, and then takes the residual with A itself.
+At the maximum the gradient in the potential is 0, and the filters of the data and of the mean
+field's simulations are solved, whatever the inputs p. With z for all those unknowns and F(z, p) = 0
+for those equations, dz = -(dF/dz)^-1 (dF/dp) dp. Neither derivative of F holds a filter, so no
+solve is nested in another: `linearized.py` finishes them all together.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlens import alm as alms
 from jaxlens._data.remapping import Lensing
+from jaxlens._estimators import linearized
+from jaxlens._estimators.linearized import Blocks, Unknowns
 from jaxlens._estimators.mean_field import simulate, simulated_data, simulation_tolerance
 from jaxlens._estimators.posterior import Posterior
 from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.shrinkage import shrunk_mean
-from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Operator, Stop, System
+from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.wiener import Filtered
-from jaxlens._spectra.octaves import mean_by_octave
-
-# These three change the cost alone, since the residual decides when to stop.
-_LOOSE_FILTER, _LOOSE_ROUND, _MOST_ROUNDS = 0.02, Stop(jnp.inf, limit=50, reduction=0.1), 30
 
 
 class Maximum(NamedTuple):
@@ -52,108 +47,93 @@ def with_derivatives(settings: Settings, problem: Problem, maximum: Maximum) -> 
 
 @with_derivatives.defjvp
 def _with_derivatives_jvp(settings: Settings, primals: Any, tangents: Any) -> Any:
-    found, (problem, maximum) = with_derivatives(settings, *primals), primals
-    maximum = maximum._replace(potentials=found[0])  # so that higher derivatives follow it
-    return found, _change(settings, problem, maximum, tangents[0].posterior)
+    return with_derivatives(settings, *primals), _change(settings, *primals, tangents[0].posterior)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _change(
     settings: Settings, problem: Problem, maximum: Maximum, change: Posterior
 ) -> tuple[Array, Array]:
-    accuracy, here = settings.accuracy(problem.scale.dtype), problem.parameters(maximum.potentials)
-    fixed, fixed_here = jax.lax.stop_gradient((problem, here))
-    at_maximum = _Filters(fixed, fixed_here, maximum.memory, accuracy, settings.limit)
-    gradient = functools.partial(at_maximum.gradient, accuracy=accuracy, with_mean_field=True)
+    fixed, maximum = jax.lax.stop_gradient((problem, maximum))
+    equations = _Equations(fixed, maximum, settings)
 
-    def joint_gradient(x: Array) -> Array:
-        return at_maximum.gradient(fixed.posterior, x, _LOOSE_FILTER, with_mean_field=False)
+    def tangent_solve(derivative: Any, target: Unknowns) -> Unknowns:
+        solve = functools.partial(linearized.solve, equations.blocks(), equations.accuracy)
+        return jax.lax.custom_linear_solve(derivative, target, solve, solve)
 
-    hessian = jax.linearize(joint_gradient, fixed_here)[1]
-    sky = at_maximum.found.sky
-    joint = System(lambda x: (hessian(x), None), lambda x: fixed.over_curvature(x, sky, fixed_here))
-    solve: Callable[[Operator, Array], Array] = functools.partial(_solve, joint, accuracy)
-    pull = jax.jvp(lambda posterior: gradient(posterior, here), (problem.posterior,), (change,))[1]
-    derivative = jax.linearize(functools.partial(gradient, problem.posterior), here)[1]
-    move = -jax.lax.custom_linear_solve(derivative, pull, solve, solve)
-    sky_change = jax.jvp(at_maximum.sky, (problem.posterior, here), (change, move))[1]
-    if jax.__version_info__ < (0, 10):  # these may fail to transpose a solve that is not used
-        move += 0 * sky_change.real.sum()
-    return problem.potentials(move), sky_change
+    def potentials_and_sky(posterior: Posterior) -> tuple[Array, Array]:
+        residuals = functools.partial(equations.residuals, posterior)
+        root = jax.lax.custom_root(residuals, equations.root, lambda _, known: known, tangent_solve)
+        lensing = equations.lensing(posterior, root.parameters)
+        sky = posterior._filter.at(lensing, root.data, equations.found).sky
+        return lensing.potentials, posterior._model.with_every_row(sky)
+
+    return jax.jvp(potentials_and_sky, (problem.posterior,), (change,))[1]
 
 
-class _Filters:
-    """Those of the data and of the mean field's simulations, solved once at the maximum.
+class _Equations:
+    """F, and its `root`. For that the filters are solved once more, to the `accuracy`."""
 
-    Its methods give them the derivatives that they have there, in the posterior and the parameters.
-    """
-
-    def __init__(self, problem: Problem, here: Array, memory: Array, accuracy: float, limit: int):
-        self._problem, self._accuracy, self._limit = problem, accuracy, limit
-        model, wiener = problem.model, problem.filter
-        lensing = model.remapping.lensing(problem.potentials(here), with_areas=True)
-        # An unfinished filter errs more in the mean field than in the gradient.
-        self._finer = simulation_tolerance(model.likelihood, accuracy)
+    def __init__(self, problem: Problem, maximum: Maximum, settings: Settings):
+        self._problem, self._limit = problem, settings.limit
+        self.accuracy, model = settings.accuracy(problem.scale.dtype), problem.model
+        here = problem.parameters(maximum.potentials)
+        self._lensing = lensing = self.lensing(problem.posterior, here)
 
         def solved(data: Array, start: Array | None, tolerance: float) -> Filtered:
-            found = wiener.solve(
-                lensing, data, start, Stop(tolerance, limit, by_progress=True), True
-            )
+            stop = Stop(tolerance, self._limit, by_progress=True)
+            found = problem.filter.solve(lensing, data, start, stop, True)
             return found._replace(weighted=jnp.where(found.converged, found.weighted, jnp.nan))
 
         def simulation(key: Array) -> Filtered:
-            return solved(simulated_data(model, key, lensing), None, self._finer)
+            tolerance = simulation_tolerance(model.likelihood, self.accuracy)
+            return solved(simulated_data(model, key, lensing), None, tolerance)
 
-        self.found = solved(problem.data, memory, accuracy)
-        self._simulations = jax.lax.map(simulation, problem.keys) if len(problem.keys) else None
+        to_vector = model.likelihood.to_vector
+        self.found = solved(problem.data, maximum.memory, self.accuracy)
+        self.root = Unknowns(here, to_vector(self.found.weighted), None)
+        if len(problem.keys):
+            self._simulations = jax.lax.map(simulation, problem.keys)
+            self.root = self.root._replace(simulations=to_vector(self._simulations.weighted))
 
-    def _lensing(self, posterior: Posterior, parameters: Array) -> Lensing:
+    def lensing(self, posterior: Posterior, parameters: Array) -> Lensing:
         potentials = self._problem.potentials(parameters)
         return posterior._model.remapping.lensing(potentials, with_areas=True)
 
-    def sky(self, posterior: Posterior, parameters: Array) -> Array:
-        wiener, lensing = posterior._filter, self._lensing(posterior, parameters)
-        arguments = lensing, posterior._data, self.found, self._limit, self._accuracy
-        return wiener.model.with_every_row(wiener.with_derivatives(*arguments).sky)
-
-    def gradient(
-        self, posterior: Posterior, parameters: Array, accuracy: float, with_mean_field: bool
-    ) -> Array:
-        wiener, lensing = posterior._filter, self._lensing(posterior, parameters)
-        found = wiener.with_derivatives(lensing, posterior._data, self.found, self._limit, accuracy)
+    def residuals(self, posterior: Posterior, unknowns: Unknowns) -> Unknowns:
+        """With these signs, dF/dz is symmetric but for the mean field."""
+        wiener, lensing = posterior._filter, self.lensing(posterior, unknowns.parameters)
+        found = wiener.at(lensing, unknowns.data, self.found)
         gradient = posterior._energy_and_gradient(lensing.potentials, found)[1]
+        unexplained = None
+        if unknowns.simulations is not None:
 
-        def solve(data: Array, solved: Filtered) -> Filtered:
-            return wiener.with_derivatives(lensing, data, solved, self._limit, self._finer)
+            def solve(_: Array, known: tuple[Array, Filtered]) -> Filtered:
+                return wiener.at(lensing, *known)
 
-        if with_mean_field and self._simulations is not None:
-            arguments = self._problem.keys, posterior._error, solve, self._simulations
-            average = simulate(wiener.model, lensing, *arguments)[0]
+            def residual(item: tuple[Array, Array]) -> Array:
+                return wiener.residual(
+                    lensing, simulated_data(wiener.model, item[0], lensing), item[1]
+                )
+
+            keys, known = self._problem.keys, (unknowns.simulations, self._simulations)
+            average = simulate(wiener.model, lensing, keys, posterior._error, solve, known)[0]
             gradient += shrunk_mean(average, lensing.potentials, posterior._error)
-        return self._problem.in_parameters(gradient)
+            unexplained = jax.lax.map(residual, (keys, unknowns.simulations))
+        of_data = wiener.residual(lensing, posterior._data, unknowns.data)
+        return Unknowns(self._problem.in_parameters(gradient), of_data, unexplained)
 
+    def blocks(self) -> Blocks:
+        problem, (here, weighted, _) = self._problem, self.root
 
-def _solve(joint: System, accuracy: float, operator: Operator, target: Array) -> Array:
-    """To this relative accuracy in every octave of L, or else NaN."""
-    size = jnp.maximum(jnp.abs(target).max(), jnp.finfo(target.dtype).tiny)
-    target = target / size
+        def joint(parameters: Array, data: Array) -> Unknowns:
+            return self.residuals(problem.posterior, Unknowns(parameters, data, None))
 
-    def by_octave(vector: Array) -> Array:
-        return mean_by_octave(alms.spectrum(alms.from_real(vector)))
-
-    allowed = accuracy**2 * jnp.maximum(by_octave(target), jnp.mean(target**2))
-
-    def is_solved(residual: Array) -> Array:
-        return (by_octave(residual) <= allowed).all()
-
-    def continues(now: tuple[Array, Array, Array]) -> Array:
-        return ~is_solved(now[1]) & jnp.isfinite(now[1]).all() & (now[2] < _MOST_ROUNDS)
-
-    def improve(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, residual, rounds = now
-        move = conjugate_gradients.solve(joint, residual, None, _LOOSE_ROUND).x
-        return x + move, residual - operator(move), rounds + 1
-
-    first = jnp.zeros_like(target), target, jnp.array(0)
-    x, residual, _ = jax.lax.while_loop(continues, improve, first)
-    return jnp.where(is_solved(residual), size * x, jnp.nan)
+        return Blocks(
+            jax.linearize(lambda x, y: joint(x, y).parameters, here, weighted)[1],
+            jax.linearize(lambda x: joint(x, weighted).data, here)[1],
+            problem.filter.system(self._lensing, True),
+            lambda gradient: problem.over_curvature(gradient, self.found.sky, here),
+            self._limit,
+            simulation_tolerance(problem.model.likelihood),
+        )

@@ -207,9 +207,7 @@ def inverse(
     return jax.lax.custom_linear_solve(operator, right, solve_relative, symmetric=True)
 
 
-def with_derivatives(
-    system: System, target: Array, x: Array, limit: int, accuracy: float | None = None
-) -> Array:
+def with_derivatives(system: System, target: Array, x: Array, limit: int) -> Array:
     """The solution x, with the derivatives that it has through the operator and the target.
 
     They solve the same system for right-hand sides of any size, so they cannot share its tolerance.
@@ -218,5 +216,5 @@ def with_derivatives(
         lambda x: system.operator(x)[0] - target,
         x,
         lambda _, solution: solution,
-        lambda linear, right: inverse(linear, system.preconditioner, right, limit, accuracy),
+        lambda linear, right: inverse(linear, system.preconditioner, right, limit),
     )

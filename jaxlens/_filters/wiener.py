@@ -88,7 +88,7 @@ class Filter(abc.ABC):
         other.model = model
         return other
 
-    def _system(self, lensing: Lensing | None, for_gradient: bool) -> System:
+    def system(self, lensing: Lensing | None, for_gradient: bool) -> System:
         model, likelihood = self.model, self.model.likelihood
         fixed, fixed_lensing = jax.lax.stop_gradient((self, lensing))
         inverse, error = fixed._preconditioner(fixed_lensing), fixed._error(for_gradient)
@@ -123,7 +123,7 @@ class Filter(abc.ABC):
         )
         likelihood = fixed.model.likelihood
         guess = None if start is None else likelihood.to_vector(start)
-        system = fixed._system(lensing, for_gradient)
+        system = fixed.system(lensing, for_gradient)
         x, *rest = conjugate_gradients.solve(system, likelihood.to_vector(data), guess, stop)
         return Filtered(likelihood.from_vector(x), *rest)
 
@@ -136,25 +136,23 @@ class Filter(abc.ABC):
         for_gradient: bool,
     ) -> Filtered:
         found = self.solve(lensing, data, start, stop, for_gradient)
-        return self.with_derivatives(lensing, data, found, stop.limit)
-
-    def with_derivatives(
-        self,
-        lensing: Lensing | None,
-        data: Array,
-        found: Filtered,
-        limit: int,
-        accuracy: float | None = None,
-    ) -> Filtered:
-        """`accuracy` is the derivatives' relative one, by default near rounding."""
-        model, likelihood = self.model, self.model.likelihood
-        system, target = self._system(lensing, True), likelihood.to_vector(data)
-        x = likelihood.to_vector(found.weighted)
-        y = likelihood.from_vector(
-            conjugate_gradients.with_derivatives(system, target, x, limit, accuracy)
+        system, vector = self.system(lensing, True), self.model.likelihood.to_vector
+        y = conjugate_gradients.with_derivatives(
+            system, vector(data), vector(found.weighted), stop.limit
         )
-        sky = matrices.apply(model.prior, model.lens_adjoint(likelihood.back_project(y), lensing))
-        return found._replace(weighted=y, sky=with_derivatives_of(sky, found.sky))
+        return self.at(lensing, y, found)
+
+    def at(self, lensing: Lensing | None, vector: Array, found: Filtered) -> Filtered:
+        """A solution, with the derivatives that it has through y, given as a vector."""
+        model, y = self.model, self.model.likelihood.from_vector(vector)
+        pulled = model.lens_adjoint(model.likelihood.back_project(y), lensing)
+        sky = with_derivatives_of(matrices.apply(model.prior, pulled), found.sky)
+        return found._replace(weighted=y, sky=sky)
+
+    def residual(self, lensing: Lensing | None, data: Array, vector: Array) -> Array:
+        return (
+            self.model.likelihood.to_vector(data) - self.system(lensing, True).operator(vector)[0]
+        )
 
 
 @jax.custom_jvp
