@@ -1,11 +1,13 @@
 """Curved-sky CMB lensing as fast, differentiable JAX operations on the CPU."""
 
-from jaxlens import alm, distortions, grids, io, plot
+from jaxlens import alm, distortions, fourier, grids, io, plot
 from jaxlens._bandpowers.result import Bandpowers
 from jaxlens._bandpowers.spectrum import lensing_spectrum
 from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._consistency.errors import DataMismatchError
-from jaxlens._data.observation import HarmonicObservation, MapObservation
+from jaxlens._data.joint_observation import JointObservation
+from jaxlens._data.map_observation import MapObservation
+from jaxlens._data.observation import HarmonicObservation
 from jaxlens._data.simulation import Simulation, simulate
 from jaxlens._estimators.posterior import ConvergenceWarning, Posterior
 from jaxlens._estimators.quadratic import QuadraticEstimate, quadratic_estimate
@@ -51,6 +53,7 @@ __all__ = [
     "Distortion",
     "Forecast",
     "HarmonicObservation",
+    "JointObservation",
     "MapObservation",
     "PlausibilityWarning",
     "Posterior",
@@ -72,6 +75,7 @@ __all__ = [
     "delens",
     "distortions",
     "forecast",
+    "fourier",
     "grids",
     "instruction_set",
     "io",

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import jaxlens as jl
-from jaxlens._cli.arguments import parser
+from jaxlens._cli.settings_file import options_of
 from jaxlens.compat import lenspyx
 
 ROOT = Path(__file__).parents[1]
@@ -26,7 +26,7 @@ def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch)
 def test_the_commands_are_valid():
     text = (ROOT / "docs" / "command.md").read_text().replace("\\\n", "")
     lines = re.findall(r"^jaxlens (.*)", text, re.MULTILINE)
-    commands = {parser().parse_args(shlex.split(line, True)).run.__name__ for line in lines}
+    commands = {options_of(shlex.split(line, True)).run.__name__ for line in lines}
     assert commands == {"info", "simulate", "lens", "reconstruct", "spectrum"}
 
 

@@ -10,9 +10,10 @@ PACKAGE = Path(jl.__file__).parent
 LAYERS = [
     ("_base",),
     ("alm", "grids"),
+    ("fourier",),
     ("_native",),
     ("_primitives",),
-    ("_operations",),
+    ("_operations", "_solvers"),
     ("_fields",),
     ("_spectra", "distortions"),
     ("_data",),

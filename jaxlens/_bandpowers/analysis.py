@@ -18,7 +18,7 @@ from jaxlens._bandpowers.splits import as_coadded
 from jaxlens._bandpowers.statistic import Powers, Statistic
 from jaxlens._bandpowers.theory import binning_of, theory_of
 from jaxlens._base import fingerprint
-from jaxlens._data.map_likelihood import likelihood_of
+from jaxlens._data.likelihoods import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import checked_observation, last_modelled, modelled_to
 from jaxlens._estimators.mean_field import mean_field_keys

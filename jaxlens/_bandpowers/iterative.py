@@ -23,8 +23,8 @@ from jaxlens._estimators.posterior import Posterior
 from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.search import MAX_STEPS, TOLERANCE, Search
 from jaxlens._estimators.start import QuadraticStart
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._operations.lensing import lens_alm_adjoint
+from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import response_matrix
 from jaxlens._spectra.forecast import forecast

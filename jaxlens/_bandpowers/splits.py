@@ -5,11 +5,14 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlens._base.powers import power
-from jaxlens._data.observation import MapObservation, Observation, check_alike
+from jaxlens._data.joint_observation import JointObservation
+from jaxlens._data.map_observation import MapObservation
+from jaxlens._data.observation import Observation, check_alike
 
 _FEWEST = 4  # one for each leg of the spectrum
 
@@ -29,6 +32,15 @@ def as_coadded(splits: Sequence[Any]) -> list[Observation]:
         raise TypeError(f"obs[0] is a {type(first).__name__}; expected an observation.")
     for index, split in enumerate(splits):
         check_alike(first, split, f"obs[{index}]")
+    if isinstance(first, JointObservation):
+        by_array = map(as_coadded, zip(*(split.arrays for split in splits), strict=True))
+        return [first._with_arrays(arrays) for arrays in zip(*by_array, strict=True)]
+    for index, split in enumerate(splits):
+        if isinstance(first, MapObservation) and not _is_filtered_alike(first, split):
+            raise ValueError(
+                f"obs[{index}] has another pixel_window, fourier_cut or transfer than the first; "
+                "expected the same in all splits."
+            )
         same_cuts = getattr(split, "used_multipoles", None) == getattr(
             first, "used_multipoles", None
         )
@@ -57,7 +69,19 @@ def as_coadded(splits: Sequence[Any]) -> list[Observation]:
     return coadded
 
 
-def _check_distinct(splits: Sequence[Observation]) -> None:
+def _is_filtered_alike(first: MapObservation, other: MapObservation) -> bool:
+    if first.transfer is None or other.transfer is None:
+        same_transfer = first.transfer is other.transfer
+    else:
+        maps = jax.random.normal(jax.random.key(0), first.maps.shape, first.maps.dtype)
+        same_transfer = np.allclose(first.transfer(maps), other.transfer(maps), 1e-5, 1e-5)
+    stated = [
+        (obs.fourier_cut, obs.pixel_window and obs._box is not None) for obs in (first, other)
+    ]
+    return same_transfer and stated[0] == stated[1]
+
+
+def _check_distinct(splits: Sequence[Any]) -> None:
     data = [x.maps if isinstance(x, MapObservation) else x.alm for x in splits]
     for first, second in itertools.combinations(range(len(splits)), 2):
         if np.array_equal(data[first], data[second], equal_nan=True):

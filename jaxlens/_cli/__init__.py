@@ -1,12 +1,13 @@
 """The `jaxlens` command and its exit codes."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 
 import jax
 
-from jaxlens._cli.arguments import parser
 from jaxlens._cli.mistakes import say
+from jaxlens._cli.settings_file import options_of
 from jaxlens._consistency.errors import DataMismatchError
 from jaxlens.io._terms import as_flags
 
@@ -15,7 +16,7 @@ _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingP
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
+    options = options_of(sys.argv[1:] if arguments is None else list(arguments))
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(), as_flags():
         warnings.showwarning = lambda message, *_, **__: say("warning", message, options)

@@ -4,17 +4,24 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from jaxlens import __version__
 from jaxlens._bandpowers.analysis import ESTIMATORS
 from jaxlens._cli import commands
-from jaxlens._data.observation import MAP_FIELDS
+from jaxlens._data.map_observation import MAP_FIELDS
 from jaxlens._estimators.search import MAX_STEPS
 from jaxlens.io._spectra_files import SCALINGS
 from jaxlens.io._weights import POWERS
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "metavar": "COLUMN"}
+FOR_ALL_ARRAYS = {
+    *("fields", "lmax-unlensed", "lmax-potential", "spectra", "spectra-columns", "spectra-scaling"),
+    *("output", "output-potential", "output-unlensed", "output-template", "output-filtered"),
+    *("output-n0", "overwrite", "checkpoint", "seed", "epsilon", "check-data", "mask-sources"),
+    *("max-iterations", "max-steps", "tolerance", "mean-field", "edges", "estimator", "pairs"),
+    *("harden", "simulations"),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,6 +76,16 @@ def _listed(entry: Callable[[str], Any]) -> dict[str, Any]:
     return {"type": lambda text: [entry(word) for word in text.split(",")], "metavar": "A,B,..."}
 
 
+def _cut(text: str) -> tuple[float, ...]:
+    if text.count(",") != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two numbers, as in 90,50")
+    return tuple(map(_size, text.split(",")))
+
+
+def _add_config(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--config", type=Path, help="a TOML file of flags, a table for each array")
+
+
 def _add_pixels(command: argparse.ArgumentParser) -> None:
     pixels = command.add_mutually_exclusive_group(required=True)
     pixels.add_argument("--nside", type=int, help="of the HEALPix map to write")
@@ -77,6 +94,7 @@ def _add_pixels(command: argparse.ArgumentParser) -> None:
 
 def _add_survey(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
+    _add_config(command)
     add("--fields", choices=MAP_FIELDS, required=True, help="the observed Stokes parameters")
     add("--lmax-unlensed", type=int, help="by default lmax plus a quarter, but at most plus 512")
     add("--lmax-potential", type=int, help="by default that of the unlensed sky")
@@ -91,7 +109,7 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
     add(
         "--pixel-window",
         action=argparse.BooleanOptionalAction,
-        help="whether HEALPix maps hold their pixel window, beside the beam",
+        help="whether the maps hold their pixel window, beside the beam",
     )
     noise = command.add_mutually_exclusive_group(required=True)
     noise.add_argument("--noise", type=_size, help="in uK-arcmin, of T, or of Q and U for QU")
@@ -106,7 +124,11 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
     excess("--noise-knee", **_per_field(_size), help="of 1/f noise, with X_l = (knee / l)^slope")
     add("--noise-slope", **_per_field(_slope), help="of 1/f noise, above 0")
     add("--foreground", type=Path, help="text: columns l and C_l in uK^2, or l, TT, EE and BB")
-    add("--mask", type=Path, help="a map that is 1 where observed and 0 elsewhere")
+    add("--foreground-scale", type=_size, default=1.0, help="of its amplitude in this array")
+    add("--fourier-cut", type=_cut, metavar="LX,LY", help="modes below either; on HEALPix, M,0")
+    add("--fourier-noise", type=Path, help="a FITS image: each mode's noise over the white noise")
+    add("--transfer", type=Path, help="a FITS image: the sky's factor in each Fourier mode")
+    add("--mask", type=Path, help="a map that is 1 where observed and 0 elsewhere, or between")
     add("--mask-columns", **_COLUMNS, help="names, or indices from 0: one, or one for each field")
     add("--unit", choices=("K", "mK", "uK"), help="of maps and weights whose files state none")
     add("--seed", type=int, default=0, help="of the random numbers (default 0)")
@@ -144,7 +166,19 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     )
 
 
-def parser() -> argparse.ArgumentParser:
+def _add_variants(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--pairs", **_listed(str), help="such as EE,EB; by default all")
+    add("--harden", choices=["sources"], help="to have no response to point sources in T")
+
+
+class Parsers(NamedTuple):
+    main: argparse.ArgumentParser
+    commands: dict[str, argparse.ArgumentParser]
+    config: argparse.ArgumentParser  # of that flag alone
+
+
+def parsers() -> Parsers:
     main = _Parser(prog="jaxlens", description="Curved-sky CMB lensing, with FITS in and out.")
     main.add_argument("--version", action="version", version=f"jaxlens {__version__}")
     choices = main.add_subparsers(required=True, metavar="command")
@@ -181,7 +215,7 @@ def parser() -> argparse.ArgumentParser:
 
     reconstruct = command(commands.reconstruct, "the most probable phi_LM, as a FITS table")
     add = reconstruct.add_argument
-    add("maps", type=Path, help="the observed maps: T; Q and U; or T, Q and U")
+    add("maps", type=Path, nargs="*", help="the observed maps: T; Q and U; or T, Q and U")
     _add_data(reconstruct)
     add("--checkpoint", type=Path, help="written after each step, and resumed from")
     add("--max-steps", type=int, default=MAX_STEPS, help=f"default {MAX_STEPS}")
@@ -190,14 +224,24 @@ def parser() -> argparse.ArgumentParser:
     add("--output-unlensed", type=Path, help="the delensed, filtered coefficients")
     add("--output-template", type=Path, help="the coefficients of the lensing B modes")
 
+    quadratic = command(commands.quadratic, "the normalized phi_LM, as a FITS table")
+    add = quadratic.add_argument
+    add("maps", type=Path, nargs="*", help="the observed maps: T; Q and U; or T, Q and U")
+    _add_data(quadratic)
+    _add_variants(quadratic)
+    add("--mean-field", type=int, help="simulations; by default 2 with a mask or uneven noise")
+    add("--output-filtered", type=Path, help="the Wiener-filtered phi_LM")
+    add("--output-n0", type=Path, help="text: columns L and the noise spectrum of phi_LM")
+
     spectrum = command(commands.spectrum, "the bandpowers and their likelihood, as a FITS file")
     add = spectrum.add_argument
-    add("maps", type=Path, nargs="+", help="the observed maps, or 4 or more splits of equal noise")
+    add("maps", type=Path, nargs="*", help="the observed maps, or 4 or more splits of equal noise")
     _add_data(spectrum)
     add("--edges", **_listed(_multipole), required=True, help="of the bins, as 10,40,100,200")
     add("--estimator", choices=list(ESTIMATORS), default="quadratic", help="default quadratic")
-    add("--pairs", **_listed(str), help="such as EE,EB; by default all")
-    add("--harden", choices=["sources"], help="to have no response to point sources in T")
+    _add_variants(spectrum)
     add("--simulations", type=int, help="by default 16, or 5 for the MAP")
     add("--checkpoint", type=Path, help="written after each simulation, and resumed from")
-    return main
+    config = _Parser(prog="jaxlens", add_help=False)
+    _add_config(config)
+    return Parsers(main, dict(choices.choices), config)

@@ -93,7 +93,7 @@ def _foreground(options: Namespace) -> np.ndarray | None:
     if options.foreground is None:
         return None
     with blamed_on("foreground"):
-        return _read(read_foreground, options.foreground, options)
+        return options.foreground_scale**2 * _read(read_foreground, options.foreground, options)
 
 
 def instrument(options: Namespace) -> dict[str, Any]:

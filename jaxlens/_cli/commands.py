@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxlens as jl
 from jaxlens._bandpowers.jobs import NotConvergedError
+from jaxlens._base import atomic
 from jaxlens._base.extras import require
 from jaxlens._cli import inputs
 from jaxlens._cli.mistakes import say
@@ -49,6 +50,11 @@ def info(options: Namespace) -> None:
 def simulate(options: Namespace) -> None:
     """Draw a sky and a potential, and observe the lensed sky."""
     _prepare(options)
+    if len(options.arrays) > 1:
+        raise ValueError(
+            f"--config has {len(options.arrays)} arrays, and simulate writes one map. For several, "
+            "use jaxlens.simulate with like= in Python."
+        )
     grid, like, _ = pixels = inputs.pixels(options)
     survey, frame = inputs.survey(options, pixels)
     sky = jl.simulate(
@@ -99,9 +105,9 @@ def reconstruct(options: Namespace) -> int:
     _prepare(options)
     if options.output_template is not None and options.fields == "T":
         raise ValueError("--output-template needs polarization: --fields QU or TQU.")
-    frame = jl.io.read_frame(options.maps)
+    frame = inputs.frame(options)
     result = jl.reconstruct(
-        inputs.observations(options, [options.maps])[0],
+        inputs.observations(options)[0],
         inputs.spectra(options),
         max_steps=options.max_steps,
         tolerance=options.tolerance,
@@ -123,11 +129,42 @@ def reconstruct(options: Namespace) -> int:
     return 0 if result.converged else _NOT_CONVERGED
 
 
+def quadratic(options: Namespace) -> int:
+    """Make the quadratic estimate of the lensing potential."""
+    _prepare(options)
+    frame, obs = inputs.frame(options), inputs.observations(options)[0]
+    try:
+        with warnings.catch_warnings(action="error", category=jl.ConvergenceWarning):
+            estimate = jl.quadratic_estimate(
+                obs,
+                inputs.spectra(options),
+                lmax_potential=inputs.band_limits(options)["lmax_potential"],
+                pairs=options.pairs,
+                harden=options.harden,
+                mean_field=options.mean_field,
+                key=inputs.key(options),
+                max_iterations=options.max_iterations,
+                check_data=options.check_data,
+            )
+    except jl.ConvergenceWarning as error:
+        say("error", error, options)
+        return _NOT_CONVERGED
+    _write_alm(options.output, estimate.potential, None, frame, options)
+    _write_alm(options.output_filtered, estimate.filtered, None, frame, options)
+    if options.output_n0 is not None:
+        with atomic.replacing(options.output_n0, options.overwrite) as partial:
+            np.savetxt(
+                partial, list(enumerate(estimate.n0.tolist())), ["%d", "%.8e"], header="L N0"
+            )
+    print(f"Wrote {options.output}.")
+    return 0
+
+
 def spectrum(options: Namespace) -> int:
     """Measure debiased bandpowers of the lensing spectrum."""
     _prepare(options)
-    _frames.common({path: jl.io.read_frame(path) for path in options.maps})
-    splits = inputs.observations(options, options.maps)
+    inputs.frame(options)
+    splits = inputs.observations(options, may_be_splits=True)
     try:
         bands = jl.lensing_spectrum(
             splits if len(splits) > 1 else splits[0],

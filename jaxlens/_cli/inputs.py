@@ -3,6 +3,7 @@
 import math
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +17,14 @@ from jaxlens._cli import by_multipole
 from jaxlens._cli.mistakes import flag
 from jaxlens._consistency.errors import DataMismatchError
 from jaxlens._consistency.vetting import vet
-from jaxlens._data.observation import MapObservation
+from jaxlens._data.joint_observation import JointObservation
+from jaxlens._data.map_observation import MapObservation
 from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
 from jaxlens._spectra.spectra import Spectra, default_spectra
 from jaxlens.io import _fits, _frames, _pixel_window
 from jaxlens.io._spectra_files import read_spectra
 from jaxlens.io._stored_map import opened_map
-from jaxlens.io._survey import SurveyFiles
+from jaxlens.io._survey import SurveyFiles, fourier_arguments
 from jaxlens.io._terms import as_flags
 
 _WINDOW_MATTERS = 0.01  # as the power that it takes at lmax, which the amplitude loses too
@@ -31,14 +33,19 @@ _WINDOW_MATTERS = 0.01  # as the power that it takes at lmax, which the amplitud
 def check_outputs(options: Namespace) -> None:
     """Before any work, which would otherwise be lost."""
     files = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
-    lists = [value for value in vars(options).values() if isinstance(value, list)]
+    outputs = [name for name in files if name.startswith("output") or name == "checkpoint"]
+    values = [
+        x for array in options.arrays for name, x in vars(array).items() if name not in outputs
+    ]
+    listed = (path for value in values for path in (value if isinstance(value, list) else [value]))
     every = [
-        *files.values(),
-        *(path for paths in lists for path in paths if isinstance(path, Path)),
+        *(files[name] for name in outputs),
+        *(path for path in listed if isinstance(path, Path)),
     ]
     for name, path in files.items():
-        if name.startswith("output") or name == "checkpoint":
-            check = atomic.checked_output if name == "checkpoint" else _fits.checked_output
+        if name in outputs:
+            is_fits = name not in ("checkpoint", "output_n0")
+            check = _fits.checked_output if is_fits else atomic.checked_output
             target = check(path, True, flag(name))
             if target.exists() and not (options.overwrite or name == "checkpoint"):
                 raise FileExistsError(f"{target} exists. Choose another path, or pass --overwrite.")
@@ -54,11 +61,20 @@ class Pixels(NamedTuple):
     frame: str | None = None
 
 
+def _by_mode(options: Namespace) -> dict[str, Any]:
+    return {name: vars(options).get(name) for name in ("fourier_cut", "fourier_noise", "transfer")}
+
+
+def _whole_rings(options: Namespace) -> bool | None:
+    """Fourier modes are those of an image's own box."""
+    return False if any(_by_mode(options).values()) else options.whole_rings
+
+
 def pixels(options: Namespace) -> Pixels:
     """Those of the output."""
     if options.like is None:
         return Pixels(grids.healpix(options.nside))
-    with opened_map(options.like, whole_rings=options.whole_rings, needs_data=False) as stored:
+    with opened_map(options.like, whole_rings=_whole_rings(options), needs_data=False) as stored:
         return Pixels(
             stored.grid(stored.first_hdu), stored.geometry(), stored.frame(stored.first_hdu)
         )
@@ -82,7 +98,7 @@ def key(options: Namespace) -> jax.Array:
 def band_limits(options: Namespace) -> dict[str, Any]:
     unlensed, potential = options.lmax_unlensed, options.lmax_potential
     if unlensed is None:
-        lmax = by_multipole.last_used(options)
+        lmax = max(map(by_multipole.last_used, options.arrays))
         unlensed = lmax + min(lmax // 4, 512)
     return {
         "lmax_unlensed": unlensed,
@@ -103,15 +119,15 @@ def _noise(options: Namespace) -> dict[str, Any]:
 
 def survey(options: Namespace, output: Pixels) -> tuple[dict[str, Any], str | None]:
     """The arguments of `simulate` that describe it, and the frame of its files."""
-    files = SurveyFiles(options.fields, options.unit, output.grid, options.whole_rings)
+    files = SurveyFiles(options.fields, options.unit, output.grid, _whole_rings(options))
     files.frames[options.like] = output.frame
     arguments = by_multipole.instrument(options) | files.noise(**_noise(options))
+    arguments |= fourier_arguments(output.grid, output.like, *_by_mode(options).values())
     arguments["pixel_window"] = bool(options.pixel_window)
     return arguments, _frames.common(files.frames)
 
 
-def observation(options: Namespace, path: Path | None = None) -> MapObservation:
-    path = options.maps if path is None else path
+def observation(options: Namespace, path: Path) -> MapObservation:
     obs = io.read_observation(
         path,
         options.fields,
@@ -121,6 +137,7 @@ def observation(options: Namespace, path: Path | None = None) -> MapObservation:
         templates=options.template,
         whole_rings=options.whole_rings,
         **_noise(options),
+        **_by_mode(options),
         **by_multipole.instrument(options),
         **by_multipole.bands(options),
     )
@@ -129,9 +146,40 @@ def observation(options: Namespace, path: Path | None = None) -> MapObservation:
     return obs
 
 
-def observations(options: Namespace, paths: list[Path]) -> list[MapObservation]:
-    """One, or splits. Sources are masked first, so that a resumed run masks the same."""
-    splits = [observation(options, path) for path in paths]
+def frame(options: Namespace) -> str | None:
+    paths = (path for array in options.arrays for path in array.maps)
+    return _frames.common({path: io.read_frame(path) for path in paths})
+
+
+def observations(options: Namespace, may_be_splits: bool = False) -> list[Any]:
+    """One, or splits."""
+    counts = {len(array.maps) for array in options.arrays}
+    if len(counts) > 1 or (counts != {1} and not may_be_splits):
+        expected = "as many splits of each array" if may_be_splits else "one for each array"
+        raise ValueError(
+            f"There are {' and '.join(map(str, sorted(counts)))} files of maps; expected {expected}. "
+            "For several arrays, give each a table in the file of --config."
+        )
+    by_array = list(map(_splits, options.arrays))
+    if len(by_array) == 1:
+        return by_array[0]
+    shared = [array.shares_foreground for array in options.arrays]
+    return [_joint(arrays, shared) for arrays in zip(*by_array, strict=True)]
+
+
+def _joint(arrays: Sequence[MapObservation], shared: list[bool]) -> JointObservation:
+    """The foreground that arrays take from the top of the file is one field."""
+    joint = JointObservation(arrays)
+    deviations = np.zeros(joint.beam.shape)
+    for array, rows, is_shared in zip(arrays, deviations, shared, strict=True):
+        if is_shared and array.foreground is not None:
+            rows[:, : array.beam.shape[-1]], array.foreground = np.sqrt(array.foreground), None
+    return JointObservation(arrays, deviations * deviations[:, None]) if deviations.any() else joint
+
+
+def _splits(options: Namespace) -> list[MapObservation]:
+    """Sources are masked first, so that a resumed run masks the same."""
+    splits = [observation(options, path) for path in options.maps]
     while options.mask_sources and (kept := _mask_of_sources(splits, options)) is not None:
         print(f"Masked {(~kept).sum()} pixels around bright sources.", file=sys.stderr)
         for split in splits:

@@ -10,7 +10,10 @@ class DataMismatchError(ValueError):
         cause: What contradicts it.
         mask: If bright sources are the cause, a boolean map that is False on them: multiply
             `inverse_variance` by it. Otherwise None.
+        array: For a `JointObservation`, the index of the array at fault, if it is one of them.
     """
+
+    array: int | None = None
 
     def __init__(self, cause: str, mask: np.ndarray | None = None):
         super().__init__(cause)

@@ -1,26 +1,35 @@
 """Temperature or polarization, with what the model expects of it, as NumPy arrays."""
 
+import copy
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.plausibility import PlausibilityWarning
-from jaxlens._base.powers import power
+from jaxlens._consistency.cleaning import cleaning_of, marginal_weights
+from jaxlens._data import fourier_modes
 from jaxlens._data.likelihood import HarmonicLikelihood
-from jaxlens._data.noise import PixelNoise
-from jaxlens._data.observation import MapObservation, Observation, last_modelled
-from jaxlens._data.templates import Templates
+from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._data.map_observation import MapObservation
+from jaxlens._data.observation import Observation, last_modelled, modelled_to
+from jaxlens._data.simulated_maps import observed_maps
 from jaxlens._fields.chain import NO_DISTORTIONS, Chain
 from jaxlens._spectra.distorted import sky_covariance
 from jaxlens._spectra.instrument import within
 from jaxlens._spectra.lensed import lensed_for_weights
 from jaxlens._spectra.spectra import Spectra, observed_spectra, spectra_in
 from jaxlens.grids import RingGrid
+
+_SEED = 2**31 - 5
+_KEPT = 0.7  # where a cut leaves less of a multipole, its power has no lower limit
 
 
 class Field(NamedTuple):
@@ -38,6 +47,8 @@ class Field(NamedTuple):
     least_sky: np.ndarray
     most_sky: np.ndarray
     correlated_noise: np.ndarray
+    fourier_noise: np.ndarray  # its mean over directions
+    simulated: Callable[[int], np.ndarray] | None  # maps like these, of a sky that ends at this l
 
     @property
     def spin(self) -> int:
@@ -71,18 +82,25 @@ def _sky_spectra(spectra: Spectra, chain: Chain, letters: str, last: int) -> np.
 
 
 @jax.jit
-def _cleaned(obs: MapObservation) -> tuple[Array, Array]:
-    """The maps less their templates, and one over each pixel's variance."""
-    noise = PixelNoise(obs)
-    templates, weights = Templates(noise, obs.templates), obs.inverse_variance
-    whitened = noise.whiten(noise.masked(obs.maps))
-    if obs.inverse_covariance_qu is not None:
-        weights = weights.at[-2:].add(-(obs.inverse_covariance_qu**2) * power(weights[:-3:-1], -1))
-    return noise.colour(templates.remove_well(whitened)), weights
+def _simulated(like: MapObservation, lensed: Array) -> Array:
+    sky_key, noise_key = jax.random.split(jax.random.key(_SEED))
+    return observed_maps(noise_key, alms.random(sky_key, lensed), like).maps
+
+
+def _rows_of(simulate: Callable[[int], np.ndarray], rows: slice, end: int) -> np.ndarray:
+    return simulate(end)[rows]
+
+
+def _mean_by_mode(likelihood: MapLikelihood | None, rows: int, last: int) -> np.ndarray:
+    """No band limit ends it, so it reaches as far as any power is measured."""
+    total, pixels = np.zeros((rows, last * 5 // 4 + 9)), likelihood and likelihood.pixels
+    if pixels and pixels.box and pixels.by_mode is not None:
+        total += fourier_modes.mean_by_multipole(pixels.box, pixels.by_mode, total.shape[-1] - 1)
+    return np.asarray(total)
 
 
 def fields_of(
-    splits: Sequence[Observation], spectra: Spectra, chain: Chain = NO_DISTORTIONS
+    splits: Sequence[Any], spectra: Spectra, chain: Chain = NO_DISTORTIONS
 ) -> list[Field]:
     """Splits share the first one's description. A field that is all masked is left out."""
     first, last = splits[0], last_modelled(splits[0])
@@ -90,26 +108,41 @@ def fields_of(
     beam = np.asarray(first.beam, float) * (np.arange(last + 1) >= 2)
     skies = _sky_spectra(spectra, chain, letters, last)
 
-    def by_multipole(name: str) -> np.ndarray:
-        values = getattr(first, name, None)
-        return np.zeros_like(beam) if values is None else np.asarray(values, float)
+    def by_multipole(owner: Any, name: str, default: float = 0) -> np.ndarray:
+        values = getattr(owner, name, None)
+        return np.full_like(beam, default) if values is None else np.asarray(values, float)
 
-    parts: list[Any]
+    likelihood, simulate = None, None
     if isinstance(first, MapObservation):
-        parts, (weights, *_) = zip(*map(_cleaned, splits), strict=True)  # type: ignore[assignment]
+        cleaning = cleaning_of(first, jnp.asarray(skies[1]))
+        parts, weights, likelihood = (
+            list(map(cleaning, splits)),
+            marginal_weights(first),
+            cleaning.likelihood,
+        )
+        beam *= by_multipole(likelihood, "gain", 1)
         grid, used = first.grid, (beam != 0) & within(first.used_multipoles, last)
+
+        @functools.cache
+        def simulate(end: int) -> np.ndarray:
+            lensed = jnp.asarray(skies[1, :, : end + 1], first.beam.dtype)
+            like = copy.copy(first)
+            like.maps = _simulated(modelled_to(first, end), lensed)
+            return np.asarray(cleaning(like))
     else:
         parts = [HarmonicLikelihood(first).data_of(split) for split in splits]
         grid, used = None, beam != 0
-        weights = np.divide(1, by_multipole("noise"), out=np.zeros_like(beam), where=used)
-    foreground, fields = by_multipole("foreground"), []
+        weights = np.divide(1, by_multipole(first, "noise"), out=np.zeros_like(beam), where=used)
+    kept = by_multipole(likelihood, "kept", 1)
+    foreground, fields = by_multipole(first, "foreground"), []
     by_l = (
         beam,
         used,
         beam**2 * (skies[1] + foreground),
-        beam**2 * skies.min(0) * [[letter != "B"] for letter in letters],
+        beam**2 * skies.min(0) * [[letter != "B"] for letter in letters] * kept**2 * (kept > _KEPT),
         beam**2 * (skies.max(0) + foreground),
-        by_multipole("correlated_noise"),
+        by_multipole(first, "correlated_noise"),
+        _mean_by_mode(likelihood, len(letters), last),
     )
     for group in ("T", "EB"):
         if (start := letters.find(group)) >= 0:
@@ -119,7 +152,8 @@ def fields_of(
                 own = _harmonic_mean(own)
             if own.any() and used[rows].any():
                 data = np.array([np.asarray(part)[rows] for part in parts])
-                fields.append(Field(group, grid, data, own, *(values[rows] for values in by_l)))
+                again = simulate and functools.partial(_rows_of, simulate, rows)
+                fields.append(Field(group, grid, data, own, *(x[rows] for x in by_l), again))
     return fields
 
 

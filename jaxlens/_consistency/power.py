@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlens._base.boxes import box_of
 from jaxlens._consistency.fields import Field
 from jaxlens._consistency.pseudo_spectra import Bands
 from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
@@ -168,9 +169,8 @@ class Comparison:
         """It fits the pixel window's share of the sky's power, beside a gain and a noise level."""
         field, bands = self._field, self._bands
         used = (self._tested & self._used)[0]
-        if field.grid is None or healpix_nside(field.grid) is None or used.sum() < 4:
+        if used.sum() < 4 or (window := _mean_window(field, self._last)) is None:
             return None
-        window = pixel_window_of(field.grid, field.letters, self._last)
         sky = field.sky[:, : self._last + 1]
         sky = np.pad(sky * (window**2 - 1), [(0, 0), (0, field.sky.shape[-1] - sky.shape[-1])])
         loss, total = bands.from_sky(sky).sum(-1)[0, used], (self._lensed + self._noise)[0, used]
@@ -183,9 +183,23 @@ class Comparison:
         if share < 2 / 3 or share**2 / covariance[0, 0] / 2 < _UNLIKELY:
             return None
         return (
-            f"The {field.name} loses power with l as it would under {share:.2g} times HEALPix's "
+            f"The {field.name} loses power with l as it would under {share:.2g} times its "
             "pixel window. If the maps hold that, turn pixel_window on. Otherwise check the beam."
         )
+
+
+def _mean_window(field: Field, last: int) -> np.ndarray | None:
+    """That of a box is averaged over directions, at the mean size of the observed pixels."""
+    if (grid := field.grid) is None:
+        return None
+    if healpix_nside(grid) is not None:
+        return pixel_window_of(grid, field.letters, last)
+    if (box := box_of(grid)) is None:
+        return None
+    sines = np.maximum(np.sin(grid.theta), 1e-3)
+    squares = (box.height / sines**box.has_equal_areas) ** 2 + (box.width * sines) ** 2
+    mean = np.average(squares, weights=field.weights.reshape(sines.size, -1).sum(1))
+    return np.exp(-(np.arange(last + 1.0) ** 2) * mean / 48)[None]
 
 
 def odd_split(powers: np.ndarray, field: Field) -> str | None:

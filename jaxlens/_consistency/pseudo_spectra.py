@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base import checks
@@ -146,7 +147,7 @@ class PseudoSpectra:
         elif self._window is None:
             self._noise = np.divide(1, field.weights, out=0 * self._power, where=field.used)
         else:
-            self._noise = np.full_like(self._power, self._window.white_noise)
+            self._noise = self._window.white_noise * (1 + field.fourier_noise[:, : top + 1])
 
     def _coefficients(self, values: np.ndarray) -> np.ndarray:
         if self._window is None:
@@ -154,6 +155,17 @@ class PseudoSpectra:
         maps = jnp.asarray(values * self._window.values)
         grid, spin = self._window.grid, self.field.spin
         return np.asarray(adjoint_synthesis(maps, grid, lmax=self.top, spin=spin))
+
+    @property
+    def fraction(self) -> float:
+        return 1.0 if self._window is None else self._window.fraction
+
+    def mean_coefficients(self, lmax: int) -> Array:
+        return alms.resize(self._coefficients(self.field.splits.mean(0)), lmax)
+
+    def window_coefficients(self, lmax: int) -> Array:
+        assert self._window is not None
+        return adjoint_synthesis(jnp.asarray(self._window.values), self._window.grid, lmax=lmax)
 
     def in_bands(self, edges: np.ndarray) -> Bands:
         ell = np.arange(self.top + 1)

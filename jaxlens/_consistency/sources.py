@@ -37,28 +37,52 @@ def _profile(field: Field, last: int) -> np.ndarray:
 
 def _weighted(grid: RingGrid, gains: Array, spectra: Array, jump: Array, maps: Array) -> Array:
     factor = regression(grid, gains, spectra, jump)
-    rows = [inverse_covariance(grid, factor, gains[:1] * row) for row in maps]
-    weighted = gains[0] * jnp.concatenate(rows)
-    return adjoint_synthesis(weighted, grid, lmax=spectra.shape[-1] - 1)
+    return jax.lax.map(lambda row: inverse_covariance(grid, factor, gains[:1] * row)[0], maps)
 
 
-def _significance_of_maps(field: Field, last: int) -> np.ndarray:
-    """Q and U are taken as two scalars. A source counts as it would in the deepest part."""
+def _observed(field: Field) -> np.ndarray:
     assert field.grid is not None
-    grid, areas, observed = field.grid, field.grid.pixel_weights(), field.weights > 0
-    if field.spin:
-        cap = _POLAR_CAP * math.sqrt(grid.weights.max())
-        observed = observed & np.repeat(np.sin(grid.theta) > cap, grid.nphi)
+    cap = _POLAR_CAP * math.sqrt(field.grid.weights.max()) if field.spin else -1
+    return (field.weights > 0) & np.repeat(np.sin(field.grid.theta) > cap, field.grid.nphi)
+
+
+def _power_over_noise(field: Field, last: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The sky's spectrum, the correlated noise's, and the depth of the deepest part."""
+    assert field.grid is not None
+    sky, correlated = (x[:, : last + 1].mean(0) for x in (field.sky, field.correlated_noise))
+    correlated = correlated + field.fourier_noise[:, : last + 1].mean(0)
+    depths = (field.weights / field.grid.pixel_weights())[_observed(field)]
+    return sky, correlated, float(np.quantile(depths, 0.999)) if depths.size else 0.0
+
+
+def weighted_maps(field: Field, last: int, maps: np.ndarray) -> np.ndarray:
+    """Whitened, and times nearly their inverse covariance. Q and U are taken as two scalars."""
+    assert field.grid is not None
+    sky, correlated, depth = _power_over_noise(field, last)
+    fields = slice(1 + correlated.any())
+    gains = np.sqrt([field.weights, field.grid.pixel_weights()]) * _observed(field)
+    spectra, jump = np.array([sky, correlated]), 1 + sky[-1] * depth + correlated[-1]
+    arguments = (
+        gains[fields],
+        spectra[fields],
+        jump,
+        maps.reshape(-1, field.grid.npix).astype(float),
+    )
+    return np.asarray(jax.jit(_weighted, static_argnums=0)(field.grid, *arguments)).reshape(
+        maps.shape
+    )
+
+
+def _significance_of_maps(field: Field, last: int, weighted: np.ndarray) -> np.ndarray:
+    """A source counts as it would in the deepest part."""
+    assert field.grid is not None
+    grid, observed, profile = field.grid, _observed(field), _profile(field, last)
     if not observed.any():
         return np.zeros((1, grid.npix))
-    sky, correlated = (x[:, : last + 1].mean(0) for x in (field.sky, field.correlated_noise))
-    depth, profile = np.quantile((field.weights / areas)[observed], 0.999), _profile(field, last)
-    fields = slice(1 + correlated.any())
-    gains, spectra = np.sqrt([field.weights, areas]) * observed, np.array([sky, correlated])
-    total = 1 + sky * depth + correlated
-    arguments = gains[fields], spectra[fields], total[-1], field.splits.mean(0, float)
-    alm = jax.jit(_weighted, static_argnums=0)(grid, *arguments)
+    sky, correlated, depth = _power_over_noise(field, last)
+    alm = adjoint_synthesis(jnp.asarray(np.sqrt(field.weights) * weighted), grid, lmax=last)
     scores = np.asarray(synthesis(alms.scale(alm, profile), grid)) * observed
+    total = 1 + sky * depth + correlated
     variance = (2 * np.arange(last + 1) + 1) @ (profile**2 * depth / total) / (4 * np.pi)
     return scores / max(variance**0.5, np.median(np.abs(scores[:, observed])) / _MEDIAN_SIZE)
 
@@ -92,13 +116,13 @@ def _threshold(field: Field) -> float:
     return math.log(100 * max(modes, 1000)) / math.sqrt(2)
 
 
-def bright_sources(field: Field, last: int) -> list[Source]:
-    """The brightest first."""
+def bright_sources(field: Field, last: int, weighted: np.ndarray | None) -> list[Source]:
+    """The brightest first. For maps it takes the `weighted_maps` of the splits' mean."""
     grid = field.grid or gauss_legendre(last)
-    if field.grid is None:
+    if weighted is None:
         scores = _significance_of_coefficients(field, grid)
     else:
-        scores = _significance_of_maps(field, last)
+        scores = _significance_of_maps(field, last, weighted)
     sizes = np.sqrt(np.sum(scores**2, axis=0))
     pixels = np.flatnonzero(sizes > _threshold(field))
     if not pixels.size:

@@ -1,21 +1,28 @@
 """What each estimator does first: it finds where the sky ends, and tests the model on the data."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlens._base import checks, control, plausibility
+from jaxlens._base.boxes import box_of
 from jaxlens._base.precision import double_precision
 from jaxlens._consistency import reach
+from jaxlens._consistency.directions import FEWEST_MULTIPOLES, unstated_directions
 from jaxlens._consistency.errors import DataMismatchError
 from jaxlens._consistency.fields import Field, fields_of, last_in_spectra
+from jaxlens._consistency.overlap import unshared_sky
 from jaxlens._consistency.power import Comparison, odd_split
 from jaxlens._consistency.pseudo_spectra import PseudoSpectra, band_edges, resolved_multipole
-from jaxlens._consistency.sources import Source, bright_sources, covered_by
+from jaxlens._consistency.sources import Source, bright_sources, covered_by, weighted_maps
 from jaxlens._data.cropping import Crop
-from jaxlens._data.observation import MapObservation, Observation, last_modelled, modelled_to
+from jaxlens._data.joint_observation import JointObservation
+from jaxlens._data.map_observation import MapObservation
+from jaxlens._data.observation import Observation, last_modelled, modelled_to
 from jaxlens._fields.chain import NO_DISTORTIONS, Chain
 from jaxlens._spectra.spectra import Spectra, checked_spectra
 from jaxlens.grids import RingGrid
@@ -51,16 +58,48 @@ def vet(
     first = splits[0]
     if not can_be_read(splits, spectra, chain):
         return last_modelled(first) if last is None else last
+    if check and checked_spectra(spectra).bb is not None and first.fields != "T":
+        _warn_if_lensed(spectra)
+    options = _Options(check, allow_sources, only_sources)
+    if not isinstance(first, JointObservation):
+        return _vetted(splits, spectra, chain, last, options)[0]
+    found = []
+    for index in range(len(first.arrays)):
+        arrays = [split._alone(index) for split in splits if isinstance(split, JointObservation)]
+        own = None if last is None else min(last, last_modelled(arrays[0]))
+        try:
+            found.append(_vetted(arrays, spectra, chain, own, options))
+        except DataMismatchError as error:
+            error.cause, error.array = f"In arrays[{index}]: {error.cause}", index
+            raise
+    if check and not only_sources:
+        _check_overlaps([measured for _, measured in found])
+    return max(end for end, _ in found)
+
+
+class _Options(NamedTuple):
+    check: bool
+    allow_sources: bool
+    only_sources: bool
+
+
+def _vetted(
+    splits: Sequence[Observation],
+    spectra: Spectra,
+    chain: Chain,
+    last: int | None,
+    options: _Options,
+) -> tuple[int, list[PseudoSpectra]]:
+    """Of one array."""
+    first = splits[0]
     grid = first.grid if isinstance(first, MapObservation) else None
     is_open = last is None and grid is not None and last_modelled(first) > first.lmax
     is_resumed = last is not None and last < last_modelled(first)
     last = last_modelled(first) if last is None else last
-    if not (check or is_open):
-        return last
+    if not (options.check or is_open):
+        return last, []
     if is_open and grid is not None:
         last = min(last, reach.farthest_on(grid, first.lmax), last_in_spectra(spectra, first))
-    if check and checked_spectra(spectra).bb is not None and first.fields != "T":
-        _warn_if_lensed(spectra)
     beam_ends = last
     cropped = [modelled_to(split, last) for split in map(Crop(splits).observation, splits)]
     fields = fields_of(cropped, spectra, chain)
@@ -70,14 +109,33 @@ def vet(
         measured = [PseudoSpectra(field, last, _last_measured(field, last)) for field in fields]
         if last > first.lmax and is_open:
             last = reach.most_likely_end(measured, first.lmax)
-        if check:
-            for error in _mismatches(first, measured, last, beam_ends, allow_sources):
-                if only_sources and error.mask is None:
+    if options.check:
+        has_directions = grid and first.lmax >= FEWEST_MULTIPOLES and not options.only_sources
+        simulated = [x.simulated(last) if x.simulated and has_directions else None for x in fields]
+        with double_precision():
+            arguments = simulated, last, beam_ends, options.allow_sources
+            for error in _mismatches(first, measured, *arguments):
+                if options.only_sources and error.mask is None:
                     continue
                 if is_resumed:
                     error.cause += _RESUMED.format(last)
                 raise error
-    return last
+    return last, measured
+
+
+def _check_overlaps(measured: list[list[PseudoSpectra]]) -> None:
+    for (i, ours), (j, theirs) in itertools.combinations(enumerate(measured), 2):
+        for first, second in itertools.product(ours, theirs):
+            if first.field.letters != second.field.letters:
+                continue
+            with double_precision():
+                share = unshared_sky(first, second)
+            if share is not None:
+                raise DataMismatchError(
+                    f"The {first.field.name} of arrays[{i}] and arrays[{j}] has {share:.2f} times "
+                    "the expected cross power where they overlap, so they show different skies. "
+                    "Check that both are in one frame, and have one convention for Q and U."
+                )
 
 
 def warn_of_mismatch(obs: Observation, spectra: Spectra, chain: Chain) -> None:
@@ -103,6 +161,7 @@ def _last_measured(field: Field, last: int) -> int:
 def _mismatches(
     obs: Observation,
     measured: Sequence[PseudoSpectra],
+    simulated: Sequence[np.ndarray | None],
     last: int,
     beam_ends: int,
     allow_sources: bool,
@@ -117,10 +176,20 @@ def _mismatches(
         turns = np.flatnonzero(np.diff(field.used, axis=-1).any(0))[:8] + 1
         bands = spectra.in_bands(band_edges(spectra.top, last + 1, *turns))
         comparisons.append(Comparison(field, bands, last))
+    sources, grid = [], getattr(obs, "grid", None)
+    for field, other in zip(fields, simulated, strict=True):
+        maps = np.array([field.splits.mean(0), *([] if other is None else [other])])
+        weighted = None if grid is None else weighted_maps(field, last, maps)
+        if weighted is not None and other is not None:
+            yield from map(
+                DataMismatchError,
+                filter(None, [unstated_directions(field, weighted, box_of(grid))]),
+            )
+        if field.spin or not allow_sources:
+            sources += bright_sources(field, last, None if weighted is None else weighted[0])
     yield from map(DataMismatchError, filter(None, (x.too_little() for x in comparisons)))
-    searched = [field for field in fields if field.spin or not allow_sources]
-    if sources := [source for field in searched for source in bright_sources(field, last)]:
-        yield _with_sources(sources, getattr(obs, "grid", None))
+    if sources:
+        yield _with_sources(sources, grid)
     excesses = (comparison.too_much(beam_ends) for comparison in comparisons)
     yield from map(DataMismatchError, filter(None, excesses))
     if isinstance(obs, MapObservation) and not obs.pixel_window:

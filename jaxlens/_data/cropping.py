@@ -1,6 +1,7 @@
 """Leaves out the rings and longitudes in which maps hold no data."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxlens._base import checks
-from jaxlens._data.observation import MapObservation
+from jaxlens._data.joint_observation import JointObservation
+from jaxlens._data.map_observation import MapObservation
+from jaxlens._data.observation import arrays_of
 from jaxlens.grids import RingGrid
 
 _SECTORS = 360
@@ -20,38 +23,58 @@ _WORTHWHILE = 0.7  # the share of the pixels that may be left; arcs take longer 
 class Crop:
     """To the box around the footprints of observations on one grid, if that saves enough.
 
-    It does nothing to coefficients, nor under a transformation of JAX.
+    Each array of a joint observation has its own. It does nothing to coefficients, nor under a
+    transformation of JAX.
     """
 
     def __init__(self, observations: Sequence[Any]):
-        self._grid: RingGrid | None = None
-        are_maps = all(isinstance(obs, MapObservation) for obs in observations)
-        if not (are_maps and checks.is_concrete(*jax.tree.leaves(observations))):
-            return
-        whole = observations[0].grid
-        masks = [np.asarray(obs.inverse_variance).any(0) for obs in observations]
-        box = _box_around(whole, np.any(masks, axis=0)) if whole.whole_rings else whole
-        if box.npix <= _WORTHWHILE * whole.npix:
-            self._grid, self._kept, self._npix = box, whole.indices_of(box), whole.npix
+        is_known = checks.is_concrete(*jax.tree.leaves(observations))
+        alike = list(zip(*map(arrays_of, observations), strict=True)) if is_known else []
+        self._wholes, self._grids = [x[0].grid for x in alike], [_smaller(x) for x in alike]
+        self._is_needed = self._grids != self._wholes
 
-    def observation(self, obs: Any) -> Any:
-        if self._grid is None:
-            return obs
-        cropped = copy.copy(obs)
-        cropped.grid = self._grid
+    def _kept(self, index: int) -> np.ndarray:
+        whole, grid = self._wholes[index], self._grids[index]
+        return np.arange(whole.npix) if grid is whole else whole.indices_of(grid)
+
+    def _array(self, obs: MapObservation, index: int) -> MapObservation:
+        cropped, kept = copy.copy(obs), self._kept(index)
+        cropped.grid = self._grids[index]
         for name in ("maps", "inverse_variance", "inverse_covariance_qu", "templates"):
             if (maps := getattr(obs, name)) is not None:
-                setattr(cropped, name, self.cut(maps))
+                setattr(cropped, name, jnp.asarray(np.asarray(maps)[..., kept]))
         return cropped
 
+    def observation(self, obs: Any) -> Any:
+        if not self._is_needed:
+            return obs
+        arrays = [self._array(array, index) for index, array in enumerate(arrays_of(obs))]
+        return obs._with_arrays(arrays) if isinstance(obs, JointObservation) else arrays[0]
+
+    @functools.cached_property
+    def _all_kept(self) -> np.ndarray:
+        starts = np.cumsum([0, *(whole.npix for whole in self._wholes[:-1])])
+        return np.concatenate([start + self._kept(index) for index, start in enumerate(starts)])
+
     def cut(self, maps: Array) -> Array:
-        return maps if self._grid is None else jnp.asarray(np.asarray(maps)[..., self._kept])
+        return jnp.asarray(np.asarray(maps)[..., self._all_kept]) if self._is_needed else maps
 
     def restore(self, maps: Array) -> Array:
         """With zeros in the pixels that were cut."""
-        if self._grid is None:
+        if not self._is_needed:
             return maps
-        return jnp.zeros((*maps.shape[:-1], self._npix), maps.dtype).at[..., self._kept].set(maps)
+        shape = *maps.shape[:-1], sum(whole.npix for whole in self._wholes)
+        return jnp.zeros(shape, maps.dtype).at[..., self._all_kept].set(maps)
+
+
+def _smaller(observations: Sequence[MapObservation]) -> RingGrid:
+    """A transfer takes maps on the whole grid."""
+    whole = observations[0].grid
+    if not whole.whole_rings or any(obs.transfer is not None for obs in observations):
+        return whole
+    masks = [np.asarray(obs.inverse_variance).any(0) for obs in observations]
+    box = _box_around(whole, np.any(masks, axis=0))
+    return box if box.npix <= _WORTHWHILE * whole.npix else whole
 
 
 def _box_around(grid: RingGrid, observed: np.ndarray) -> RingGrid:

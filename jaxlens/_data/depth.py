@@ -18,7 +18,8 @@ def smoothed(likelihood: MapLikelihood, maps: Array, grid: RingGrid) -> tuple[Ar
     """On another grid: the local means of maps that are 1 on average, and the footprint."""
     pixels = likelihood.pixels
     maps = jnp.concatenate([pixels.observed.any(0)[None], maps])
-    alm = adjoint_synthesis(maps * pixels.areas(), pixels.grid, lmax=likelihood.lmax)
+    areas = jnp.atleast_2d(pixels.areas()).min(0)
+    alm = adjoint_synthesis(maps * areas, pixels.grid, lmax=likelihood.lmax)
     window = np.exp(-((_SMOOTHING * np.arange(likelihood.lmax + 1) / likelihood.lmax) ** 2) / 2)
     smooth = jnp.maximum(synthesis(alms.scale(alm, window.astype(maps.dtype)), grid), 0)
     return (smooth[1:] + _EDGE) / (smooth[0] + _EDGE), smooth[0]
@@ -26,6 +27,6 @@ def smoothed(likelihood: MapLikelihood, maps: Array, grid: RingGrid) -> tuple[Ar
 
 def local_depth(likelihood: MapLikelihood, grid: RingGrid) -> tuple[Array, Array]:
     """That of T and of polarization, as far as observed, and the footprint."""
-    depth = likelihood.relative_depth()
+    depth = likelihood.lensing_depth()
     groups = [depth[:1]] * ("T" in likelihood.letters) + [depth[-2:]] * ("E" in likelihood.letters)
     return smoothed(likelihood, jnp.stack([group.mean(0) for group in groups]), grid)

@@ -107,6 +107,15 @@ class Likelihood(abc.ABC):
     def is_isotropic(self) -> bool:
         return True
 
+    @property
+    def has_directions(self) -> bool:
+        """Whether it weights the modes of a multipole unequally, even far from any mask."""
+        return False
+
+    def without_directions(self) -> "Likelihood":
+        """With the same mask, depth and `mean_weight`."""
+        return self
+
 
 @pytree(leaves=("beam", "noise_spectra"), static=("letters",))
 class HarmonicLikelihood(Likelihood):

@@ -1,5 +1,6 @@
 """How maps see the lensed sky. Their data are whitened, as `noise.py` describes."""
 
+import copy
 import math
 
 import jax
@@ -11,35 +12,78 @@ from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
-from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood, Signal
+from jaxlens._data.cut_fit import CutFit
+from jaxlens._data.likelihood import Likelihood, Signal
+from jaxlens._data.map_observation import MapObservation
 from jaxlens._data.noise import PixelNoise, random_field
-from jaxlens._data.observation import MapObservation, Observation
+from jaxlens._data.observation import last_modelled
 from jaxlens._data.spins import by_spin
+from jaxlens._data.spread import Spread
 from jaxlens._data.templates import Templates
-from jaxlens._fields.chain import NO_DISTORTIONS, Chain
+from jaxlens._data.transfer import Transfer
 from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.distorted import sky_covariance
 from jaxlens._spectra.instrument import within
-from jaxlens._spectra.spectra import Spectra
+
+_OF_THE_TRANSFER = "transfer", "gain", "unmixing"
 
 
-@pytree(leaves=("beam", "pixels", "templates", "background"), static=("letters",))
+@pytree(
+    leaves=("beam", "whole_beam", "pixels", "templates", "background", "kept", *_OF_THE_TRANSFER),
+    static=("letters",),
+)
 class MapLikelihood(Likelihood):
     """`background` is None, or the `(rows, rows, l)` spectra after the beam of the sky that counts
     as noise: the foreground, and the lensed multipoles outside `lmin` and `lmax`.
+
+    Its beams include the `gain` of any transfer, so the rest of that is 1 on average. `whole_beam`
+    has those multipoles too. `kept` is the share of each multipole that a cut leaves.
     """
 
-    def __init__(self, obs: MapObservation, unused: Array | None):
-        self.pixels = PixelNoise(obs)
-        self.letters, self.templates = self.pixels.letters, Templates(self.pixels, obs.templates)
-        beam = obs.beam.at[:, :2].set(0)
+    def __init__(self, obs: MapObservation, unused: Array | None, cut: CutFit | None):
+        self.pixels, last, dtype = PixelNoise(obs), last_modelled(obs), obs.beam.dtype
+        self.letters, self.templates = (
+            self.pixels.letters,
+            Templates(self.pixels, obs.templates, cut),
+        )
+        self.kept = None if cut is None else cut.cut.kept_share(obs._box, last, dtype)
+        self.transfer, beam = transfer_of(obs), obs.beam.at[:, :2].set(0)
+        self.gain, self.unmixing = None, None
+        if not self.transfer.is_plain:
+            self.gain, self.unmixing = self.transfer.summary(self.pixels.observed.any(0), beam)
+            beam *= self.gain
+        self.whole_beam = beam
         self.beam = beam[:, : obs.lmax + 1] * within(obs.used_multipoles, obs.lmax)
         parts = [] if unused is None else [unused]
         if obs.foreground is not None:
             parts.append(matrices.diagonal_matrix(obs.foreground))
         self.background = sum(parts) * beam * beam[:, None] if parts else None
+
+    @property
+    def arrays(self) -> tuple["MapLikelihood", ...]:
+        return (self,)
+
+    @property
+    def spread(self) -> Spread:
+        return Spread((self.pixels.grid,))
+
+    def used_beams(self) -> Array:
+        """`(arrays, rows, l)`, over the highest."""
+        return jnp.ones_like(self.beam)[None]
+
+    def backgrounds_by_row(self) -> Array:
+        """`(arrays, arrays, rows, reach + 1)`."""
+        rows = 0 * self.beam if self.background is None else matrices.diagonal(self.background)
+        return matrices.fit(rows, self.reach)[None, None]
+
+    def unmixed(self, values: Array, is_transposed: bool = False) -> Array:
+        """Nearly as they would be if the transfer did not mix T, Q and U."""
+        if self.unmixing is None:
+            return values
+        if is_transposed:
+            return self.pixels.colour(self.unmixing.T @ self.pixels.whiten(values))
+        return self.pixels.whiten(self.unmixing @ self.pixels.colour(values))
 
     @jax.jit
     def data_of(self, obs: MapObservation) -> Array:
@@ -51,20 +95,27 @@ class MapLikelihood(Likelihood):
     @property
     def reach(self) -> int:
         """The last multipole at which the maps hold more than white noise."""
-        parts = self.beam, self.background, self.pixels.correlated
+        parts = self.beam, self.background, self.pixels.excess
         return max(part.shape[-1] for part in parts if part is not None) - 1
 
+    def without_gain(self, alm: Array) -> Array:
+        if self.gain is None:
+            return alm
+        return alms.scale(alm, power(self.gain[: len(alm), : alms.lmax_of(alm) + 1], -1))
+
     def _from_sky(self, alm: Array) -> Array:
-        return self.pixels.whiten(self.pixels.synthesis(alm))
+        return self.pixels.whiten(self.transfer.maps(self.without_gain(alm)))
 
     def _to_sky(self, values: Array, lmax: int) -> Array:
-        return self.pixels.adjoint_synthesis(self.pixels.whiten(values), lmax)
+        return self.without_gain(self.transfer.adjoint(self.pixels.whiten(values), lmax))
 
     def observe(self, lensed: Array) -> Array:
         return self.templates.remove(self._from_sky(alms.scale(lensed, self.beam)))
 
     def back_project(self, values: Array) -> Array:
-        return alms.scale(self._to_sky(self.templates.remove(values), self.lmax), self.beam)
+        return alms.scale(
+            self._to_sky(self.templates.remove_transposed(values), self.lmax), self.beam
+        )
 
     def as_start(self, weighted: Array) -> Array | None:
         """No iteration would remove what it holds in masked pixels."""
@@ -72,21 +123,24 @@ class MapLikelihood(Likelihood):
         return None if start is None else jnp.where(self.pixels.observed, start, 0)
 
     def within_footprint(self, alm: Array) -> Array:
-        grid, coverage = self.pixels.grid, self.pixels.observed.mean(0, alm.real.dtype)
+        grid, coverage = (
+            self.pixels.grid,
+            (self.pixels.observed * self.pixels.shares).mean(0, alm.real.dtype),
+        )
         return quadrature(coverage * synthesis(alm, grid), grid, lmax=alms.lmax_of(alm))
 
-    # Both covariances are 1 along the templates and in masked pixels, where the data are 0.
+    # Both covariances are 1 in masked pixels, where the data are 0.
     def noise_covariance(self, values: Array) -> Array:
-        kept = self.templates.remove(values)
+        kept = self.templates.remove_transposed(values)
         added = self.pixels.correlated_covariance(kept)
         if self.background is not None:
             alm = self._to_sky(kept, self.background.shape[-1] - 1)
             added += self._from_sky(matrices.apply(self.background, alm))
-        return values + self.templates.remove(added)
+        return self.templates.covariance(values, kept, added)
 
     def covariance(self, values: Array, signal: Signal) -> tuple[Array, Array]:
         """The signal and the background share their transforms."""
-        kept = self.templates.remove(values)
+        kept = self.templates.remove_transposed(values)
         top = self.lmax if self.background is None else self.background.shape[-1] - 1
         alm = self._to_sky(kept, top)
         lensed, sky = signal(alms.scale(alms.resize(alm, self.lmax), self.beam))
@@ -94,10 +148,13 @@ class MapLikelihood(Likelihood):
         if self.background is not None:
             observed += matrices.apply(self.background, alm)
         added = self._from_sky(observed) + self.pixels.correlated_covariance(kept)
-        return values + self.templates.remove(added), sky
+        return self.templates.covariance(values, kept, added), sky
 
     def noise(self, key: Array) -> Array:
-        return self.templates.remove(self.pixels.draw(key, self.lmax) + self._background(key))
+        return self.templates.remove(self._drawn_noise(key) + self._background(key))
+
+    def _drawn_noise(self, key: Array) -> Array:
+        return self.pixels.draw(key, self.lmax)
 
     def shared_noise(self, key: Array) -> Array:
         return self.templates.remove(self._background(key))
@@ -111,10 +168,10 @@ class MapLikelihood(Likelihood):
 
     @property
     def has_white_noise(self) -> bool:
-        return self.background is None and self.pixels.correlated is None
+        return self.background is None and self.pixels.excess is None and self.kept is None
 
     def log_determinant(self) -> Array:
-        return self.pixels.log_determinant() + self.templates.log_determinant
+        return self.templates.log_determinant(self.pixels.log_determinants())
 
     def correlated_log_determinant(self) -> Array:
         """What correlations add, as if the depth were even and the footprint had no edge."""
@@ -141,13 +198,17 @@ class MapLikelihood(Likelihood):
         density = self.pixels.inverse_variance() / self.pixels.areas()
         return density * power(self.mean_density(), -1)[:, None]
 
+    def lensing_depth(self) -> Array:
+        """The `relative_depth` at which `mean_weight` describes each place best."""
+        return self.relative_depth()
+
     def whitened_spectra(self, depth: Array | float = 1.0) -> Array:
         """`(rows, rows, reach + 1)`, of the noise where each row has this relative depth."""
         total = matrices.diagonal_matrix(
             jnp.ones((len(self.beam), self.reach + 1), self.beam.dtype)
         )
-        if self.pixels.correlated is not None:
-            total += matrices.diagonal_matrix(self.pixels.correlated)
+        if self.pixels.excess is not None:
+            total += matrices.diagonal_matrix(self.pixels.excess)
         if self.background is not None:
             gain = power(depth * self.mean_density(), 0.5)[:, None]
             total += self.background * gain * gain[:, None]
@@ -166,12 +227,27 @@ class MapLikelihood(Likelihood):
     def colatitudes(self) -> tuple[float, float]:
         return self.pixels.grid.theta.min(), self.pixels.grid.theta.max()
 
+    @property
+    def has_directions(self) -> bool:
+        return not (self.kept is None and self.pixels.by_mode is None and self.unmixing is None)
+
+    def without_directions(self) -> "MapLikelihood":
+        other, pixels = copy.copy(self), copy.copy(self.pixels)
+        pixels.correlated, pixels.by_mode, pixels.mean_by_mode = pixels.excess, None, None
+        other.pixels, other.templates = pixels, Templates(pixels, None)
+        other.transfer = Transfer(pixels.grid, self.letters, None, None)
+        other.gain, other.unmixing, other.kept = None, None, None
+        return other
+
     def is_isotropic(self) -> bool:
         grid, root, coupling = self.pixels.grid, self.pixels.root, self.pixels.root_qu
         whole = grid.whole_rings and math.isclose(
             grid.weights @ grid.nphi, 4 * math.pi, rel_tol=1e-6
         )
-        if not (whole and checks.is_concrete(root, coupling)) or self.templates.has_maps:
+        is_plain = (
+            self.templates.are_isotropic and self.transfer.is_plain and not self.has_directions
+        )
+        if not (whole and is_plain and checks.is_concrete(root, coupling)):
             return False
         density = np.asarray(root) ** 2 / grid.pixel_weights()
         parts = np.split(density, [int("T" in self.letters)])
@@ -179,16 +255,6 @@ class MapLikelihood(Likelihood):
         return is_even and (coupling is None or not np.asarray(coupling).any())
 
 
-def _unused_sky(obs: MapObservation, spectra: Spectra, chain: Chain) -> Array | None:
-    """The sky's spectra at the multipoles that are left out, if the beam reaches there."""
-    letters, top = obs.fields.replace("QU", "EB"), obs.beam.shape[-1] - 1
-    unused = ~within(obs.used_multipoles, top)
-    if not unused[:, 2:].any():
-        return None
-    return sky_covariance(spectra, chain, letters, top, obs.beam.dtype) * (unused & unused[:, None])
-
-
-def likelihood_of(obs: Observation, spectra: Spectra, chain: Chain = NO_DISTORTIONS) -> Likelihood:
-    if isinstance(obs, MapObservation):
-        return jax.jit(MapLikelihood)(obs, _unused_sky(obs, spectra, chain))
-    return HarmonicLikelihood(obs)
+def transfer_of(obs: MapObservation) -> Transfer:
+    window = obs._box if obs.pixel_window else None
+    return Transfer(obs.grid, obs.fields.replace("QU", "EB"), window, obs.transfer)

@@ -89,6 +89,11 @@ class SkyModel:
         whole.remapping = dataclasses.replace(self.remapping, grid=grid)
         return whole
 
+    def without_directions(self) -> "SkyModel":
+        other = copy.copy(self)
+        other.likelihood = self.likelihood.without_directions()
+        return other
+
     def white_sky(self, key: Array) -> Array:
         return alms.random(key, jnp.ones_like(self.root[0]))
 

@@ -3,9 +3,10 @@
 Maps are handled whitened: multiplied by R, the symmetric root of each pixel's inverse covariance,
 and with the templates projected out. Their noise then has the covariance
 
-    1 + sqrt(area) Y X Y^T sqrt(area),
+    1 + sqrt(area) Y X Y^T sqrt(area) + F^-1 X' F,
 
-where Y is the synthesis and X the spectrum of the correlated noise over that of the white noise.
+where Y is the synthesis and F the FFT. X and X' are the power of the correlated noise, by l and by
+Fourier mode, over that of the white noise.
 """
 
 import copy
@@ -17,19 +18,40 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
-from jaxlens._data.observation import MapObservation
+from jaxlens._data import fourier_modes
+from jaxlens._data.map_observation import MapObservation
 from jaxlens._data.spins import by_spin
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 
 
-@pytree(leaves=("root", "root_qu", "correlated"), static=("grid", "letters"))
+@pytree(
+    leaves=("root", "root_qu", "correlated", "by_mode", "mean_by_mode"),
+    static=("grid", "letters", "box"),
+)
 class PixelNoise:
+    """`by_mode` is X' on the half plane. `mean_by_mode` is the isotropic noise most like it."""
+
+    shares: Array | float = 1.0  # of each pixel's area, for which it stands
+
     def __init__(self, obs: MapObservation):
         self.grid, self.letters = obs.grid, obs.fields.replace("QU", "EB")
         self.root, self.root_qu = _symmetric_root(obs.inverse_variance, obs.inverse_covariance_qu)
-        self.correlated = obs.correlated_noise
+        self.correlated, self.box = obs.correlated_noise, obs._box
+        self.by_mode, self.mean_by_mode = None, None
+        if self.box is not None and obs.fourier_noise is not None:
+            self.by_mode, last = fourier_modes.half_plane(obs.fourier_noise), obs.beam.shape[-1] - 1
+            weight = fourier_modes.mean_by_multipole(self.box, 1 / (1 + self.by_mode), last)
+            weight = jnp.broadcast_to(weight, obs.beam.shape)
+            weight = by_spin(lambda rows, _: 0 * rows + rows.mean(0), weight, self.letters)
+            self.mean_by_mode = jnp.maximum(power(weight, -1) - 1, 0)
+
+    @property
+    def excess(self) -> Array | None:
+        """By l, the power of all correlated noise."""
+        parts = [part for part in (self.correlated, self.mean_by_mode) if part is not None]
+        return sum(parts[1:], parts[0]) if parts else None
 
     @property
     def observed(self) -> Array:
@@ -42,11 +64,13 @@ class PixelNoise:
         """That of Q and U alone."""
         part = copy.copy(self)
         part.letters, part.root = "EB", self.root[-2:]
-        part.correlated = None if self.correlated is None else self.correlated[-2:]
+        for name in ("correlated", "by_mode", "mean_by_mode", "shares"):
+            if isinstance(rows := getattr(self, name), Array):
+                setattr(part, name, rows[-2:])
         return part
 
     def areas(self) -> Array:
-        return per_pixel(self.grid, self.grid.weights, self.root.dtype)
+        return self.shares * per_pixel(self.grid, self.grid.weights, self.root.dtype)
 
     def inverse_variance(self) -> Array:
         return self.root**2 if self.root_qu is None else (self.root**2).at[-2:].add(self.root_qu**2)
@@ -65,13 +89,13 @@ class PixelNoise:
         coupling = self.root_qu * power(self.root[-2:], -1)
         return maps.at[-2:].set((maps[-2:] - coupling * maps[:-3:-1]) / (1 - coupling.prod(0)))
 
-    def log_determinant(self) -> Array:
-        """Of the white noise's covariance."""
-        total = -2 * jnp.sum(jnp.log(jnp.where(self.observed, self.root, 1)))
+    def log_determinants(self) -> Array:
+        """Of the white noise's covariance: the share of each pixel of each map."""
+        shares = -2 * jnp.log(jnp.where(self.observed, self.root, 1))
         if self.root_qu is None:
-            return total
-        return total - 2 * jnp.sum(
-            jnp.log1p(-(self.root_qu**2) * power(self.root[-2:], -1).prod(0))
+            return shares
+        return shares.at[-2:].add(
+            -jnp.log1p(-(self.root_qu**2) * power(self.root[-2:], -1).prod(0))
         )
 
     def synthesis(self, alm: Array) -> Array:
@@ -84,20 +108,37 @@ class PixelNoise:
         return by_spin(adjoint, maps, self.letters)
 
     def correlated_gain(self) -> Array:
-        return jnp.where(self.observed, jnp.sqrt(self.areas()), 0)
+        return jnp.where(self.observed, jnp.sqrt(self.areas() / self.shares), 0)
+
+    def filtered(self, whitened: Array, weights: Array) -> Array:
+        """By weights of the box's modes, within the mask."""
+        assert self.box is not None
+        observed = self.observed[: len(whitened)]
+        maps = fourier_modes.filtered(observed * whitened, weights, self.grid, self.box)
+        return observed * maps
 
     def correlated_covariance(self, whitened: Array) -> Array:
+        added = (
+            jnp.zeros_like(whitened)
+            if self.by_mode is None
+            else self.filtered(whitened, self.by_mode)
+        )
         if self.correlated is None:
-            return jnp.zeros_like(whitened)
+            return added
         gain = self.correlated_gain()
         alm = self.adjoint_synthesis(gain * whitened, self.correlated.shape[-1] - 1)
-        return gain * self.synthesis(alms.scale(alm, self.correlated))
+        return added + gain * self.synthesis(alms.scale(alm, self.correlated))
 
     def draw(self, key: Array, lmax: int) -> Array:
         """Whitened. See `random_field` for `lmax`."""
         white = jnp.where(
             self.observed, jax.random.normal(key, self.root.shape, self.root.dtype), 0
         )
+        if self.box is not None and self.by_mode is not None:
+            shape = len(self.root), *self.box.shape
+            modes = jnp.fft.rfft2(jax.random.normal(jax.random.fold_in(key, 3), shape, white.dtype))
+            modes *= power(self.by_mode, 0.5)
+            white += self.masked(fourier_modes.maps_of(modes, self.grid, self.box))
         if self.correlated is None:
             return white
         field = random_field(jax.random.fold_in(key, 1), self.correlated, lmax)

@@ -74,8 +74,8 @@ def pixel_window_of(grid: RingGrid, letters: str, lmax: int) -> np.ndarray:
     """`(rows, lmax + 1)`, and 0 beyond 4 nside."""
     if (nside := healpix_nside(grid)) is None:
         raise ValueError(
-            f"pixel_window is True, but {grid} is not HEALPix; expected those pixels. Divide any "
-            "other window out of the maps."
+            f"pixel_window is True, but {grid} is not HEALPix, CAR or CEA; expected those pixels. "
+            "State any other window in beam, or as transfer."
         )
     rows = _windows(nside)[[int(letter != "T") for letter in letters], : lmax + 1]
     return np.pad(rows, [(0, 0), (0, lmax + 1 - rows.shape[-1])])

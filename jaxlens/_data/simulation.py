@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import functools
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -18,10 +18,12 @@ from jaxlens import alm as alms
 from jaxlens import grids
 from jaxlens._base import checks
 from jaxlens._data import observation
+from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.likelihood import HarmonicLikelihood
-from jaxlens._data.noise import PixelNoise
-from jaxlens._data.observation import HarmonicObservation, MapObservation, Observation
+from jaxlens._data.map_observation import MAP_FIELDS, MapObservation
+from jaxlens._data.observation import HarmonicObservation, Observation
 from jaxlens._data.remapping import Remapping, whole_grid
+from jaxlens._data.simulated_maps import observed_arrays, observed_maps
 from jaxlens._fields.chain import chain_of
 from jaxlens._fields.distortion import Distortion
 from jaxlens._fields.tracers import Tracers, checked_tracers
@@ -38,7 +40,8 @@ class Simulation:
     """An observation, and the truth behind it. Skies have a row for each of T, E and B observed.
 
     Attributes:
-        observation: A `MapObservation` if a grid was given, and otherwise a `HarmonicObservation`.
+        observation: As `like`, or a `MapObservation` if a grid was given, and otherwise a
+            `HarmonicObservation`.
         unlensed: `(rows, nalm)`, up to `lmax_unlensed`.
         lensed: `(rows, nalm)`, up to the data's lmax and distorted, before the beam and the noise.
         potential: `(nalm,)`, up to `lmax_potential`.
@@ -59,11 +62,12 @@ class Simulation:
 def simulate(
     key: Array,
     spectra: Spectra,
-    fields: str,
+    fields: str | None = None,
     *,
     lmax_unlensed: int,
     lmax_potential: int,
-    beam: ArrayLike,
+    like: Observation | None = None,
+    beam: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     grid: grids.RingGrid | None = None,
     inverse_variance: ArrayLike | None = None,
@@ -71,6 +75,9 @@ def simulate(
     foreground: ArrayLike | None = None,
     inverse_covariance_qu: ArrayLike | None = None,
     pixel_window: bool = False,
+    fourier_cut: ArrayLike | tuple[float, float] | None = None,
+    fourier_noise: ArrayLike | None = None,
+    transfer: Callable[[Array], Array] | None = None,
     distortions: Mapping[str, Distortion] | None = None,
     tracers: Tracers | None = None,
     epsilon: float | None = None,
@@ -85,6 +92,8 @@ def simulate(
         fields: "T", "EB" or "TEB" for coefficients, or with a grid "T", "QU" or "TQU".
         lmax_unlensed: The band limit of the unlensed sky.
         lmax_potential: That of the potential.
+        like: An observation of any kind, in place of `fields` and all from `beam` to `transfer`.
+            The result is that observation with new data, as far as its beams reach.
         beam: As for the observations. Its length sets the data's lmax.
         noise: For coefficients, as for `HarmonicObservation`.
         grid: For maps, their grid.
@@ -92,7 +101,8 @@ def simulate(
         correlated_noise: For maps, as for `MapObservation`.
         foreground: Likewise.
         inverse_covariance_qu: Likewise.
-        pixel_window: Likewise.
+        pixel_window, fourier_noise, transfer: Likewise.
+        fourier_cut: Likewise. Those modes are filtered out of the masked maps.
         distortions: As for `reconstruct`. Their fields are drawn up to `lmax_potential`. The sky,
             potential and noise of a key are the same with and without them.
         tracers: Their spectra, from which maps are drawn on the whole sky.
@@ -103,8 +113,21 @@ def simulate(
         "foreground": foreground,
         "inverse_covariance_qu": inverse_covariance_qu,
         "pixel_window": pixel_window or None,
+        "fourier_cut": fourier_cut,
+        "fourier_noise": fourier_noise,
+        "transfer": transfer,
     }
-    blank = _blank(fields, beam, noise, grid, inverse_variance, extras)
+    if like is None:
+        blank = _blank(fields, beam, noise, grid, inverse_variance, extras)
+    else:
+        blank = observation.checked_observation(like)
+        others = {"beam": beam, "noise": noise, "grid": grid, "inverse_variance": inverse_variance}
+        others |= extras | {"fields": None if fields == blank.fields else fields}
+        if given := [name for name, value in others.items() if value is not None]:
+            raise ValueError(
+                f"like describes the observation already. Leave out {', '.join(given)}."
+            )
+    fields, last = blank.fields, observation.last_modelled(blank)
     lmax_unlensed = checks.integer(lmax_unlensed, "lmax_unlensed", 2, checks.MAX_LMAX)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     chain = chain_of(distortions, fields, lmax_potential, blank.beam.dtype)
@@ -113,7 +136,7 @@ def simulate(
     limits |= dict.fromkeys(potential_letters(spectra), lmax_potential)
     prior = covariance(spectra, limits, blank.beam.dtype)
     epsilon = checks.accuracy(epsilon, blank.beam.dtype)
-    grid = whole_grid(blank.lmax + 32, blank.lmax + lmax_unlensed + lmax_potential + 32)
+    grid = whole_grid(last + 32, last + lmax_unlensed + lmax_potential + 32)
     remapping = Remapping(chain, grid, fields.replace("QU", "EB"), epsilon)
     key = checks.random_key(key)
     sky = _simulate(key, prior, blank, remapping, lmax_unlensed, lmax_potential)
@@ -127,13 +150,15 @@ def _blank(
     fields: Any, beam: Any, noise: Any, grid: Any, inverse_variance: Any, extras: dict[str, Any]
 ) -> Observation:
     """The observation with no data yet, which checks the other arguments."""
+    if beam is None:
+        raise TypeError("simulate needs beam, or an observation as like.")
     for_maps = grid is not None
     if (noise is None) != for_maps or (inverse_variance is None) == for_maps:
         raise ValueError(
             "Expected either noise, to simulate coefficients, or both grid and inverse_variance, "
             "to simulate maps."
         )
-    choices = observation.MAP_FIELDS if for_maps else instrument.HARMONIC_FIELDS
+    choices = MAP_FIELDS if for_maps else instrument.HARMONIC_FIELDS
     rows = len(instrument.checked_fields(fields, choices))
     if for_maps:
         maps = jnp.zeros((rows, _fields.checked_grid(grid).npix))
@@ -168,11 +193,14 @@ def _simulate(
     priors = zip(chain.names.distortions, chain.priors(lmax_potential), strict=True)
     fields = {name: alms.random(_own_key(key, f"field {name}"), cl) for name, cl in priors}
     lensing = remapping.lensing(jnp.vstack([potentials, *fields.values()]))
-    lensed, observed = remapping.lens(unlensed, lensing, blank.lmax), copy.copy(blank)
+    lensed = remapping.lens(unlensed, lensing, observation.last_modelled(blank))
+    observed: Any
     if isinstance(blank, MapObservation):
-        observed.maps = _maps(noise_key, lensed, blank)
+        observed = observed_maps(noise_key, lensed, blank)
+    elif isinstance(blank, JointObservation):
+        observed = observed_arrays(noise_key, lensed, blank)
     else:
-        likelihood = HarmonicLikelihood(blank)
+        likelihood, observed = HarmonicLikelihood(blank), copy.copy(blank)
         observed.alm = likelihood.observe(lensed) + likelihood.noise(noise_key)
     curl = potentials[1] if len(potentials) > 1 else None
     return Simulation(observed, unlensed, lensed, potentials[0], curl, fields)
@@ -185,11 +213,3 @@ def _tracing(key: Array, potential: Array, pp: Array, given: Any) -> Tracers:
     white = alms.random(_own_key(key, "tracers"), jnp.ones_like(response))
     tracers.alm = alms.scale(potential, response) + matrices.apply(matrices.cholesky(noise), white)
     return tracers
-
-
-def _maps(key: Array, lensed: Array, blank: MapObservation) -> Array:
-    pixels, sky = PixelNoise(blank), lensed
-    if blank.foreground is not None:
-        sky += alms.random(jax.random.fold_in(key, 2), blank.foreground)
-    signal = pixels.synthesis(alms.scale(sky, blank.beam.at[:, :2].set(0)))
-    return jnp.where(pixels.observed, signal, 0) + pixels.colour(pixels.draw(key, blank.lmax))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlens._filters.conjugate_gradients import Operator
+from jaxlens._solvers.conjugate_gradients import Operator
 
 DRAWS = 8  # each scatters as much as the data's own gradient does
 _ACCURACY = 1e-4

@@ -20,8 +20,8 @@ from jaxlens._estimators.mean_field import simulate, simulated_data, simulation_
 from jaxlens._estimators.posterior import Posterior
 from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.shrinkage import shrunk_mean
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.wiener import Filtered
+from jaxlens._solvers.conjugate_gradients import Stop
 
 
 class Maximum(NamedTuple):

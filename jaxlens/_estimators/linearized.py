@@ -15,8 +15,8 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._estimators import moves
-from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Operator, Stop, System, varying_like
+from jaxlens._solvers import conjugate_gradients
+from jaxlens._solvers.conjugate_gradients import Operator, Stop, System, varying_like
 from jaxlens._spectra.octaves import mean_by_octave
 
 # A renewed mean field brings back about this share of the residual, so a round need do no better.

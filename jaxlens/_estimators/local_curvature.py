@@ -22,10 +22,10 @@ from jaxlens._data.depth import local_depth
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel, lensing_grid
 from jaxlens._data.spins import by_spin
-from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Operator, Stop, System
 from jaxlens._operations import single_precision as single
 from jaxlens._operations.fields import per_pixel
+from jaxlens._solvers import conjugate_gradients
+from jaxlens._solvers.conjugate_gradients import Operator, Stop, System
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens.grids import RingGrid
 

@@ -45,10 +45,13 @@ def residuals_of(model: SkyModel, data: Array, weighted: Array) -> Residuals:
     ratio = matrices.diagonal(model.covariance()) * likelihood.mean_weight()
     if isinstance(likelihood, MapLikelihood):
         top = min(likelihood.reach * 5 // 4 + 2, checks.MAX_LMAX)
-        gain, fraction = likelihood.pixels.correlated_gain(), likelihood.sky_fraction()[:, None]
+        gain = likelihood.pixels.correlated_gain()
+        fraction = jnp.stack([array.sky_fraction() for array in likelihood.arrays]).sum(0)[:, None]
         data, y = (likelihood.pixels.adjoint_synthesis(gain * x, top) for x in (data, weighted))
         modelled = matrices.fit(likelihood.beam, top) != 0
         noise_share = 1 / (1 + matrices.fit(ratio, top))
+        for kept in (array.kept for array in likelihood.arrays if array.kept is not None):
+            noise_share *= matrices.fit(kept, top)  # so that what was cut is not missed
         if likelihood.background is not None:
             modelled |= matrices.fit(matrices.diagonal(likelihood.background), top) != 0
         # Where the pixels are fewer than the modes, neighbouring multipoles are not independent.

@@ -19,9 +19,14 @@ from jaxlens._base.devices import mesh_of
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._consistency.vetting import warn_of_mismatch
-from jaxlens._data.map_likelihood import likelihood_of
+from jaxlens._data.likelihoods import likelihood_of
 from jaxlens._data.model import SkyModel
-from jaxlens._data.observation import MapObservation, Observation, checked_observation
+from jaxlens._data.observation import (
+    HarmonicObservation,
+    Observation,
+    arrays_of,
+    checked_observation,
+)
 from jaxlens._estimators import density, determinant
 from jaxlens._estimators import posterior_programs as programs
 from jaxlens._estimators.mean_field import SIMULATIONS
@@ -30,9 +35,9 @@ from jaxlens._fields.chain import chain_of
 from jaxlens._fields.distortion import Distortion
 from jaxlens._fields.names import POTENTIAL
 from jaxlens._fields.tracers import Tracers
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
 from jaxlens._filters.wiener import Filtered, WienerSolution, least_energy
+from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra.instrument import within
 from jaxlens._spectra.spectra import Spectra, potential_spectra, with_potential
 
@@ -121,7 +126,7 @@ class Posterior:
         self._prior = Prior(lensing, chain, prior, tracers, model.epsilon)
         self._filter, self._data = filter_of(model), likelihood.data_of(obs)
         self._error = programs.expected_error(model, self._prior)
-        raw = obs.maps if isinstance(obs, MapObservation) else obs.alm
+        raw = obs.alm if isinstance(obs, HarmonicObservation) else arrays_of(obs)[0].maps
         self._key = determinant.key_of(raw) if key is None else checks.random_key(key)
         fields = set(likelihood.letters.lower() + "po")
         given = {n: cl for n, cl in vars(spectra).items() if cl is not None and set(n) <= fields}
@@ -393,10 +398,10 @@ def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
     if not checks.is_concrete(obs.beam):
         return
     beam, advice = np.asarray(obs.beam), "set the beam to 0 above it"
-    if isinstance(obs, MapObservation):
-        beam = beam * within(obs.used_multipoles, beam.shape[-1] - 1)
+    if arrays := arrays_of(obs):
+        beam = beam * np.array([within(x.used_multipoles, beam.shape[-1] - 1) for x in arrays])
         advice = "lower the observation's lmax"
-    if beam[:, lmax_unlensed + 1 :].any():
+    if beam[..., lmax_unlensed + 1 :].any():
         raise ValueError(
             f"lmax_unlensed is {lmax_unlensed}, below multipoles that the data hold, which would "
             f"be mistaken for lensing; expected at least {obs.lmax}. Raise it, or {advice}."

@@ -14,8 +14,8 @@ from jaxlens._base.powers import power
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.mean_field import simulate
 from jaxlens._estimators.prior import Prior
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.wiener import Filter, Filtered, WienerSolution
+from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra.fisher import distortion_fisher, fisher
 
 

@@ -15,10 +15,10 @@ from jaxlens._base import checks
 from jaxlens._consistency.vetting import vet
 from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihood import Likelihood
-from jaxlens._data.map_likelihood import likelihood_of
+from jaxlens._data.likelihoods import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation, check_alike, checked_observation, modelled_to
-from jaxlens._estimators import edge_loss
+from jaxlens._estimators import direction_loss, edge_loss
 from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import mean_field_keys, simulation_tolerance
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
@@ -30,9 +30,9 @@ from jaxlens._estimators.tracer_likelihood import TracerLikelihood
 from jaxlens._fields.chain import chain_of
 from jaxlens._fields.distortion import Distortion
 from jaxlens._fields.tracers import Tracers
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.maps import filter_of
 from jaxlens._filters.wiener import Filter, Filtered
+from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra.isotropic_qe import IsotropicQE, qe_of
 from jaxlens._spectra.spectra import Spectra, potential_spectra, spectra_in, with_potential
 
@@ -49,6 +49,7 @@ class QuadraticEstimate:
         potential: The normalized estimate: the true potential plus noise of spectrum `n0`. With a
             mask, that holds within the footprint, away from its edges. The normalization follows
             the local depth, as long as the noise variance is within a factor of 50 of its mean.
+            Under a Fourier cut, stripes or a transfer, it holds on average over directions.
         filtered: That times pp / (pp + n0), with the local n0, which is the Wiener filter.
         n0: From L = 0, averaged over the footprint. It is infinite where the data say nothing, and
             the estimate is 0 there.
@@ -134,6 +135,10 @@ def quadratic_estimate(
         solutions.append(filter_and_diagnose(wiener, wiener.model.likelihood.data_of(leg), stop))
     estimator = Estimator(filters, qe, prior)
     found, converged = estimator.estimate(solutions, keys, stop)
+    if any(leg.has_directions for leg in legs):
+        more = mean_field_keys(legs[0], direction_loss.SIMULATIONS, key)
+        found, also = estimator.without_direction_loss(found, more, stop)
+        converged &= also
     if chain and not all(leg.is_isotropic() for leg in legs):
         found, also = estimator.without_edge_loss(found, mean_field_keys(legs[0], 1, key)[0], stop)
         converged &= also
@@ -181,6 +186,11 @@ def warn_of_misfit(model: SkyModel, data: Array, weighted: Array) -> None:
 
 
 @jax.jit
+def _observed(model: SkyModel, lensed: Array) -> Array:
+    return model.likelihood.observe(lensed)
+
+
+@jax.jit
 def filtered_fields(model: SkyModel, weighted: Array) -> Array:
     return model.likelihood.back_project(weighted)
 
@@ -207,17 +217,40 @@ class Estimator(NamedTuple):
             converged &= found.converged
         return self.normalized(self.scores(fields) - mean_field), converged
 
+    def _change_by(self, skies: Array, stop: Stop) -> tuple[Array, Array]:
+        """Of the estimates, for a sky and its change. Also whether the filters converged."""
+        filtered, converged = [], jnp.array(True)
+        for wiener in self.filters:
+            both = [unlensed_filter(wiener, _observed(wiener.model, x), None, stop) for x in skies]
+            filtered.append(jnp.stack([filtered_fields(wiener.model, x.weighted) for x in both]))
+            converged &= both[0].converged & both[1].converged
+        return self.normalized(edge_loss.first_order(self.scores, filtered)).potentials, converged
+
+    def without_direction_loss(
+        self, found: Normalized, keys: Array, stop: Stop
+    ) -> tuple[Normalized, Array]:
+        """For the potentials. Also whether the filters of that converged."""
+        models, n0 = self.models, found.n0[: self.qe.potentials]
+        plain = self._replace(filters=[filter_of(model.without_directions()) for model in models])
+        stop, converged = Stop(jnp.inf, stop.limit, reduction=TOLERANCE), jnp.array(True)
+        responses: list[Any] = [0, 0]
+        for key in keys:
+            white, skies = direction_loss.simulated(models[0], n0, key)
+            for index, estimator in enumerate((self, plain)):
+                estimates, also = estimator._change_by(skies, stop)
+                responses[index] += direction_loss.response(
+                    models[0].likelihood, n0, white, estimates
+                )
+                converged &= also
+        return direction_loss.corrected(found, self.prior, *responses), converged
+
     def without_edge_loss(
         self, found: Normalized, key: Array, stop: Stop
     ) -> tuple[Normalized, Array]:
         """For the distortions' fields. Also whether the filters of that converged."""
         fields, skies = edge_loss.simulated(self.models[0], self.qe, found.n0, key)
-        legs, filtered, converged = [m.likelihood for m in self.models], [], jnp.array(True)
-        for wiener, leg in zip(self.filters, legs, strict=True):
-            both = [unlensed_filter(wiener, leg.observe(sky), None, stop) for sky in skies]
-            filtered.append(jnp.stack([filtered_fields(wiener.model, x.weighted) for x in both]))
-            converged &= both[0].converged & both[1].converged
-        estimates = self.normalized(edge_loss.first_order(self.scores, filtered)).potentials
+        legs = [model.likelihood for model in self.models]
+        estimates, converged = self._change_by(skies, stop)
         isotropic = [edge_loss.isotropically_filtered(leg, self.qe, skies) for leg in legs]
         scores = edge_loss.first_order(self.scores, isotropic)
         return edge_loss.corrected(found, legs, self.qe, fields, estimates, scores), converged

@@ -13,8 +13,11 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base import checks, fingerprint
 from jaxlens._base.archive import Archive
+from jaxlens._data.fourier_modes import Cut
+from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.likelihood import HarmonicLikelihood
-from jaxlens._data.observation import MapObservation, Observation, last_modelled, modelled_to
+from jaxlens._data.map_observation import MapObservation
+from jaxlens._data.observation import Observation, last_modelled, modelled_to
 from jaxlens._estimators.prior import Prior
 from jaxlens._estimators.problem import Problem
 from jaxlens._fields.chain import Chain
@@ -50,6 +53,9 @@ def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
     settings = {"fields": obs.fields, "beam": fingerprint.of_beam(obs.beam), "data": data_of(obs)}
     if isinstance(obs, MapObservation):
         settings |= _settings_of_maps(obs)
+    elif isinstance(obs, JointObservation):
+        settings["arrays"] = [_settings_of_maps(array) for array in obs.arrays]
+        settings["foreground"] = if_given(fingerprint.of_spectrum, obs.foreground)
     else:
         settings["noise"] = fingerprint.of_spectrum(jnp.where(obs.beam == 0, 0, obs.noise))
     given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
@@ -75,7 +81,9 @@ def stored_reach(archive: Archive, obs: Observation) -> int | None:
     return None
 
 
-def data_of(obs: Observation) -> fingerprint.Fingerprint:
+def data_of(obs: Observation) -> Any:
+    if isinstance(obs, JointObservation):
+        return [data_of(array) for array in obs.arrays]
     if isinstance(obs, MapObservation):
         return fingerprint.of_field(obs.maps, obs.inverse_variance)
     return fingerprint.of_field(HarmonicLikelihood(obs).data_of(obs))
@@ -153,9 +161,26 @@ def _settings_of_maps(obs: MapObservation) -> dict[str, Any]:
         "foreground": if_given(fingerprint.of_spectrum, obs.foreground),
         "inverse_covariance_qu": if_given(fingerprint.of_field, obs.inverse_covariance_qu),
         "templates": if_given(fingerprint.of_field, obs.templates, obs.inverse_variance),
+        "pixel_window": True if obs.pixel_window and obs._box else None,  # HEALPix's is in the beam
+        "fourier_cut": if_given(_of_cut, obs.fourier_cut),
+        "fourier_noise": if_given(_of_modes, obs.fourier_noise),
+        "transfer": if_given(_of_transfer, obs.transfer, obs.maps),
         "lmin": lmin if max(lmin) > 2 else None,
         "lmax": lmax if min(lmax) < obs.beam.shape[-1] - 1 else None,
     }
+
+
+def _of_cut(cut: Cut) -> str:
+    return fingerprint.digest(cut.along_rings, cut.along_columns, np.reshape(cut.others, (-1, 2)))
+
+
+def _of_modes(modes: Array) -> fingerprint.Fingerprint:
+    return fingerprint.of_field(modes.reshape(len(modes), -1))
+
+
+def _of_transfer(function: Closure, like: Array) -> fingerprint.Fingerprint:
+    """It is known by what it makes of one set of maps."""
+    return fingerprint.of_field(function(_irregular(like.shape, like.dtype)))
 
 
 def _of_grid(grid: RingGrid) -> fingerprint.Fingerprint:

@@ -15,7 +15,7 @@ from jaxlens._estimators.misfit import Fit, diagnose
 from jaxlens._estimators.normalization import Normalized, with_tracers
 from jaxlens._estimators.prior import Prior
 from jaxlens._estimators.problem import Problem
-from jaxlens._filters.conjugate_gradients import Stop
+from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra.isotropic_qe import qe_of
 
 # A looser filter leaves its error in the largest holes, and a spike in the potential there.

@@ -20,8 +20,8 @@ from jaxlens._estimators.mean_field import Solves
 from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.shrinkage import Average, shrunk_mean
 from jaxlens._estimators.state import Optimizer, Report, SearchState, report_of
-from jaxlens._filters.conjugate_gradients import Stop
 from jaxlens._filters.wiener import Filter, Filtered
+from jaxlens._solvers.conjugate_gradients import Stop
 
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
 # pass unseen, and an optimizer would take that for a lack of curvature. A move at low L can be tiny

@@ -16,11 +16,11 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._estimators.determinant import with_exact_gradient
-from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
+from jaxlens._solvers import conjugate_gradients
+from jaxlens._solvers.conjugate_gradients import Operator
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.tracer_spectra import TracerSpectra, tracer_spectra
 

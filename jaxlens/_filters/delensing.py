@@ -17,9 +17,9 @@ from jaxlens._base.powers import power
 from jaxlens._data.model import SkyModel, margin_of
 from jaxlens._data.remapping import Lensing
 from jaxlens._data.spins import by_spin
-from jaxlens._filters.conjugate_gradients import Operator
-from jaxlens._filters.uneven import LocalDepth
+from jaxlens._filters.uneven import UnevenNoise
 from jaxlens._operations import single_precision as single
+from jaxlens._solvers.conjugate_gradients import Operator
 from jaxlens._spectra import per_multipole as matrices
 
 _EPSILON = 1e-4  # its errors only slow the iteration
@@ -36,11 +36,11 @@ def lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
 
 
 def isotropic_inverse(
-    model: SkyModel, noise: Array, lensing: Lensing | None, depth: LocalDepth | None = None
+    model: SkyModel, noise: Array, lensing: Lensing | None, uneven: UnevenNoise | None = None
 ) -> Operator:
     """For the model's last fields, as many as `noise` has rows, and as far in l as it reaches.
 
-    Without lensing it is exact. `depth` corrects it for maps of Q and U.
+    Without lensing it is exact. `uneven` corrects it for maps of Q and U.
     """
     rows, top, lmax = len(noise), noise.shape[-1] - 1, model.likelihood.lmax
     beam, signal = model.likelihood.beam[-rows:], model.covariance()[-rows:, -rows:]
@@ -51,23 +51,23 @@ def isotropic_inverse(
         matrices.fit(signal * beam * beam[:, None], top) + matrices.diagonal_matrix(noise)
     )
     if lensing is None:
-        return _weighting(diagonal, noise, depth)
+        return _weighting(diagonal, noise, uneven)
     diagonal *= jnp.where(matrices.fit(beam, top) == 0, 1, _DIAGONAL_SHARE)
-    delensing = _delensing_inverse(model, beam, noise[:, : lmax + 1], lensing, depth)
+    delensing = _delensing_inverse(model, beam, noise[:, : lmax + 1], lensing, uneven)
     return lambda alm: (
         matrices.apply(diagonal, alm) + alms.resize(delensing(alms.resize(alm, lmax)), top)
     )
 
 
-def _weighting(weight: Array, noise: Array, depth: LocalDepth | None) -> Operator:
-    if depth is None:
+def _weighting(weight: Array, noise: Array, uneven: UnevenNoise | None) -> Operator:
+    if uneven is None:
         return lambda alm: matrices.apply(weight, alm)
     rows = matrices.diagonal(weight)
-    return lambda alm: alms.scale(alm, rows) + depth.correction(alm, rows, noise)
+    return lambda alm: uneven.weighted(alm, rows, noise)
 
 
 def _delensing_inverse(
-    model: SkyModel, beam: Array, noise: Array, lensing: Lensing, depth: LocalDepth | None
+    model: SkyModel, beam: Array, noise: Array, lensing: Lensing, uneven: UnevenNoise | None
 ) -> Operator:
     """It is 0 where the beam is."""
     rows, lmax = len(beam), beam.shape[-1] - 1
@@ -77,7 +77,7 @@ def _delensing_inverse(
     prior = model.covariance(model.lmax)[-rows:, -rows:]
     prior = jnp.pad(prior, [(0, 0), (0, 0), (0, top - model.lmax)], mode="edge")
     sharpen, weight, left = _filters(letters, prior, beam, jnp.where(beam == 0, 0, noise))
-    weigh = _weighting(weight, left, depth)
+    weigh = _weighting(weight, left, uneven)
     d, areas = lensing.deflection, lensing.areas.astype(jnp.float32)
     epsilon, chain = max(model.epsilon, _EPSILON), model.remapping.chain
     opposite = None if lensing.fields is None else -lensing.fields  # to first order, they undo them

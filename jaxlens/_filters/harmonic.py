@@ -8,9 +8,9 @@ from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.model import SkyModel
 from jaxlens._data.remapping import Lensing
-from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.delensing import isotropic_inverse
 from jaxlens._filters.wiener import Filter
+from jaxlens._solvers.conjugate_gradients import Operator
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.octaves import mean_by_octave
 

@@ -3,6 +3,7 @@
 Spectra here are over that of the white noise.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -16,52 +17,58 @@ from jaxlens import alm as alms
 from jaxlens import grids
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
-from jaxlens._filters.conjugate_gradients import varying_like
+from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._filters.cut_bands import Band
 from jaxlens._operations import single_precision
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
-from jaxlens.grids import RingGrid
+from jaxlens._solvers.chebyshev import chebyshev_move
+from jaxlens._solvers.conjugate_gradients import varying_like
 
 _LANCZOS_STEPS = 12
 _MOST_SWEEPS = 32  # so that max_iterations still bounds the time for data with hardly any noise
 _LARGE_SCALES = 15  # reionization, and the steep end of 1/f noise
 
 
-@pytree(leaves=("areas",), static=("grid",))
+@pytree(leaves=("_spread", "areas", "_bands"), static=("grid", "_is_single"))
 class Footprint:
-    """Transforms of Q and U in the observed pixels. The others have no area."""
+    """Transforms of Q and U in the observed pixels. The others have no area.
 
-    def __init__(self, grid: RingGrid, areas: Array):
-        self.grid, self.areas = grid, areas
+    Nor are the `bands` of a cut observed, so they are inpainted too.
+    """
+
+    def __init__(self, likelihood: MapLikelihood, areas: Array, bands: list[Band]):
+        self.grid, self._spread = likelihood.pixels.grid, likelihood.spread.rows(slice(-2, None))
+        self.areas, self._bands, self._is_single = areas, bands, False
+
+    def in_single_precision(self) -> "Footprint":
+        other = copy.copy(self)
+        other.areas, other._is_single = self.areas.astype(jnp.float32), True
+        return other
+
+    def without_cut(self, maps: Array, is_adjoint: bool = False) -> Array:
+        """One band after the other. The adjoint is that under the areas."""
+        for band in self._bands[:: -1 if is_adjoint else 1]:
+            maps = jnp.stack([band.remove(row) for row in maps])
+        return maps
 
     def analyze(self, maps: Array, lmax: int) -> Array:
-        return adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
+        adjoint: Any = single_precision.adjoint_synthesis if self._is_single else adjoint_synthesis
+        weighted = self.areas * self.without_cut(maps, True)
+        return self._spread.adjoint(adjoint, weighted, lmax=lmax, spin=2)
 
     def synthesize(self, alm: Array) -> Array:
-        return synthesis(alm, self.grid, spin=2)
-
-
-class _SingleFootprint(Footprint):
-    """The same in single precision."""
-
-    def __init__(self, exact: Footprint):
-        super().__init__(exact.grid, exact.areas.astype(jnp.float32))
-
-    def analyze(self, maps: Array, lmax: int) -> Array:
-        return single_precision.adjoint_synthesis(self.areas * maps, self.grid, lmax=lmax, spin=2)
-
-    def synthesize(self, alm: Array) -> Array:
-        return single_precision.synthesis(alm, self.grid, spin=2)
+        forward: Any = single_precision.synthesis if self._is_single else synthesis
+        return self.without_cut(self._spread.synthesis(forward, alm, spin=2))
 
 
 @pytree(leaves=("_gain", "_loss", "_count", "_is_halved", "_largest"), static=())
 class Sweeps:
     """Steps towards the Wiener filter of maps whose spectra, with the white noise, are `total`.
 
-    They follow Chebyshev polynomials of the fourth kind (Lottes 2023), so k of them leave at most
-    1 / (2k + 1)^2 of any mode's power unfitted in the footprint. B modes move more slowly, by the
-    ratio of the spectra. Otherwise they would take half of what a mask makes ambiguous.
+    They follow `chebyshev.py`. B modes move more slowly, by the ratio of the spectra. Otherwise
+    they would take half of what a mask makes ambiguous.
     """
 
     def __init__(self, footprint: Footprint, total: Array, is_masked: Array):
@@ -73,7 +80,7 @@ class Sweeps:
         self._count = is_masked * count
 
         def largest(lmax: int) -> Array:
-            return _largest_eigenvalue(_SingleFootprint(footprint), self._gain[:, : lmax + 1])
+            return _largest_eigenvalue(footprint.in_single_precision(), self._gain[:, : lmax + 1])
 
         self._largest = jax.lax.cond(
             self._count > 0,
@@ -91,7 +98,7 @@ class Sweeps:
 
         Only the fit is in single precision, so maps that need none keep their precision.
         """
-        footprint = _SingleFootprint(footprint)
+        footprint = footprint.in_single_precision()
         rounded, source = maps.astype(jnp.float32), source.astype(jnp.complex64)
 
         def up_to(lmax: int) -> tuple[Array, Array]:
@@ -106,8 +113,7 @@ class Sweeps:
             fit, rest, move = now
             unfitted = source + footprint.analyze(rest, alms.lmax_of(source))
             pull = alms.scale(unfitted, self._gain) - alms.scale(fit, self._loss)
-            odd = (2 * index + 1).astype(maps.dtype)
-            move = (odd - 2) / (odd + 2) * move + 4 * odd / (odd + 2) / self._largest * pull
+            move = chebyshev_move(index, move, pull / self._largest)
             return fit + move, rest - footprint.synthesize(move), move
 
         zero = jnp.zeros_like(source)

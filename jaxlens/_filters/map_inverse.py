@@ -15,10 +15,10 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.polarization import PolarizedInverse, polarized_noise
 from jaxlens._filters.temperature import temperature_inverse
 from jaxlens._operations import single_precision
+from jaxlens._solvers.conjugate_gradients import Operator
 from jaxlens._spectra import per_multipole as matrices
 
 
@@ -48,17 +48,14 @@ class MapInverse:
         """`isotropic` is the inverse for E and B on the whole sky, if they are observed."""
 
         def apply(values: Array) -> Array:
-            fit = likelihood.templates.fit(values)
-            if isotropic is not None:
-                return (
-                    likelihood.templates.remove(
-                        self._polarized(likelihood, isotropic, values - fit)
-                    )
-                    + fit
-                )
-            assert self.temperature is not None
-            weighted = self.temperature(likelihood, values - fit, 0.0 if is_lensed else None)
-            return likelihood.templates.remove(weighted) + fit
+            kept = likelihood.templates.remove(values)
+            if isotropic is None:
+                assert self.temperature is not None
+                weighted = self.temperature(likelihood, kept, 0.0 if is_lensed else None)
+            else:
+                weighted = self._polarized(likelihood, isotropic, likelihood.unmixed(kept))
+                weighted = likelihood.unmixed(weighted, is_transposed=True)
+            return likelihood.templates.inverse(values, kept, weighted)
 
         return apply
 
@@ -67,13 +64,15 @@ class MapInverse:
         sky = self.polarization.complete(likelihood, values[-2:])
         weighted, parts = isotropic(sky.alm), []
         if self.temperature is not None and self._slope is not None:
-            grid, gain = likelihood.pixels.grid, likelihood.pixels.root[:1]
-            predicted = gain * single_precision.synthesis(
-                alms.scale(sky.alm[:1], self._slope), grid
+            spread, gain = likelihood.spread.rows(slice(1)), likelihood.pixels.root[:1]
+            predicted = gain * spread.synthesis(
+                single_precision.synthesis, alms.scale(sky.alm[:1], self._slope)
             )
             error = jnp.sqrt(jnp.abs(alms.dot(sky.alm, weighted).sum()))
             parts = [self.temperature(likelihood, values[:1] - predicted, error)]
-            pull = single_precision.adjoint_synthesis(gain * parts[0], grid, lmax=likelihood.reach)
+            pull = spread.adjoint(
+                single_precision.adjoint_synthesis, gain * parts[0], lmax=likelihood.reach
+            )
             weighted = weighted.at[:1].add(-alms.scale(pull.astype(weighted.dtype), self._slope))
         return jnp.concatenate([*parts, self.polarization.pull_back(likelihood, sky, weighted)])
 

@@ -11,14 +11,14 @@ from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._data.remapping import Lensing
-from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Operator
 from jaxlens._filters.delensing import isotropic_inverse
 from jaxlens._filters.harmonic import HarmonicFilter
 from jaxlens._filters.map_inverse import map_inverse
 from jaxlens._filters.polarization import polarized_noise
 from jaxlens._filters.temperature import white_energy
 from jaxlens._filters.wiener import Filter
+from jaxlens._solvers import conjugate_gradients
+from jaxlens._solvers.conjugate_gradients import Operator
 from jaxlens._spectra.octaves import modes_by_octave
 
 _NOISE_ITERATIONS = 1000
@@ -44,8 +44,8 @@ class MapFilter(Filter):
     def _preconditioner(self, lensing: Lensing | None) -> Operator:
         likelihood, isotropic = self._likelihood, None
         if self._inverse.polarization is not None:
-            depth = self._inverse.polarization.depth
-            isotropic = isotropic_inverse(self.model, polarized_noise(likelihood), lensing, depth)
+            uneven = self._inverse.polarization.uneven
+            isotropic = isotropic_inverse(self.model, polarized_noise(likelihood), lensing, uneven)
         return self._inverse.operator(likelihood, isotropic, lensing is not None)
 
     def _error(self, for_gradient: bool) -> Operator | None:

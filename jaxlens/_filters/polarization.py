@@ -17,8 +17,10 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._filters.cut_bands import bands_of
 from jaxlens._filters.inpainting import Footprint, LargeScales, Sweeps
-from jaxlens._filters.uneven import LocalDepth
+from jaxlens._filters.leftover import Leftover
+from jaxlens._filters.uneven import UnevenNoise
 from jaxlens._spectra import per_multipole as matrices
 
 _SHALLOW = 0.4  # of the mean depth
@@ -39,7 +41,16 @@ class Completed(NamedTuple):
 
 
 @pytree(
-    leaves=("depth", "_footprint", "_density", "_beyond", "_contrast", "_large_scales", "_sweeps"),
+    leaves=(
+        "uneven",
+        "_leftover",
+        "_footprint",
+        "_density",
+        "_beyond",
+        "_contrast",
+        "_large_scales",
+        "_sweeps",
+    ),
     static=(),
 )
 class PolarizedInverse:
@@ -49,12 +60,12 @@ class PolarizedInverse:
         depth, self._density = likelihood.relative_depth()[-2:], likelihood.mean_density()[-1]
         # Shallow pixels count as partly masked, or their noise would pass for sky.
         trust = jnp.minimum(jnp.sqrt(depth / _SHALLOW), 1)
-        self._footprint = footprint = Footprint(
-            likelihood.pixels.grid, trust * likelihood.pixels.areas()
-        )
+        areas = trust * likelihood.pixels.polarized().areas()
+        bands, self._leftover = bands_of(likelihood, areas.mean(0)), Leftover(likelihood)
+        self._footprint = footprint = Footprint(likelihood, areas, bands)
         self._beyond = depth * power(trust, -1)
-        self.depth = LocalDepth(likelihood, (depth * power(trust, -2)).mean(0))
-        is_masked = footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5)
+        self.uneven = UnevenNoise(likelihood, (depth * power(trust, -2)).mean(0))
+        is_masked = bool(bands) | (footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5))
         total = (signal + polarized_noise(likelihood)) * self._density
         modes = jnp.arange(1, 2 * likelihood.reach + 2, 2, dtype=total.dtype)
         self._contrast = jnp.maximum(jnp.average(total[0], weights=modes), 1)
@@ -63,22 +74,28 @@ class PolarizedInverse:
 
     def complete(self, likelihood: MapLikelihood, values: Array) -> Completed:
         footprint, maps = self._footprint, likelihood.pixels.polarized().colour(values)
-        large, maps = self._large_scales.fit(footprint, maps, 0.0)
+        large, maps = self._large_scales.fit(footprint, footprint.without_cut(maps), 0.0)
         nothing = jnp.zeros((2, alms.size(likelihood.reach)), jnp.complex64)
         fit, rest = self._sweeps.fit(footprint, maps, nothing)
         inside = footprint.analyze(rest, likelihood.reach)
         return Completed(large, fit + inside, rest - footprint.synthesize(inside))
 
     def pull_back(self, likelihood: MapLikelihood, sky: Completed, weighted: Array) -> Array:
-        """Given the isotropic inverse of `sky.alm`. Beyond its band limit, the noise is white.
+        """Given the isotropic inverse of `sky.alm`.
 
         This is the transpose of `complete`, so together they are positive whatever the quadrature.
         """
         footprint, beyond = self._footprint, self._beyond * sky.beyond
+        if not self._leftover.is_white(likelihood):
+            root = jnp.sqrt(self._beyond * footprint.areas)
+            beyond = (
+                self._leftover(likelihood, root * sky.beyond) * root * power(footprint.areas, -1)
+            )
         weighted = weighted * power(self._density, -1)  # for the range of single precision
         pulled = beyond + footprint.synthesize(
             weighted - footprint.analyze(beyond, likelihood.reach)
         )
         pulled = self._sweeps.fit(footprint, pulled, -weighted)[1]
         pulled = self._large_scales.fit(footprint, pulled, -sky.large / self._contrast)[1]
+        pulled = footprint.without_cut(pulled, True)
         return likelihood.pixels.polarized().colour(self._density * footprint.areas * pulled)

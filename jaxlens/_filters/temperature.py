@@ -9,6 +9,8 @@ root of that jump in power. Small problems are solved directly for that reason.
 """
 
 import functools
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -21,13 +23,14 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Stop, System
+from jaxlens._filters.cut_bands import Refill, bands_of
 from jaxlens._operations import single_precision
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
 from jaxlens._primitives import inverse_covariance, whitening_factor
 from jaxlens._primitives.whitening import SparseFactor
+from jaxlens._solvers import conjugate_gradients
+from jaxlens._solvers.conjugate_gradients import Stop, System
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens.grids import RingGrid
 
@@ -45,17 +48,36 @@ def _sky(likelihood: MapLikelihood, signal: Array) -> Array:
 
 def _whitened_spectrum(likelihood: MapLikelihood, signal: Array) -> Array:
     """Over that of the white noise at the mean depth."""
-    correlated = 0 if likelihood.pixels.correlated is None else likelihood.pixels.correlated[0]
+    correlated = 0 if likelihood.pixels.excess is None else likelihood.pixels.excess[0]
     return _sky(likelihood, signal) * likelihood.mean_density()[0] + correlated
 
 
-def _fields(likelihood: MapLikelihood, signal: Array) -> tuple[Array, Array]:
-    """The gain in each pixel, and the spectrum, of each field that adds to the white noise."""
-    gains, spectra = [likelihood.pixels.root[0]], [_sky(likelihood, signal)]
-    if likelihood.pixels.correlated is not None:
-        gains.append(likelihood.pixels.correlated_gain()[0])
-        spectra.append(matrices.fit(likelihood.pixels.correlated[0], likelihood.reach))
-    return jnp.stack(gains), jnp.stack(spectra)
+def _shared_spectra(likelihood: MapLikelihood, signal: Array) -> Array:
+    """`(arrays, arrays, l)`: of the sky and the background."""
+    beams = matrices.fit(likelihood.used_beams()[:, 0], likelihood.reach)
+    return signal * beams * beams[:, None] + likelihood.backgrounds_by_row()[:, :, 0]
+
+
+def _fields(likelihood: MapLikelihood, shared: Array) -> tuple[Array, Array]:
+    """The gain in each pixel, and the spectrum, of each field that adds to the white noise.
+
+    The first is common to all arrays. Those that only one or two have may be negative.
+    """
+    arrays, count = likelihood.arrays, len(shared)
+    pairs, roots = list(itertools.combinations(range(count), 2)), [x.pixels.root[0] for x in arrays]
+    common = jnp.stack([shared[pair] for pair in pairs or [(0, 0)]]).min(0)
+    fields: list[tuple[Sequence[int], list[Array], Array]] = [(range(count), roots, common)]
+    if count > 1:
+        rest = shared - common
+        alone = 2 * matrices.diagonal(rest) - rest.sum(1)
+        fields += [([i], roots, alone[i]) for i in range(count)]
+        fields += [(pair, roots, rest[pair]) for pair in pairs if count > 2]
+    gains = [x.pixels.correlated_gain()[0] for x in arrays]
+    for index, array in enumerate(arrays):
+        if array.pixels.excess is not None:
+            fields.append(([index], gains, matrices.fit(array.pixels.excess[0], likelihood.reach)))
+    maps = [jnp.hstack([x * (i in among) for i, x in enumerate(own)]) for among, own, _ in fields]
+    return jnp.stack(maps), jnp.stack([cl for _, _, cl in fields])
 
 
 def white_energy(weighted: Array) -> Array:
@@ -84,17 +106,55 @@ def regression(grid: RingGrid, gains: Array, spectra: Array, jump: Array) -> Spa
     return whitening_factor(grid, gains, continued.at[0].set(_with_free_dipole(continued[0])))
 
 
-@pytree(leaves=("_factor", "_gains", "_spectra", "_jump"), static=())
+@pytree(leaves=("_gains", "_shared", "_own"), static=())
+class _Unlensed:
+    """The covariance in single precision, with any transfer taken as its gain."""
+
+    def __init__(self, likelihood: MapLikelihood, shared: Array):
+        largest = likelihood.pixels.root[0].max()  # so that any unit fits single precision
+        self._shared, self._gains, self._own = (shared * largest**2).astype(jnp.float32), [], []
+        for array in likelihood.arrays:
+            gains, own = [array.pixels.root[0] * power(largest, -1)], array.pixels.correlated
+            gains += [] if own is None else [array.pixels.correlated_gain()[0]]
+            self._gains.append(jnp.stack(gains).astype(jnp.float32))
+            own = jnp.zeros((0, 1)) if own is None else own[:1]
+            self._own.append(matrices.fit(own, likelihood.reach).astype(jnp.float32))
+
+    def __call__(self, likelihood: MapLikelihood, values: Array) -> Array:
+        parts = list(
+            zip(likelihood.arrays, self._gains, likelihood.spread.split(values), strict=True)
+        )
+        fields = [
+            single_precision.adjoint_synthesis(gains * x, array.pixels.grid, lmax=likelihood.reach)
+            for array, gains, x in parts
+        ]
+        skies, results = matrices.apply(self._shared, jnp.stack([alm[0] for alm in fields])), []
+        for (array, gains, x), alm, sky, own in zip(parts, fields, skies, self._own, strict=True):
+            alm = jnp.concatenate([sky[None], alms.scale(alm[1:], own)]) if len(own) else sky[None]
+            if (by_mode := array.pixels.by_mode) is not None:
+                x += array.pixels.filtered(x, by_mode[:1])
+            maps = gains * single_precision.synthesis(alm, array.pixels.grid)
+            results.append(functools.reduce(jnp.add, maps, x))
+        return jnp.hstack(results)
+
+
+@pytree(leaves=("_factor", "_unlensed", "_jump", "_refill"), static=("_grid",))
 class NeighbourRegression:
-    """Each pixel is regressed on the observed ones near it (Vecchia 1988)."""
+    """Each pixel is regressed on the observed ones near it (Vecchia 1988), of any array."""
 
     def __init__(self, likelihood: MapLikelihood, signal: Array):
+        self._grid, root = likelihood.pixels.grid, likelihood.pixels.root[:1]
         self._jump = 1 + _whitened_spectrum(likelihood, signal)[-1]
-        gains, spectra = _fields(likelihood, signal)
-        self._factor = regression(likelihood.pixels.grid, gains, spectra, self._jump)
-        largest = gains.max(-1, keepdims=True)  # so that any unit fits single precision
-        self._gains = (gains * power(largest, -1)).astype(jnp.float32)
-        self._spectra = (spectra * largest**2).astype(jnp.float32)
+        shared = _shared_spectra(likelihood, signal)
+        self._factor = regression(self._grid, *_fields(likelihood, shared), self._jump)
+        self._unlensed, bands = _Unlensed(likelihood, shared), bands_of(likelihood, root[0] ** 2)
+        self._refill = Refill(bands, self._regressed, root) if bands else None
+
+    def _regressed(self, values: Array) -> Array:
+        return inverse_covariance(self._grid, self._factor, values)
+
+    def refilled(self, values: Array) -> Array:
+        return values if self._refill is None else self._refill(self._regressed, values)
 
     def __call__(self, likelihood: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
         """It iterates on the unlensed map, if the filter has costlier parts, or would otherwise
@@ -103,26 +163,24 @@ class NeighbourRegression:
         `others` is None if it has no such parts, and otherwise the size of their errors, against
         which that of T need only be small.
         """
-        grid = likelihood.pixels.grid
-
-        def regressed(x: Array) -> Array:
-            return inverse_covariance(grid, self._factor, x)
-
-        def covariance(x: Array) -> tuple[Array, None]:
-            alm = single_precision.adjoint_synthesis(self._gains * x, grid, lmax=likelihood.reach)
-            fields = self._gains * single_precision.synthesis(alms.scale(alm, self._spectra), grid)
-            return functools.reduce(jnp.add, fields, x), None
 
         def refined(x: Array) -> Array:
             floor = 0.0 if others is None else _REFINEMENT.reduction * others
-            system = System(covariance, regressed, idle=white_energy)
+            system = System(
+                lambda x: (self._unlensed(likelihood, x), None), self._regressed, idle=white_energy
+            )
             return conjugate_gradients.in_single_precision(
                 system, x, replace(_REFINEMENT, floor=floor)
             )
 
-        if others is not None:
-            return refined(values)
-        return jax.lax.cond(self._jump > _SHARP_JUMP, refined, regressed, values)
+        values = self.refilled(values)
+        if others is not None or likelihood.has_directions or len(likelihood.arrays) > 1:
+            weighted = refined(values)
+        else:
+            weighted = jax.lax.cond(self._jump > _SHARP_JUMP, refined, self._regressed, values)
+        return (
+            weighted if self._refill is None else self._refill.transposed(self._regressed, weighted)
+        )
 
 
 @pytree(leaves=("_deviation", "_cholesky"), static=())
@@ -174,8 +232,13 @@ TemperatureInverse = NeighbourRegression | DirectInverse
 def temperature_inverse(likelihood: MapLikelihood, signal: Array) -> TemperatureInverse:
     """`signal` is the spectrum of the lensed multipoles that are used, after the beam."""
     modes = (likelihood.reach + 1) ** 2
+    is_plain = len(likelihood.arrays) == 1 and not likelihood.has_directions
     is_small = (
         modes <= _DIRECT_MODES and modes * likelihood.pixels.grid.npix <= _DIRECT_MODES_TIMES_PIXELS
     )
-    kind = DirectInverse if is_small and signal.dtype == jnp.float64 else NeighbourRegression
+    kind = (
+        DirectInverse
+        if is_small and signal.dtype == jnp.float64 and is_plain
+        else NeighbourRegression
+    )
     return kind(likelihood, signal)

@@ -23,8 +23,8 @@ from jax.typing import ArrayLike
 from jaxlens import alm as alms
 from jaxlens._data.model import SkyModel
 from jaxlens._data.remapping import Lensing
-from jaxlens._filters import conjugate_gradients
-from jaxlens._filters.conjugate_gradients import Operator, Stop, System
+from jaxlens._solvers import conjugate_gradients
+from jaxlens._solvers.conjugate_gradients import Operator, Stop, System
 from jaxlens._spectra import per_multipole as matrices
 
 

@@ -146,3 +146,13 @@ def within(bands: tuple[tuple[int, int], ...], lmax: int) -> np.ndarray:
     """`(rows, lmax + 1)`: whether each multipole is in its field's band."""
     ell = np.arange(lmax + 1)
     return np.array([(first <= ell) & (ell <= last) for first, last in bands])
+
+
+def checked_rows(data: Array, name: str, fields: str) -> Array:
+    rows = jnp.atleast_2d(data)
+    if rows.shape[:-1] != (len(fields),):
+        raise ValueError(
+            f"{name} has shape {data.shape}; expected {len(fields)} rows, one for each letter of "
+            f"{fields!r}."
+        )
+    return rows

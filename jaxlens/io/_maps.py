@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlens._base import checks, units
-from jaxlens._data.observation import MAP_FIELDS
+from jaxlens._data.map_observation import MAP_FIELDS
 from jaxlens._operations import fields as _fields
 from jaxlens._operations.fields import UNSEEN
 from jaxlens._spectra.instrument import checked_fields
@@ -96,7 +96,7 @@ def write_map(
         grid: A HEALPix grid, a band or patch of one for a partial sky, or one for `to_enmap`.
         unit: That of the values, for the header. Only an astropy quantity is converted to it.
         frame: "equatorial", "galactic" or "ecliptic", for the header. Nothing is rotated.
-        pixel_window: Whether the maps hold HEALPix's pixel window, for the header, where
+        pixel_window: Whether the maps hold their pixel window, for the header, where
             `read_observation` finds it. None states nothing.
         like: For an image, as for `to_enmap`.
         overwrite: Whether to replace a file that exists.

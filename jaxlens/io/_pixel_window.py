@@ -1,4 +1,4 @@
-"""Whether a file's maps hold HEALPix's pixel window, which no standard card says."""
+"""Whether a file's maps hold their pixel window, which no standard card says."""
 
 from typing import Any
 
@@ -18,11 +18,7 @@ def checked(pixel_window: Any) -> bool | None:
 def cards(pixel_window: Any, is_healpix: bool) -> dict[str, tuple[bool, str]]:
     if (holds := checked(pixel_window)) is None:
         return {}
-    if holds and not is_healpix:
-        raise ValueError(
-            "pixel_window is True for an image; expected a HEALPix table. Leave it out."
-        )
-    return {_KEY: (holds, "whether the maps hold the HEALPix pixel window")}
+    return {_KEY: (holds, f"whether the maps hold the {'HEALPix ' * is_healpix}pixel window")}
 
 
 def stated(hdus: list[Any]) -> bool | None:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxlens import fourier
 from jaxlens._base import atomic, checks
-from jaxlens._data.observation import MAP_FIELDS, MapObservation
+from jaxlens._data.map_observation import MAP_FIELDS, MapObservation
 from jaxlens._spectra.instrument import checked_fields
 from jaxlens.grids import RingGrid
-from jaxlens.io import _choices, _fits, _frames, _pixel_window, _units, _weights
+from jaxlens.io import _choices, _fits, _frames, _mode_images, _pixel_window, _units, _weights
 from jaxlens.io._map_columns import Column
 from jaxlens.io._maps import Columns
 from jaxlens.io._stored_map import StoredMap, opened_map, same_pixels
@@ -59,12 +62,12 @@ class SurveyFiles:
             columns = _choices.masks(stored, self.fields, asked)
             read = self._read(path, stored, columns, np.ones(len(columns)), 0)
         values = self._agreed(path, *read)
-        mask = values > 0.5
-        if (wrong := ~(np.abs(values - mask) < _MASK_ROUNDING)).any():
+        if (wrong := ~(np.abs(values - 0.5) < 0.5 + _MASK_ROUNDING)).any():
             raise ValueError(
-                f"{path} holds {values[wrong][0]:g}; expected 0 or 1. A mask needs no taper here: "
-                f"round it, or give weights with {argument('inverse_variance')}."
+                f"{path} holds {values[wrong][0]:g}; expected a mask, from 0 to 1. Give weights "
+                f"with {argument('inverse_variance')}."
             )
+        mask = np.where(np.abs(values - 0.5) > 0.5 - _MASK_ROUNDING, values > 0.5, values)
         if not (seen := mask.any(axis=-1)).all():
             raise ValueError(
                 f"{path} masks all of {self.fields[seen.argmin()]}; expected 1 in the observed "
@@ -177,7 +180,11 @@ class SurveyFiles:
         unseen = np.zeros(weights.shape, bool) if missing is None else missing
         if mask is not None:
             with blamed_on("mask"):
-                unseen = unseen | ~self._mask(mask, mask_columns)
+                taper = np.broadcast_to(self._mask(mask, mask_columns), weights.shape)
+            unseen = unseen | (taper == 0)
+            np.multiply(weights, taper, out=weights, where=~unseen)
+            if coupling is not None:
+                coupling = coupling * np.where(unseen[-2:], 1, np.sqrt(taper[-2:])).prod(0)
         if coupling is not None:
             # Where they are coupled, the weight of either holds only together with the other.
             unseen[-2:] |= unseen[-2:].any(axis=0) & (coupling != 0)
@@ -209,6 +216,21 @@ class SurveyFiles:
         return rows
 
 
+def fourier_arguments(
+    grid: RingGrid, geometry: Any, cut: Any, noise: Any, transfer: Any
+) -> dict[str, Any]:
+    """Those of `simulate` and `MapObservation`, for the grid of an image with this geometry."""
+    arguments = {"fourier_cut": cut, "fourier_noise": noise, "transfer": transfer}
+    for name, values in arguments.items():
+        if values is not None and not callable(values):
+            with blamed_on(name):
+                arguments[name] = _mode_images.for_the_grid(values, geometry)
+    if transfer is not None and not callable(transfer):
+        weights = arguments["transfer"]
+        arguments["transfer"] = functools.partial(fourier.filtered, weights=weights, grid=grid)
+    return arguments
+
+
 def read_observation(
     path: File,
     fields: str,
@@ -230,6 +252,9 @@ def read_observation(
     foreground: ArrayLike | None = None,
     lmin: int | Sequence[int] | None = None,
     lmax: int | Sequence[int] | None = None,
+    fourier_cut: ArrayLike | tuple[float, float] | None = None,
+    fourier_noise: ArrayLike | File | None = None,
+    transfer: Callable[[Array], Array] | ArrayLike | File | None = None,
     whole_rings: bool | None = None,
 ) -> MapObservation:
     """A `MapObservation` from FITS files, which must have the same pixels and frame.
@@ -240,13 +265,14 @@ def read_observation(
     Args:
         path: The file of the maps.
         fields: "T", "QU" or "TQU".
-        pixel_window: Whether the maps hold HEALPix's pixel window beside `beam`. By default it is
+        pixel_window: Whether the maps hold their pixel window beside `beam`. By default it is
             what the file states, as those of `write_map` can, and otherwise unknown.
         noise_level: Of white noise, in uK-arcmin: a number, or one for each field.
         inverse_variance: In its place, a file of weights: one map, one for each field, or each
             pixel's matrix. Variances and deviations are inverted.
         inverse_covariance_qu: A file with the Q-U entry of the weights, if theirs lacks it.
-        mask: A file that is 1 where observed and 0 elsewhere: one map, or one for each field.
+        mask: A file that is 1 where observed and 0 elsewhere: one map, or one for each field. It
+            multiplies the weights, so it may be apodized.
         templates: Files of maps whose amplitudes are marginalized.
         columns, inverse_variance_columns, mask_columns: Names, or indices from 0, where a file
             leaves the choice open.
@@ -255,13 +281,20 @@ def read_observation(
         polarization_weight: For one map of weights, the weight of Q and U over it: 0.5 if it is
             that of T, and 1 if it holds for them too.
         default_unit: "K", "mK" or "uK", for the maps and weights whose files state none.
-        whole_rings: For images, as for `car_grid`. By default the rings are whole if they can be.
+        fourier_cut, fourier_noise: Arrays are in the order of the `fft2` of the file's image. The
+            noise may also be a FITS image.
+        transfer: A function, or a factor for each Fourier mode, given as the noise is.
+        whole_rings: For images, as for `car_grid`. By default the rings are whole if they can be,
+            unless one of the last three is given, whose modes are those of the image's own box.
     """
     checked_fields(fields, MAP_FIELDS)
     pixel_window = _pixel_window.checked(pixel_window)
     if (noise_level is None) == (inverse_variance is None):
         raise ValueError("Expected one of noise_level and inverse_variance.")
+    if whole_rings is None and any(x is not None for x in (fourier_cut, fourier_noise, transfer)):
+        whole_rings = False
     with opened_map(path, whole_rings=whole_rings) as stored:
+        geometry = stored.geometry()
         chosen = _choices.signals(stored, fields, columns)
         factors = [
             stored.sign(c, _choices.is_u(c, letter)) * _units.strict_factor(c.unit, 1, default_unit)
@@ -298,7 +331,8 @@ def read_observation(
     with blamed_on("template"):
         paths = [templates] if isinstance(templates, str | os.PathLike) else templates
         rows = [files.template(one, noise["inverse_variance"] > 0) for one in paths]
-    return MapObservation(
+    by_mode = fourier_arguments(grid, geometry, fourier_cut, fourier_noise, transfer)
+    obs = MapObservation(
         maps,
         grid,
         fields,
@@ -310,4 +344,7 @@ def read_observation(
         foreground=foreground,
         lmin=lmin,
         lmax=lmax,
+        **by_mode,
     )
+    obs._frame = _frames.common(files.frames)
+    return obs

@@ -11,7 +11,7 @@ from pixell import enmap
 
 import jaxlens as jl
 from jaxlens._cli import inputs
-from jaxlens._cli.arguments import parser
+from jaxlens._cli.settings_file import options_of
 from tests.io.writers import cut_sky, save, table
 from tests.oracles import relative_error, smooth_potential, white_alm
 from tests.test_native import run_python
@@ -157,8 +157,8 @@ def test_fields_are_found_by_name_and_come_in_microkelvin(tmp_path, names, unit,
     maps = np.arange(1, len(names) + 1)[:, None] * np.ones(12)
     hp.write_map(path, maps, column_names=names, column_units=unit)
     line = f"reconstruct {path} {SURVEY} --no-pixel-window --output b.fits {flags}"
-    options = parser().parse_args(line.split())
-    assert inputs.observation(options).maps[:, 0].tolist() == expected
+    options = options_of(line.split())
+    assert inputs.observations(options)[0].maps[:, 0].tolist() == expected
 
 
 # A mistake, what its message says, and the flags that then mend it.
@@ -220,7 +220,7 @@ def test_a_patch_is_simulated_and_read_on_its_own_pixels(jaxlens, projection, fl
     np.testing.assert_array_equal(written != jl.io.UNSEEN, [mask, mask])
     np.testing.assert_allclose(written.posmap(), mask.posmap(), atol=1e-12)
     line = f"reconstruct maps.fits {survey} --output phi.fits"
-    obs = inputs.observation(parser().parse_args(line.split()))
+    obs = inputs.observations(options_of(line.split()))[0]
     assert obs.grid.npix == mask.size
     seen = jl.io.to_enmap(obs.inverse_variance, obs.grid, like=mask) > 0
     np.testing.assert_array_equal(seen, [mask, mask])

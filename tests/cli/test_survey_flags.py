@@ -10,7 +10,7 @@ from pixell import enmap
 
 import jaxlens as jl
 from jaxlens._cli import inputs
-from jaxlens._cli.arguments import parser
+from jaxlens._cli.settings_file import options_of
 from jaxlens.io._terms import as_flags
 from tests.cli.test_commands import BEAM, ELL
 from tests.oracles import relative_error
@@ -26,7 +26,7 @@ def save_spectra(path, rows, start=2):
 @as_flags()
 def observation(flags):
     line = f"reconstruct {flags} --no-pixel-window --output b.fits"
-    return inputs.observation(parser().parse_args(line.split()))
+    return inputs.observations(options_of(line.split()))[0]
 
 
 def assert_same(actual, expected):

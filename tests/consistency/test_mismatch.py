@@ -7,7 +7,7 @@ import pytest
 import jaxlens as jl
 from jaxlens._bandpowers.splits import as_coadded
 from jaxlens._cli import inputs, main
-from jaxlens._cli.arguments import parser
+from jaxlens._cli.settings_file import options_of
 from jaxlens._consistency.vetting import vet
 from tests import small_survey as survey
 from tests.consistency import skies
@@ -153,6 +153,6 @@ def test_the_command_names_a_source_and_masks_it_when_asked(tmp_path, monkeypatc
     assert main(line.split()) == 1
     said = capsys.readouterr().err
     assert "A bright source" in said and "--mask-sources" in said and "--no-check-data" in said
-    options = parser().parse_args([*line.split(), "--mask-sources"])
-    (obs,) = inputs.observations(options, [options.maps])
+    options = options_of([*line.split(), "--mask-sources"])
+    (obs,) = inputs.observations(options)
     assert obs.inverse_variance[0, PIXEL] == 0 and check(obs) >= LAST

@@ -5,7 +5,7 @@ import pytest
 
 import jaxlens as jl
 from jaxlens._cli import inputs, main
-from jaxlens._cli.arguments import parser
+from jaxlens._cli.settings_file import options_of
 from tests.oracles import relative_error, white_alm
 
 
@@ -59,7 +59,7 @@ def test_the_command_asks_unless_the_file_says_or_it_hardly_matters(tmp_path, mo
 
     def beam(flags):
         line = f"reconstruct {flags} {survey} --output phi.fits"
-        return inputs.observation(parser().parse_args(line.split())).beam[0, 8]
+        return inputs.observations(options_of(line.split()))[0].beam[0, 8]
 
     hp.write_map("theirs.fits", np.ones(192), column_units="uK")
     hp.write_map("fine.fits", np.ones(12 * 32**2), column_units="uK")

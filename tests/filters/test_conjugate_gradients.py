@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlens._filters.conjugate_gradients import Stop, System, solve
+from jaxlens._solvers.conjugate_gradients import Stop, System, solve
 
 
 def problem(condition, rng):

@@ -1,0 +1,50 @@
+"""From any observation to its likelihood."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlens._base import checks
+from jaxlens._data.cut_fit import CutFit
+from jaxlens._data.joint_likelihood import JointLikelihood
+from jaxlens._data.joint_observation import JointObservation
+from jaxlens._data.likelihood import HarmonicLikelihood, Likelihood
+from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._data.map_observation import MapObservation
+from jaxlens._data.observation import Observation, last_modelled
+from jaxlens._fields.chain import NO_DISTORTIONS, Chain
+from jaxlens._spectra.distorted import sky_covariance
+from jaxlens._spectra.instrument import within
+from jaxlens._spectra.spectra import Spectra
+
+_cut_fit = jax.jit(CutFit, static_argnums=(0, 1, 2))
+
+
+def _sky(obs: Observation, spectra: Spectra, chain: Chain) -> Array:
+    letters = obs.fields.replace("QU", "EB")
+    return sky_covariance(spectra, chain, letters, last_modelled(obs), obs.beam.dtype)
+
+
+def _unused_sky(obs: MapObservation, spectra: Spectra, chain: Chain) -> Array | None:
+    """The sky's spectra at the multipoles that are left out, if the beam reaches there."""
+    unused = ~within(obs.used_multipoles, last_modelled(obs))
+    return _sky(obs, spectra, chain) * (unused & unused[:, None]) if unused[:, 2:].any() else None
+
+
+def map_likelihood(obs: MapObservation, unused: Array | None) -> MapLikelihood:
+    cut, weights = None, obs.inverse_variance
+    if obs.fourier_cut is not None:
+        if checks.is_concrete(weights):
+            observed = np.asarray(weights) != 0
+            weights = weights[:1] if (observed == observed[0]).all() else weights
+        cut = _cut_fit(obs.fourier_cut, obs._box, obs.grid, weights)
+    return jax.jit(MapLikelihood)(obs, unused, cut)
+
+
+def likelihood_of(obs: Observation, spectra: Spectra, chain: Chain = NO_DISTORTIONS) -> Likelihood:
+    if isinstance(obs, MapObservation):
+        return map_likelihood(obs, _unused_sky(obs, spectra, chain))
+    if isinstance(obs, JointObservation):
+        arrays = [map_likelihood(x, _unused_sky(x, spectra, chain)) for x in obs.arrays]
+        return jax.jit(JointLikelihood)(obs, arrays, _sky(obs, spectra, chain))
+    return HarmonicLikelihood(obs)

@@ -1,0 +1,1 @@
+"""Iterative solvers that know nothing of the sky."""
