@@ -27,6 +27,7 @@ STUDIES = {
     "zoo": ["zoo_stopping"],
     "extensions": ["zoo_responses", "zoo_joint"],
     "constants": ["zoo_constants"],
+    "instruments": ["instrument_response", "instrument_cost", "instrument_arrays"],
     "traced": ["derivative"],
     "bandpowers": [
         *("n0_pairs", "n1", "spectrum_cost", "spectrum_quick", "spectrum_quick_map"),
@@ -35,7 +36,7 @@ STUDIES = {
     ],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
-_ON_REFERENCE_SKIES = ("delivered", "bandpowers", "zoo", "extensions", "constants")
+_ON_REFERENCE_SKIES = ("delivered", "bandpowers", "zoo", "extensions", "constants", "instruments")
 NEED_REFERENCE = {study for module in _ON_REFERENCE_SKIES for study in STUDIES[module]} - {
     "response",
     "uneven_response",

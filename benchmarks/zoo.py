@@ -1,5 +1,6 @@
 """Many small ground surveys, from `survey_zoo.py` in the reference folder. Nothing is timed."""
 
+import copy
 import dataclasses
 import multiprocessing
 from collections.abc import Callable, Iterable, Iterator
@@ -20,23 +21,35 @@ _SURVEYS, _ALSO_TIGHTLY = 20, 5
 
 
 class Sky:
-    """One realization of a survey, and what jaxlens is told of it."""
+    """One realization of a survey, and what jaxlens is told of it. None is the default survey."""
 
-    def __init__(self, settings: Settings, survey: int, seed: int = 1, **changes: Any):
+    def __init__(self, settings: Settings, survey: int | None, seed: int = 1, **changes: Any):
         self.zoo, amplitude = reference(settings, "survey_zoo"), changes.pop("amplitude", 1)
-        self.survey = dataclasses.replace(self.zoo.draw(survey), **changes)
+        base = self.zoo.Survey() if survey is None else self.zoo.draw(survey)
+        self.survey = dataclasses.replace(base, **changes)
         self.truth, self._seed = self.zoo.observe(self.survey, seed, amplitude), seed
         self.spectra = jl.Spectra(**{n: self.truth.spectra[n] for n in ("tt", "te", "ee", "pp")})
         self.top = self.truth.lmax + int(400 / self.survey.zoom)
         self.limits = {"lmax_unlensed": self.top, "lmax_potential": self.top}
 
-    def maps(self, fields: str) -> jl.MapObservation:
-        array, rows = self.truth.arrays[0], _ROWS[fields]
+    def maps(self, fields: str, index: int = 0) -> jl.MapObservation:
+        array, rows = self.truth.arrays[index], _ROWS[fields]
         maps, grid = jl.io.from_enmap(array.maps, fill=0, whole_rings=False)
         weights = jl.io.from_enmap(array.inverse_variance, fill=0, whole_rings=False)[0]
         noise = {"correlated_noise": array.excess, "foreground": self.truth.foreground}
         instrument = {"beam": array.beam, "inverse_variance": weights[rows], **noise}
+        instrument |= {"pixel_window": self.survey.pixel_window, "fourier_cut": self.truth.cut}
+        instrument |= {"fourier_noise": array.stripes if self.survey.stripes else None}
         return jl.MapObservation(maps[rows], grid, fields, **instrument, lmax=self.truth.lmax)
+
+    def joint(self, arrays: list[jl.MapObservation]) -> jl.JointObservation:
+        """They share the foreground."""
+        arrays = [copy.copy(array) for array in arrays]
+        for array in arrays:
+            array.foreground = None
+        return jl.JointObservation(
+            arrays, np.ones((len(arrays),) * 2 + (1, 1)) * self.truth.foreground
+        )
 
     def instrument(self, fields: str) -> dict[str, np.ndarray]:
         """Isotropic, at the survey's mean depth."""

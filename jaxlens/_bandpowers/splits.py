@@ -63,7 +63,7 @@ def as_coadded(splits: Sequence[Any]) -> list[Observation]:
         coadd.inverse_variance, name = mean, "maps"
     else:
         coadd.noise, name = jnp.stack([split.noise for split in splits]).mean(0) / count, "alm"
-    coadded = [copy.copy(coadd) for _ in splits]
+    coadded: list[Observation] = [copy.copy(coadd) for _ in splits]
     for own, split in zip(coadded, splits, strict=True):
         setattr(own, name, getattr(split, name))
     return coadded

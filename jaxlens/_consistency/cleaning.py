@@ -19,7 +19,7 @@ class Cleaning(NamedTuple):
     temperature: NeighbourRegression | None  # which refills the modes of a cut
 
     @jax.jit
-    def __call__(self, obs: MapObservation) -> Array:
+    def maps_of(self, obs: MapObservation) -> Array:
         whitened = self.likelihood.unmixed(self.likelihood.data_of(obs))
         if self.temperature is not None:
             whitened = whitened.at[:1].set(self.temperature.refilled(whitened[:1]))

@@ -8,6 +8,7 @@ filter shifts the amplitude by up to 4 V, and stripes by a fifth of V.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,11 +17,14 @@ import numpy as np
 from jaxlens._base.boxes import Box, box_of
 from jaxlens._base.layout import Layout
 from jaxlens._consistency.fields import Field
+from jaxlens._data.fourier_modes import Cut
+from jaxlens._data.map_observation import MapObservation
 from jaxlens._operations.own_maps import adjoint_synthesis
 
 _TOO_LITTLE, _TOO_MUCH = 0.004, 0.03  # in V
 _SIGNIFICANT = 8  # Gaussian deviations
-_BANDS, _ANGLES = 6, 36  # of l, over the last two octaves that are used; and over half a circle
+_BANDS, _ANGLES = 6, 36  # of l, in a range of two octaves; and over half a circle
+_MARGIN = 2  # modes beside a stated cut, which a mask couples to it
 FEWEST_MULTIPOLES = 64  # below that lmax, nothing is significant
 
 
@@ -28,115 +32,145 @@ class _Finding(NamedTuple):
     first: int
     end: int
     ratio: float
-    significance: float
+    evidence: float  # the gain in log-likelihood
 
 
 def _worst(sums: np.ndarray, modes: float) -> _Finding | None:
-    """Among all runs of neighbouring cells. `sums` are the data's power and the simulation's."""
+    """Among runs of cells that start at 0, or are narrow. `sums` are the data's power and the
+    simulation's.
+    """
     totals = np.pad(np.cumsum(sums, axis=-1) / sums[1].sum(), [(0, 0), (1, 0)])
     size = sums.shape[-1]
-    lengths = 2 ** np.arange(size.bit_length() - 1)
-    first = np.concatenate([np.zeros(size // 2, int), *(np.arange(size - n + 1) for n in lengths)])
-    end = np.concatenate([np.arange(size // 2) + 1, *(np.arange(n, size + 1) for n in lengths)])
+    lengths = [n for n in 2 ** np.arange(size.bit_length()) if n <= max(size // 32, min(size, 4))]
+    first = np.concatenate([np.zeros(size // 3, int), *(np.arange(size - n + 1) for n in lengths)])
+    end = np.concatenate([np.arange(size // 3) + 1, *(np.arange(n, size + 1) for n in lengths)])
     found, expected = np.maximum(totals[:, end] - totals[:, first], 1e-12)
     ratio = found / expected
     significance = np.abs(ratio - 1) / np.sqrt(1 + ratio**2) * np.sqrt(expected * modes)
     matters = expected * (ratio - 1) ** 2 > np.where(ratio < 1, _TOO_LITTLE, _TOO_MUCH)
-    scores = np.where(matters & (significance > _SIGNIFICANT), significance, 0)
-    if not scores.any():
+    evidence = (
+        modes * expected * (ratio - 1 - np.log(ratio)) * matters * (significance > _SIGNIFICANT)
+    )
+    if not evidence.any():
         return None
-    best = scores.argmax()
-    return _Finding(first[best], end[best], ratio[best], scores[best])
+    return _Finding(*(x[evidence.argmax()].item() for x in (first, end, ratio, evidence)))
 
 
-def _findings(
-    powers: np.ndarray, ell: np.ndarray, cells: list[np.ndarray], field: Field, share: float
-) -> list[_Finding | None]:
-    """For each way to put the modes into `cells`. The last has many modes in each."""
-    used = field.used.any(0)
-    last = np.flatnonzero(used)[-1]
-    is_used = (ell > last / 4) & (ell <= last) & used[np.minimum(ell.astype(int), last)]
-    if not is_used.any():
-        return [None] * len(cells)
-    band = np.minimum(_BANDS / 2 * np.log2(last / ell[is_used]), _BANDS - 1).astype(int)
-    powers = powers[:, is_used]
+class _Modes(NamedTuple):
+    powers: np.ndarray  # the data's and the simulation's
+    ell: np.ndarray  # or 0 for those that are not tested
+    cells: list[np.ndarray]  # for each way to group them; the last has many in each group
+    share: float  # the independent modes behind each power
 
-    def summed(cell: np.ndarray) -> np.ndarray:
-        size = cell.max() + 1
-        sums = [np.bincount(band * size + cell, power, _BANDS * size) for power in powers]
-        return np.reshape(sums, (2, _BANDS, size))
+    def findings(self, tested: np.ndarray) -> list[_Finding | None]:
+        """For each way, in the last two octaves of these multipoles."""
+        last = np.flatnonzero(tested)[-1]
+        index = np.minimum(self.ell.astype(int), last)
+        is_used = (self.ell > last / 4) & (self.ell <= last) & tested[index]
+        band = np.minimum(_BANDS / 2 * np.log2(last / self.ell[is_used]), _BANDS - 1).astype(int)
+        powers, counts = self.powers[:, is_used], np.bincount(band, minlength=_BANDS)
 
-    sums, counts = [summed(cell[is_used]) for cell in cells], np.bincount(band, minlength=_BANDS)
-    scales = np.zeros((2, _BANDS, 1))
-    for index, (found, expected) in enumerate(sums[-1].swapaxes(0, 1)):
-        if (is_filled := expected > expected.mean() / 4).any():
-            typical = max(np.median(found[is_filled] / expected[is_filled]), 1e-100)
-            scales[:, index, 0] = counts[index] / expected.sum() / np.array([typical, 1])
-    modes = share * counts.sum() * len(field.letters)
-    return [_worst((part * scales).sum(1), modes) if scales.any() else None for part in sums]
+        def summed(cell: np.ndarray) -> np.ndarray:
+            size = cell.max(initial=0) + 1
+            sums = [np.bincount(band * size + cell, power, _BANDS * size) for power in powers]
+            return np.reshape(sums, (2, _BANDS, size))
+
+        sums, scales = [summed(cell[is_used]) for cell in self.cells], np.zeros((2, _BANDS, 1))
+        for row, (found, expected) in enumerate(sums[-1].swapaxes(0, 1)):
+            if (is_filled := expected > expected.mean() / 4).any():
+                typical = max(np.median(found[is_filled] / expected[is_filled]), 1e-100)
+                scales[:, row, 0] = counts[row] / expected.sum() / np.array([typical, 1])
+        modes = self.share * counts.sum()
+        return [_worst((part * scales).sum(1), modes) if scales.any() else None for part in sums]
 
 
-def _in_a_box(field: Field, weighted: np.ndarray, box: Box) -> str | None:
+def _of_a_box(field: Field, weighted: np.ndarray, box: Box, cut: Cut | None) -> _Modes:
     assert field.grid is not None
     maps = weighted.reshape(*weighted.shape[:2], field.grid.theta.size, -1)
     powers = np.array([sum(np.abs(np.fft.rfft2(x, box.shape)) ** 2 for x in rows) for rows in maps])
-    (ly, lx), columns = box.axes(), np.arange(powers.shape[-1])
+    (ly, lx), columns, ell = box.axes(), np.arange(powers.shape[-1]), box.sizes()
+    if cut is not None:
+        is_near = cut.modes(box)
+        for axis in (0, 1):
+            is_near = np.any([np.roll(is_near, n, axis) for n in range(-_MARGIN, _MARGIN + 1)], 0)
+        ell *= ~is_near[:, columns]
     rows = np.abs(np.fft.fftfreq(ly.size, 1 / ly.size)).round().astype(int)[:, None]
     angles = np.arctan2(ly[:, None], lx[columns]) % np.pi * (_ANGLES / np.pi)
     cells = np.broadcast_arrays(columns, rows, np.minimum(angles.astype(int), _ANGLES - 1))
     share = field.weights.sum() ** 2 / (field.weights**2).sum() / math.prod(box.shape)
-    *bands, wedge = _findings(powers, box.sizes(), list(cells), field, share)
-    best = max((found.significance for found in (*bands, wedge) if found), default=0)
-    cut, places = [0.0, 0.0], []
-    for axis, (found, name, step) in enumerate(
-        zip(bands, "xy", np.abs([lx[1], ly[1]]), strict=True)
-    ):
-        if found and (found.first == 0 or found.significance == best):
-            low, high = (found.first - 0.5) * step, (found.end - 0.5) * step
-            cut[axis] = high * (found.first == 0)
-            lower = f"{low:.3g} < " * (found.first > 0)
-            places.append(
-                f"{found.ratio:.2g} times the expected power at {lower}|l{name}| < {high:.3g}"
-            )
-    if places and (not wedge or wedge.significance < 1.5 * max(x.significance for x in bands if x)):
-        stated = f"=({cut[0]:.3g}, {cut[1]:.3g})" if any(cut) else ""
-        return (
-            f"The {field.name} has {' and '.join(places)}, which would bias the lensing. If those "
-            f"modes were filtered out or hold pickup, state fourier_cut{stated}, or the survey's "
-            "own limits. State a smooth filter as transfer, and noise as fourier_noise."
-        )
-    if wedge is None:
+    return _Modes(powers, ell, list(cells), share * len(field.letters))
+
+
+def _of_rings(field: Field, weighted: np.ndarray, cut: Cut | None) -> _Modes:
+    assert field.grid is not None
+    lmax, areas = int(np.flatnonzero(field.used.any(0))[-1]), field.grid.pixel_weights()
+    alm = adjoint_synthesis(jnp.asarray(weighted, jnp.float32), field.grid, lmax=lmax)
+    ell, m = (np.asarray(x) for x in Layout(lmax, lmax).multipoles(np))
+    share = field.weights.sum() ** 2 / (field.weights**2 / areas).sum() / (4 * np.pi)
+    powers = (np.abs(np.asarray(alm)).astype(float) ** 2).sum(1)
+    tested = ell if cut is None else ell * (m >= len(cut.along_rings) + _MARGIN)
+    return _Modes(powers, tested, [m, m * _ANGLES // (ell + 1)], share * len(field.letters))
+
+
+def _strongest(findings: Sequence[_Finding | None]) -> _Finding | None:
+    return max(filter(None, findings), key=lambda found: found.evidence, default=None)
+
+
+def _in_a_box(
+    name: str, box: Box, bands: list[_Finding | None], wedge: _Finding | None
+) -> str | None:
+    """A band beside an axis shows as a wedge too, but less clearly."""
+    best = _strongest([*bands, wedge])
+    if best is None:
         return None
+    if wedge and best is wedge:
+        return (
+            f"The {name} has {wedge.ratio:.2g} times the expected power in the Fourier modes at "
+            f"{wedge.first * 180 / _ANGLES:.0f} to {wedge.end * 180 / _ANGLES:.0f} degrees from the "
+            "lx axis. State noise in stripes as fourier_noise, and a filter as fourier_cut or transfer."
+        )
+    cut, places = [0.0, 0.0], []
+    for axis, (found, steps) in enumerate(zip(bands, box.axes()[::-1], strict=True)):
+        if found and (found.first == 0 or found is best):
+            low, high = (abs(steps[1]) * (index - 0.5) for index in (found.first, found.end))
+            cut[axis] = high * (found.first == 0)
+            where = f"{low:.3g} < " * (found.first > 0) + f"|l{'xy'[axis]}| < {high:.3g}"
+            places.append(f"{found.ratio:.2g} times the expected power at {where}")
+    stated = f"=({cut[0]:.3g}, {cut[1]:.3g}) or the survey's own limits" * any(cut)
     return (
-        f"The {field.name} has {wedge.ratio:.2g} times the expected power in the Fourier modes at "
-        f"{wedge.first * 180 / _ANGLES:.0f} to {wedge.end * 180 / _ANGLES:.0f} degrees from the lx "
-        "axis, which would bias the lensing. State noise in stripes as fourier_noise, and a filter "
-        "as fourier_cut or transfer."
+        f"The {name} has {' and '.join(places)}, which would bias the lensing. If those modes were "
+        f"filtered out or hold pickup, state them with fourier_cut{stated}. State a smooth filter "
+        "as transfer, and noise as fourier_noise."
     )
 
 
-def _on_rings(field: Field, weighted: np.ndarray) -> str | None:
-    assert field.grid is not None
-    lmax = int(np.flatnonzero(field.used.any(0))[-1])
-    alm = adjoint_synthesis(jnp.asarray(weighted, jnp.float32), field.grid, lmax=lmax)
-    ell, m = (np.asarray(x) for x in Layout(lmax, lmax).multipoles(np))
-    areas = field.grid.pixel_weights()
-    share = field.weights.sum() ** 2 / (field.weights**2 / areas).sum() / (4 * np.pi)
-    powers = (np.abs(np.asarray(alm)).astype(float) ** 2).sum(1)
-    found = _findings(powers, ell, [m, m * _ANGLES // (ell + 1)], field, share)[0]
+def _on_rings(name: str, found: _Finding | None) -> str | None:
     if found is None or found.first:
         return None  # only low orders can be stated here
     return (
-        f"The {field.name} has {found.ratio:.2g} times the expected power at the orders m < "
-        f"{found.end}, which would bias the lensing. If they were filtered out or hold pickup, state "
-        f"fourier_cut=({found.end}, 0), or the survey's own limit. State a smooth filter as transfer."
+        f"The {name} has {found.ratio:.2g} times the expected power at the orders m < {found.end}, "
+        "which would bias the lensing. If they were filtered out or hold pickup, state them with "
+        f"fourier_cut=({found.end}, 0) or the survey's own limit. State a smooth filter as transfer."
     )
 
 
-def unstated_directions(field: Field, weighted: np.ndarray, box: Box | None) -> str | None:
-    """`weighted` holds the data's rows and the simulation's. `box` is that before any cropping."""
-    assert field.grid is not None
-    weighted = weighted / np.abs(weighted[1]).max()
-    if box is None or box_of(field.grid) is None:
-        return _on_rings(field, weighted)
-    return _in_a_box(field, weighted, box)
+def unstated_directions(
+    obs: MapObservation, field: Field, weighted: np.ndarray, top: int | None = None
+) -> str | None:
+    """`weighted` holds the data's rows and the simulation's. `obs` is as it was before cropping.
+
+    With `top` it looks beyond lmax. That biases nothing, but may explain too much power there.
+    """
+    used, box = np.asarray(field.used.any(0)), box_of(obs.grid)
+    last, ell = np.flatnonzero(used)[-1], np.arange(used.size)
+    # A filter on masked maps leaves steps in the bright T, which fill its band at high l.
+    ranges = [used, used & (ell <= last // 3)] if top is None else [np.arange(top + 1) > last]
+    weighted = weighted / max(np.abs(weighted[1]).max(), 1e-300)
+    if not (ranges := [x for x in ranges if x.any()]) or (box is None and top is not None):
+        return None
+    cut = obs.fourier_cut
+    modes = _of_rings(field, weighted, cut) if box is None else _of_a_box(field, weighted, box, cut)
+    *bands, wedge = map(_strongest, zip(*map(modes.findings, ranges), strict=True))
+    return (
+        _on_rings(field.name, bands[0]) if box is None else _in_a_box(field.name, box, bands, wedge)
+    )

@@ -39,6 +39,7 @@ class Field(NamedTuple):
 
     letters: str  # "T" or "EB"
     grid: RingGrid | None  # None for coefficients
+    simulated: Callable[[int], np.ndarray] | None  # such maps, of a sky that ends at this l
     splits: np.ndarray  # (splits, rows, npix or nalm), less the templates and 0 where unobserved
     weights: np.ndarray  # for maps (npix,), the inverse variance; for coefficients 1 / N_l
     beam: np.ndarray
@@ -48,7 +49,6 @@ class Field(NamedTuple):
     most_sky: np.ndarray
     correlated_noise: np.ndarray
     fourier_noise: np.ndarray  # its mean over directions
-    simulated: Callable[[int], np.ndarray] | None  # maps like these, of a sky that ends at this l
 
     @property
     def spin(self) -> int:
@@ -116,7 +116,7 @@ def fields_of(
     if isinstance(first, MapObservation):
         cleaning = cleaning_of(first, jnp.asarray(skies[1]))
         parts, weights, likelihood = (
-            list(map(cleaning, splits)),
+            list(map(cleaning.maps_of, splits)),
             marginal_weights(first),
             cleaning.likelihood,
         )
@@ -128,7 +128,7 @@ def fields_of(
             lensed = jnp.asarray(skies[1, :, : end + 1], first.beam.dtype)
             like = copy.copy(first)
             like.maps = _simulated(modelled_to(first, end), lensed)
-            return np.asarray(cleaning(like))
+            return np.asarray(cleaning.maps_of(like))
     else:
         parts = [HarmonicLikelihood(first).data_of(split) for split in splits]
         grid, used = None, beam != 0
@@ -153,7 +153,7 @@ def fields_of(
             if own.any() and used[rows].any():
                 data = np.array([np.asarray(part)[rows] for part in parts])
                 again = simulate and functools.partial(_rows_of, simulate, rows)
-                fields.append(Field(group, grid, data, own, *(x[rows] for x in by_l), again))
+                fields.append(Field(group, grid, again, data, own, *(x[rows] for x in by_l)))
     return fields
 
 

@@ -117,12 +117,12 @@ def _threshold(field: Field) -> float:
 
 
 def bright_sources(field: Field, last: int, weighted: np.ndarray | None) -> list[Source]:
-    """The brightest first. For maps it takes the `weighted_maps` of the splits' mean."""
+    """The brightest first. For maps it takes `weighted_maps`, with the splits' mean first."""
     grid = field.grid or gauss_legendre(last)
     if weighted is None:
         scores = _significance_of_coefficients(field, grid)
     else:
-        scores = _significance_of_maps(field, last, weighted)
+        scores = _significance_of_maps(field, last, weighted[0])
     sizes = np.sqrt(np.sum(scores**2, axis=0))
     pixels = np.flatnonzero(sizes > _threshold(field))
     if not pixels.size:

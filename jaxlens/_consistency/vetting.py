@@ -3,13 +3,12 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlens._base import checks, control, plausibility
-from jaxlens._base.boxes import box_of
 from jaxlens._base.precision import double_precision
 from jaxlens._consistency import reach
 from jaxlens._consistency.directions import FEWEST_MULTIPOLES, unstated_directions
@@ -111,7 +110,7 @@ def _vetted(
             last = reach.most_likely_end(measured, first.lmax)
     if options.check:
         has_directions = grid and first.lmax >= FEWEST_MULTIPOLES and not options.only_sources
-        simulated = [x.simulated(last) if x.simulated and has_directions else None for x in fields]
+        simulated = [[x.simulated(last)] if x.simulated and has_directions else [] for x in fields]
         with double_precision():
             arguments = simulated, last, beam_ends, options.allow_sources
             for error in _mismatches(first, measured, *arguments):
@@ -161,7 +160,7 @@ def _last_measured(field: Field, last: int) -> int:
 def _mismatches(
     obs: Observation,
     measured: Sequence[PseudoSpectra],
-    simulated: Sequence[np.ndarray | None],
+    simulated: Sequence[list[np.ndarray]],
     last: int,
     beam_ends: int,
     allow_sources: bool,
@@ -176,22 +175,25 @@ def _mismatches(
         turns = np.flatnonzero(np.diff(field.used, axis=-1).any(0))[:8] + 1
         bands = spectra.in_bands(band_edges(spectra.top, last + 1, *turns))
         comparisons.append(Comparison(field, bands, last))
-    sources, grid = [], getattr(obs, "grid", None)
-    for field, other in zip(fields, simulated, strict=True):
-        maps = np.array([field.splits.mean(0), *([] if other is None else [other])])
-        weighted = None if grid is None else weighted_maps(field, last, maps)
-        if weighted is not None and other is not None:
-            yield from map(
-                DataMismatchError,
-                filter(None, [unstated_directions(field, weighted, box_of(grid))]),
-            )
-        if field.spin or not allow_sources:
-            sources += bright_sources(field, last, None if weighted is None else weighted[0])
+    grid = getattr(obs, "grid", None)
+    weighted: list[Any] = [
+        grid and weighted_maps(field, last, np.array([field.splits.mean(0), *others]))
+        for field, others in zip(fields, simulated, strict=True)
+    ]
+
+    def by_direction(index: int, top: int | None = None) -> str | None:
+        if not (simulated[index] and isinstance(obs, MapObservation)):
+            return None
+        return unstated_directions(obs, fields[index], weighted[index], top)
+
+    yield from map(DataMismatchError, filter(None, map(by_direction, range(len(fields)))))
     yield from map(DataMismatchError, filter(None, (x.too_little() for x in comparisons)))
-    if sources:
+    searched = [x for x in zip(fields, weighted, strict=True) if x[0].spin or not allow_sources]
+    if sources := [one for field, maps in searched for one in bright_sources(field, last, maps)]:
         yield _with_sources(sources, grid)
-    excesses = (comparison.too_much(beam_ends) for comparison in comparisons)
-    yield from map(DataMismatchError, filter(None, excesses))
+    for index, comparison in enumerate(comparisons):
+        if cause := comparison.too_much(beam_ends):
+            yield DataMismatchError(by_direction(index, measured[index].top) or cause)
     if isinstance(obs, MapObservation) and not obs.pixel_window:
         yield from map(DataMismatchError, filter(None, (x.unstated_window() for x in comparisons)))
 

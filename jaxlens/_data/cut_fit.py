@@ -37,7 +37,9 @@ class _Bands:
     """Either kind of waves may be None."""
 
     def __init__(self, rings: Waves | None, columns: Waves | None, weights: Array):
-        self._weights, self._slow, self._gains = weights, None, None
+        self._weights = weights
+        self._slow: Any = None
+        self._gains: Any = None
         self._rings: Any = rings and Lines(rings, weights, 1)
         self._columns: Any = columns and Lines(columns, weights, 0)
         if rings and columns:
@@ -95,7 +97,11 @@ class _Bands:
 @pytree(leaves=("_weights", "_bands", "_inverse_gram"), static=("_others", "_shape"))
 class _Modes:
     def __init__(self, cut: Cut, box: Box | None, grid: RingGrid, weights: Array):
-        self._weights, self._others, self._shape = weights, cut.others, box and box.shape
+        self._weights, self._others, self._shape = (
+            weights,
+            cut.others,
+            None if box is None else box.shape,
+        )
         self._inverse_gram = None
         self._bands = _Bands(*waves_of(cut, box, grid), weights)
         if self._others:

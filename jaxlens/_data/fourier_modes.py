@@ -180,7 +180,9 @@ def mean_by_multipole(box: Box, values: Array, lmax: int) -> Array:
     return (summed(values) * power(summed(jnp.ones(bins.shape, values.dtype)), -1))[..., : lmax + 1]
 
 
-def on_half_plane(box: Box, spectra: Array, beyond: float) -> Array:
-    """From values by l."""
+def on_half_plane(box: Box, spectra: Array, beyond: float | None = None) -> Array:
+    """From values by l. By default the last goes on, since no l of the box is exactly the sky's."""
     ell = jnp.round(box.sizes(jnp)).astype(jnp.int32)
-    return jnp.take(spectra, ell, axis=-1, mode="fill", fill_value=beyond)
+    return jnp.take(
+        spectra, ell, axis=-1, mode="clip" if beyond is None else "fill", fill_value=beyond
+    )

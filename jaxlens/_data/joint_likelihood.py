@@ -101,7 +101,7 @@ class JointLikelihood(MapLikelihood):
         return jnp.concatenate([function(*part) for part in parts], axis=-1)
 
     @jax.jit
-    def data_of(self, obs: JointObservation) -> Array:  # type: ignore[override]
+    def data_of(self, obs: JointObservation) -> Array:
         return self._each(MapLikelihood.data_of, obs.arrays)
 
     def unmixed(self, values: Array, is_transposed: bool = False) -> Array:

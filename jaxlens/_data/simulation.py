@@ -121,8 +121,11 @@ def simulate(
         blank = _blank(fields, beam, noise, grid, inverse_variance, extras)
     else:
         blank = observation.checked_observation(like)
-        others = {"beam": beam, "noise": noise, "grid": grid, "inverse_variance": inverse_variance}
-        others |= extras | {"fields": None if fields == blank.fields else fields}
+        others: dict[str, Any] = {"beam": beam, "noise": noise, "grid": grid, **extras}
+        others |= {
+            "inverse_variance": inverse_variance,
+            "fields": None if fields == blank.fields else fields,
+        }
         if given := [name for name, value in others.items() if value is not None]:
             raise ValueError(
                 f"like describes the observation already. Leave out {', '.join(given)}."

@@ -39,9 +39,8 @@ class Templates:
         if maps is not None:
             whitened = jax.vmap(noise.whiten)(noise.masked(maps))
             rest = jax.vmap(self.remove_well)(whitened)
-            self._others, gram = _orthonormal(
-                *(x.reshape(len(x), -1) for x in (rest, whitened)), cut
-            )
+            rest, whitened = (x.reshape(len(x), -1) for x in (rest, whitened))
+            self._others, gram = _orthonormal(rest, whitened, cut)
             self._gram += gram
 
     @property

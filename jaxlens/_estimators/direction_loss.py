@@ -6,6 +6,8 @@ L, and under a mask a cut takes more than its share of the modes. So simulations
 `edge_loss.py`. Each is filtered with and without those effects, under the same mask.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +17,27 @@ from jaxlens._base.powers import power
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.normalization import Normalized
-from jaxlens._estimators.shrinkage import nearby_sum
 
-SIMULATIONS = 2
 _STREAM = 2**31 - 4
-_NEIGHBOURS = 0.5, 4  # the loss changes over the width of the cut
+# Simulations of this many modes in all measure the loss to about 1%, when it is smoothed over a
+# factor of e in L. With more, the smoothing narrows as it should for a local linear fit.
+_MODES, _MOST_SIMULATIONS = 2.5e5, 6
+_OFFSET = 4  # in L, below which the loss is flat
+
+
+def _modes(model: SkyModel) -> float:
+    """On the rings of the data, so that it is known under `jit`."""
+    north, south = model.likelihood.colatitudes()
+    return (model.likelihood.lmax + 1) ** 2 * max(math.cos(north) - math.cos(south), 1e-3) / 2
+
+
+def simulations(model: SkyModel) -> int:
+    return min(math.ceil(_MODES / _modes(model)), _MOST_SIMULATIONS)
+
+
+def _spectrum(ell: Array) -> Array:
+    """Over N0. Each octave then shows alike."""
+    return (ell > 1) / (_OFFSET + ell) ** 2
 
 
 @jax.jit
@@ -27,7 +45,7 @@ def simulated(model: SkyModel, n0: Array, key: Array) -> tuple[Array, Array]:
     """The potentials over the root of N0, and a sky with its change by them."""
     sky_key, potential_key = jax.random.split(jax.random.fold_in(key, _STREAM))
     ell = jnp.arange(n0.shape[-1], dtype=n0.dtype)
-    white = alms.random(potential_key, (n0 != 0) * (ell > 1) / (1 + ell**2))
+    white = alms.random(potential_key, (n0 != 0) * _spectrum(ell))
     sky, potentials = model.random_sky(sky_key), alms.scale(white, power(n0, 0.5))
 
     def lensed(potentials: Array) -> Array:
@@ -43,16 +61,33 @@ def simulated(model: SkyModel, n0: Array, key: Array) -> tuple[Array, Array]:
 def response(likelihood: Likelihood, n0: Array, white: Array, estimates: Array) -> Array:
     """By row and L, up to a factor."""
     found = alms.scale(estimates[: len(n0)], power(n0, -0.5))
-    return nearby_sum(alms.spectrum(found, likelihood.within_footprint(white)), _NEIGHBOURS)
+    return alms.spectrum(found, likelihood.within_footprint(white))
+
+
+def _smoothed(responses: Array, is_known: Array, width: float) -> Array:
+    """By a local linear fit in log L, up to a factor."""
+    ell = jnp.arange(responses.shape[-1], dtype=responses.dtype)
+    modes, places = (2 * ell + 1) * is_known, jnp.log(ell + _OFFSET) / width
+
+    def around(centre: Array) -> Array:
+        offsets = places - centre
+        weights = modes * jnp.exp(-(offsets**2) / 2)
+        first, second = ((weights * _spectrum(ell) * offsets**n).sum(-1) for n in (1, 2))
+        return (weights * (second[:, None] - first[:, None] * offsets) * responses).sum(-1)
+
+    return jnp.moveaxis(jax.lax.map(around, places), 0, -1)
 
 
 @jax.jit
-def corrected(found: Normalized, prior: Array, kept: Array, whole: Array) -> Normalized:
+def corrected(found: Normalized, model: SkyModel, prior: Array, responses: Array) -> Normalized:
+    """`responses` are those with the effects and without them."""
+    width = min(_MODES / _modes(model), 1) ** 0.2
+    kept, whole = _smoothed(responses, found.n0[: responses.shape[1]] != 0, width)
     is_measured = (kept > 0) & (whole > 0)
     factors = jnp.where(is_measured, whole, 1) / jnp.where(is_measured, kept, 1)
     factors = jnp.pad(factors, [(0, len(prior) - len(factors)), (0, 0)], constant_values=1)
-    share = prior * jax.lax.stop_gradient(unit := power(prior + found.n0, -1))
-    rest = found.n0 * jax.lax.stop_gradient(unit)
+    unit = jax.lax.stop_gradient(power(prior + found.n0, -1))  # for the range of single precision
+    share, rest = prior * unit, found.n0 * unit
     wiener = factors * (share + rest) * power(share + factors * rest, -1)
     return Normalized(
         alms.scale(found.potentials, factors),

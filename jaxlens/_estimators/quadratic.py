@@ -136,7 +136,7 @@ def quadratic_estimate(
     estimator = Estimator(filters, qe, prior)
     found, converged = estimator.estimate(solutions, keys, stop)
     if any(leg.has_directions for leg in legs):
-        more = mean_field_keys(legs[0], direction_loss.SIMULATIONS, key)
+        more = mean_field_keys(legs[0], direction_loss.simulations(filters[0].model), key)
         found, also = estimator.without_direction_loss(found, more, stop)
         converged &= also
     if chain and not all(leg.is_isotropic() for leg in legs):
@@ -232,7 +232,10 @@ class Estimator(NamedTuple):
         """For the potentials. Also whether the filters of that converged."""
         models, n0 = self.models, found.n0[: self.qe.potentials]
         plain = self._replace(filters=[filter_of(model.without_directions()) for model in models])
-        stop, converged = Stop(jnp.inf, stop.limit, reduction=TOLERANCE), jnp.array(True)
+        stop, converged = (
+            Stop(jnp.inf, stop.limit, 2 * TOLERANCE, by_progress=True),
+            jnp.array(True),
+        )
         responses: list[Any] = [0, 0]
         for key in keys:
             white, skies = direction_loss.simulated(models[0], n0, key)
@@ -242,7 +245,9 @@ class Estimator(NamedTuple):
                     models[0].likelihood, n0, white, estimates
                 )
                 converged &= also
-        return direction_loss.corrected(found, self.prior, *responses), converged
+        return direction_loss.corrected(
+            found, models[0], self.prior, jnp.stack(responses)
+        ), converged
 
     def without_edge_loss(
         self, found: Normalized, key: Array, stop: Stop

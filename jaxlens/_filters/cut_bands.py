@@ -18,7 +18,8 @@ from jaxlens._solvers.chebyshev import chebyshev_move
 from jaxlens._solvers.conjugate_gradients import Operator, varying_like
 from jaxlens.grids import RingGrid
 
-_SWEEPS, _POWER_STEPS, _EXACT_AMPLITUDES = 6, 20, 384
+_SWEEPS, _POWER_STEPS, _EXACT_AMPLITUDES = 6, 12, 384
+_SHORT = 0.1  # as a leverage: without such a line, the exact fit gains nothing
 
 
 @pytree(leaves=("_root", "lines"), static=("_grid", "_start"))
@@ -80,13 +81,17 @@ class _ShortLines:
     def __init__(self, band: Band, inverse: Operator, size: int):
         lines, waves = band.lines.shape
         count = min(max(_EXACT_AMPLITUDES // waves, 1), lines)
-        self._band, self._chosen = band, jax.lax.top_k(band.leverages(), count)[1]
+        self._band, (leverages, self._chosen) = band, jax.lax.top_k(band.leverages(), count)
 
         def column(unit: Array) -> Array:
             return self._analyze(inverse(self._synthesize(unit, size)))
 
-        gram = jax.lax.map(column, jnp.eye(count * waves, dtype=band.lines.factors.dtype))
-        self._inverse = jnp.linalg.pinv(gram, hermitian=True)
+        units = varying_like(jnp.eye(count * waves, dtype=leverages.dtype), leverages)
+        self._inverse = jax.lax.cond(
+            leverages[0] > _SHORT,
+            lambda: jnp.linalg.pinv(jax.lax.map(column, units), hermitian=True),
+            lambda: 0 * units,
+        )
 
     def _analyze(self, whitened: Array) -> Array:
         return self._band.analyze(whitened[0])[self._chosen].ravel()

@@ -27,16 +27,14 @@ class _Stripes:
         assert pixels.box and pixels.by_mode is not None and pixels.mean_by_mode is not None
         self._grid, self._box = pixels.grid, pixels.box
         total = matrices.diagonal(likelihood.whitened_spectra())[-2:]
-        mean = fourier_modes.on_half_plane(self._box, pixels.mean_by_mode[-2:], 0)
+        mean = fourier_modes.on_half_plane(self._box, pixels.mean_by_mode[-2:])
         change = pixels.by_mode[-2:].mean(0) - mean
-        self._change = (change / fourier_modes.on_half_plane(self._box, total, 1)).astype(
-            jnp.float32
-        )
+        self._change = (change / fourier_modes.on_half_plane(self._box, total)).astype(jnp.float32)
 
     def whitened(self, white: Array, noise_share: Array) -> Array:
         """From coefficients of unit power on average. It is its own transpose."""
         grid, lmax = self._grid, alms.lmax_of(white)
-        share = fourier_modes.on_half_plane(self._box, noise_share.astype(jnp.float32), 0)
+        share = fourier_modes.on_half_plane(self._box, noise_share.astype(jnp.float32))
         root = jnp.sqrt(per_pixel(grid, grid.weights, jnp.float32))
         weights = (1 + jnp.minimum(share, 1) * self._change) ** -0.5 - 1
         maps = root * single_precision.synthesis(white, grid)
