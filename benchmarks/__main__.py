@@ -28,6 +28,7 @@ STUDIES = {
     "extensions": ["zoo_responses", "zoo_joint"],
     "constants": ["zoo_constants"],
     "instruments": ["instrument_response", "instrument_cost", "instrument_arrays"],
+    "filtered_patch": ["filtered_patch"],
     "traced": ["derivative"],
     "bandpowers": [
         *("n0_pairs", "n1", "spectrum_cost", "spectrum_quick", "spectrum_quick_map"),
@@ -36,7 +37,15 @@ STUDIES = {
     ],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
-_ON_REFERENCE_SKIES = ("delivered", "bandpowers", "zoo", "extensions", "constants", "instruments")
+_ON_REFERENCE_SKIES = (
+    "delivered",
+    "bandpowers",
+    "zoo",
+    "extensions",
+    "constants",
+    "instruments",
+    "filtered_patch",
+)
 NEED_REFERENCE = {study for module in _ON_REFERENCE_SKIES for study in STUDIES[module]} - {
     "response",
     "uneven_response",

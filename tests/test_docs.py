@@ -27,10 +27,12 @@ def test_the_commands_are_valid():
     text = (ROOT / "docs" / "command.md").read_text().replace("\\\n", "")
     lines = re.findall(r"^jaxlens (.*)", text, re.MULTILINE)
     commands = {options_of(shlex.split(line, True)).run.__name__ for line in lines}
-    assert commands == {"info", "simulate", "lens", "reconstruct", "spectrum"}
+    assert commands == {"info", "simulate", "lens", "quadratic", "reconstruct", "spectrum"}
 
 
-@pytest.mark.parametrize("module", [jl, jl.alm, jl.distortions, jl.grids, jl.io, jl.plot, lenspyx])
+@pytest.mark.parametrize(
+    "module", [jl, jl.alm, jl.distortions, jl.fourier, jl.grids, jl.io, jl.plot, lenspyx]
+)
 def test_the_api_page_has_every_public_name(module):
     page = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}[`(]", page)] == []

@@ -29,10 +29,12 @@ class Box:
         return xp.hypot(ly[:, None], lx[: self.shape[1] // 2 + 1])
 
 
-def _even_step(values: np.ndarray) -> float | None:
+def _even_step(values: np.ndarray, theta: np.ndarray) -> float | None:
     step = (values[-1] - values[0]) / (values.size - 1)
     errors = values - values[0] - step * np.arange(values.size)
-    return float(step) if np.abs(errors).max() < _SLACK * abs(step) else None
+    # Only rounding is allowed, since a band of Gauss-Legendre rings is very nearly even.
+    is_single = np.array_equal(theta.astype(np.float32), theta)
+    return float(step) if np.abs(errors).max() < (5e-7 if is_single else 1e-12) else None
 
 
 def box_of(grid: Any) -> Box | None:
@@ -41,9 +43,9 @@ def box_of(grid: Any) -> Box | None:
     if rows < 2 or np.ptp(grid.nphi) or not is_aligned:
         return None
     margins = np.array([-0.5, 0.5])
-    if height := _even_step(grid.theta):
+    if height := _even_step(grid.theta, grid.theta):
         edges, has_equal_areas = np.clip(grid.theta[[0, -1]] + margins * height, 0, np.pi), False
-    elif height := _even_step(heights := np.cos(grid.theta)):
+    elif height := _even_step(heights := np.cos(grid.theta), grid.theta):
         edges, has_equal_areas = (
             np.arccos(np.clip(heights[[0, -1]] + margins * height, -1, 1)),
             True,

@@ -25,12 +25,14 @@ FOR_ALL_ARRAYS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    where = ""  # the words come from, if not only from the command line
+
     def __init__(self, **settings: Any):
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"jaxlens: error: {message}. See `{self.prog} --help`.\n")
+        self.exit(2, f"jaxlens: error: {self.where}{message}. See `{self.prog} --help`.\n")
 
 
 def _size(text: str) -> float:
@@ -135,10 +137,11 @@ def _add_survey(command: argparse.ArgumentParser) -> None:
 
 
 def _add_last_multipole(command: argparse.ArgumentParser) -> None:
-    """Simulated maps hold the same multipoles in each field."""
+    """Simulated maps hold the same multipoles in each field: the most that is given."""
+    multipoles = _per_field(_multipole)
 
     def parse(text: str) -> list[int]:
-        return 3 * [_multipole(text)]
+        return 3 * [max(multipoles["type"](text))]
 
     command.add_argument("--lmax", type=parse, required=True, help="the maps' last multipole")
 
@@ -174,7 +177,7 @@ def _add_variants(command: argparse.ArgumentParser) -> None:
 
 class Parsers(NamedTuple):
     main: argparse.ArgumentParser
-    commands: dict[str, argparse.ArgumentParser]
+    commands: dict[str, Any]
     config: argparse.ArgumentParser  # of that flag alone
 
 

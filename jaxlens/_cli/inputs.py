@@ -163,18 +163,20 @@ def observations(options: Namespace, may_be_splits: bool = False) -> list[Any]:
     by_array = list(map(_splits, options.arrays))
     if len(by_array) == 1:
         return by_array[0]
-    shared = [array.shares_foreground for array in options.arrays]
-    return [_joint(arrays, shared) for arrays in zip(*by_array, strict=True)]
+    files = [array.foreground and array.foreground.resolve() for array in options.arrays]
+    return [_joint(arrays, files) for arrays in zip(*by_array, strict=True)]
 
 
-def _joint(arrays: Sequence[MapObservation], shared: list[bool]) -> JointObservation:
-    """The foreground that arrays take from the top of the file is one field."""
+def _joint(arrays: Sequence[MapObservation], files: list[Path | None]) -> JointObservation:
+    """The foregrounds that come from one file are one field."""
     joint = JointObservation(arrays)
     deviations = np.zeros(joint.beam.shape)
-    for array, rows, is_shared in zip(arrays, deviations, shared, strict=True):
-        if is_shared and array.foreground is not None:
+    for array, rows in zip(arrays, deviations, strict=True):
+        if array.foreground is not None:
             rows[:, : array.beam.shape[-1]], array.foreground = np.sqrt(array.foreground), None
-    return JointObservation(arrays, deviations * deviations[:, None]) if deviations.any() else joint
+    is_shared = np.array([[ours == theirs for theirs in files] for ours in files])[..., None, None]
+    shared = is_shared * deviations * deviations[:, None]
+    return JointObservation(arrays, shared) if shared.any() else joint
 
 
 def _splits(options: Namespace) -> list[MapObservation]:

@@ -11,6 +11,18 @@ from jaxlens._cli import arguments
 
 Settings = dict[str, Any]
 
+# Keys that only qualify another, and go when it is replaced.
+_DETAILS = {
+    "beam": {"beam-columns", "beam-hdu"},
+    "noise": {"noise-polarization"},
+    "noise-knee": {"noise-slope"},
+    "mask": {"mask-columns"},
+    "inverse-variance": {
+        *("inverse-variance-columns", "inverse-variance-holds", "inverse-covariance-qu"),
+        "polarization-weight",
+    },
+}
+
 
 def _flags(command: ArgumentParser) -> dict[str, Action]:
     """By key. Both pixel-window and check-data take true or false."""
@@ -50,7 +62,9 @@ def _named(settings: Settings, known: set[str]) -> Settings:
 
 def _words(key: str, value: Any, action: Action, folder: Path) -> list[str]:
     values = value if isinstance(value, list) else [value]
-    if (action.nargs == 0) != isinstance(value, bool) or _is_table(value) or not values:
+    if action.nargs != 0 and (value is False or not values):
+        return []  # which takes back what the top of the file says
+    if (action.nargs == 0) != isinstance(value, bool) or _is_table(value):
         expected = "true or false" if action.nargs == 0 else f"what --{key} takes"
         raise ValueError(f"{key} is {value!r}; expected {expected}.")
     if action.nargs == 0:
@@ -64,12 +78,15 @@ def _words(key: str, value: Any, action: Action, folder: Path) -> list[str]:
     return [f"--{key}={','.join(words)}"]
 
 
-def _without(settings: Settings, given: set[str], command: ArgumentParser) -> Settings:
+def _without(settings: Settings, given: Settings, command: ArgumentParser) -> Settings:
     """Those that the given flags neither replace nor exclude."""
     flags, dropped = _flags(command), set(given)
     for group in command._mutually_exclusive_groups:
         names = {name for name, action in flags.items() if action in group._group_actions}
-        dropped |= names if names & given else set()
+        dropped |= names if names & given.keys() else set()
+    unset = {key for key, value in given.items() if value is False}
+    for name in dropped - given.keys() | unset:
+        dropped |= _DETAILS.get(name, set())
     return {key: value for key, value in settings.items() if key not in dropped}
 
 
@@ -81,7 +98,7 @@ def _parsed(
             f"a table has {shared[0]}, which holds for all arrays. Move it to the top."
         )
     typed = {word[2:].split("=")[0].removeprefix("no-") for word in words if word[:2] == "--"}
-    settings = _without(_without(top, set(table), command) | table, typed, command)
+    settings = _without(_without(top, table, command) | table, dict.fromkeys(typed), command)
     flags, maps = _flags(command), settings.get("maps")
     more = [
         x
@@ -90,7 +107,6 @@ def _parsed(
         for x in _words(key, settings[key], flags[key], folder)
     ]
     options = command.parse_args([*words, *more])
-    options.shares_foreground = "foreground" not in table
     if maps is not None and "maps" in options and not options.maps:
         paths = maps if isinstance(maps, list) else [maps]
         options.maps = [folder / Path(str(path)).expanduser() for path in paths]
@@ -106,17 +122,22 @@ def options_of(words: Sequence[str]) -> Namespace:
         arrays = [parsers.main.parse_args(words)]
     else:
         # One file serves every command, so each passes over the others' flags.
-        known = {key for x in parsers.commands.values() for key in _flags(x)} | {"maps"}
+        known = {key for x in parsers.commands.values() for key in _flags(x)} | {"maps", "name"}
         known -= {"help", "config"}
+        arrays = []
         try:
             settings = tomllib.loads(path.expanduser().read_text("utf-8-sig"))
             groups = [value for value in settings.values() if _is_table(value)]
             tables = [_named(table, known) for group in groups for table in _tables(group)]
             top = _named({key: x for key, x in settings.items() if not _is_table(x)}, known)
             folder = path.expanduser().parent
-            arrays = [_parsed(command, words[1:], top, table, folder) for table in tables or [{}]]
+            for number, table in enumerate(tables or [{}], 1):
+                command.where = f"With --config {path}{f', in table {number}' * bool(tables)}: "
+                arrays.append(_parsed(command, words[1:], top, table, folder))
         except (OSError, ValueError) as error:
+            command.where = ""
             command.error(f"--config {path}: {str(error).rstrip('.')}")
     if command is not None and not all(vars(array).get("maps", True) for array in arrays):
+        command.where = ""
         command.error("the following arguments are required: maps")
     return Namespace(**vars(arrays[0]), arrays=arrays)

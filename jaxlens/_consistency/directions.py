@@ -35,13 +35,14 @@ class _Finding(NamedTuple):
     evidence: float  # the gain in log-likelihood
 
 
-def _worst(sums: np.ndarray, modes: float) -> _Finding | None:
-    """Among runs of cells that start at 0, or are narrow. `sums` are the data's power and the
+def _worst(sums: np.ndarray, modes: float, anywhere: bool) -> _Finding | None:
+    """Among runs of cells that start at 0, or if `anywhere` are narrow. `sums` are the data's power and the
     simulation's.
     """
     totals = np.pad(np.cumsum(sums, axis=-1) / sums[1].sum(), [(0, 0), (1, 0)])
     size = sums.shape[-1]
     lengths = [n for n in 2 ** np.arange(size.bit_length()) if n <= max(size // 32, min(size, 4))]
+    lengths = lengths if anywhere else []
     first = np.concatenate([np.zeros(size // 3, int), *(np.arange(size - n + 1) for n in lengths)])
     end = np.concatenate([np.arange(size // 3) + 1, *(np.arange(n, size + 1) for n in lengths)])
     found, expected = np.maximum(totals[:, end] - totals[:, first], 1e-12)
@@ -61,6 +62,9 @@ class _Modes(NamedTuple):
     ell: np.ndarray  # or 0 for those that are not tested
     cells: list[np.ndarray]  # for each way to group them; the last has many in each group
     share: float  # the independent modes behind each power
+    from_zero: (
+        bool  # for bands: a cut's fit leaves strong modes in others, and rings have no others
+    )
 
     def findings(self, tested: np.ndarray) -> list[_Finding | None]:
         """For each way, in the last two octaves of these multipoles."""
@@ -81,7 +85,11 @@ class _Modes(NamedTuple):
                 typical = max(np.median(found[is_filled] / expected[is_filled]), 1e-100)
                 scales[:, row, 0] = counts[row] / expected.sum() / np.array([typical, 1])
         modes = self.share * counts.sum()
-        return [_worst((part * scales).sum(1), modes) if scales.any() else None for part in sums]
+        anywhere = [not self.from_zero] * (len(sums) - 1) + [True]
+        return [
+            _worst((part * scales).sum(1), modes, narrow) if scales.any() else None
+            for part, narrow in zip(sums, anywhere, strict=True)
+        ]
 
 
 def _of_a_box(field: Field, weighted: np.ndarray, box: Box, cut: Cut | None) -> _Modes:
@@ -98,7 +106,7 @@ def _of_a_box(field: Field, weighted: np.ndarray, box: Box, cut: Cut | None) -> 
     angles = np.arctan2(ly[:, None], lx[columns]) % np.pi * (_ANGLES / np.pi)
     cells = np.broadcast_arrays(columns, rows, np.minimum(angles.astype(int), _ANGLES - 1))
     share = field.weights.sum() ** 2 / (field.weights**2).sum() / math.prod(box.shape)
-    return _Modes(powers, ell, list(cells), share * len(field.letters))
+    return _Modes(powers, ell, list(cells), share * len(field.letters), cut is not None)
 
 
 def _of_rings(field: Field, weighted: np.ndarray, cut: Cut | None) -> _Modes:
@@ -109,7 +117,7 @@ def _of_rings(field: Field, weighted: np.ndarray, cut: Cut | None) -> _Modes:
     share = field.weights.sum() ** 2 / (field.weights**2 / areas).sum() / (4 * np.pi)
     powers = (np.abs(np.asarray(alm)).astype(float) ** 2).sum(1)
     tested = ell if cut is None else ell * (m >= len(cut.along_rings) + _MARGIN)
-    return _Modes(powers, tested, [m, m * _ANGLES // (ell + 1)], share * len(field.letters))
+    return _Modes(powers, tested, [m, m * _ANGLES // (ell + 1)], share * len(field.letters), True)
 
 
 def _strongest(findings: Sequence[_Finding | None]) -> _Finding | None:
@@ -145,8 +153,8 @@ def _in_a_box(
 
 
 def _on_rings(name: str, found: _Finding | None) -> str | None:
-    if found is None or found.first:
-        return None  # only low orders can be stated here
+    if found is None:
+        return None
     return (
         f"The {name} has {found.ratio:.2g} times the expected power at the orders m < {found.end}, "
         "which would bias the lensing. If they were filtered out or hold pickup, state them with "
@@ -162,6 +170,8 @@ def unstated_directions(
     With `top` it looks beyond lmax. That biases nothing, but may explain too much power there.
     """
     used, box = np.asarray(field.used.any(0)), box_of(obs.grid)
+    if box is not None and obs.fourier_cut is None:
+        box = box_of(field.grid)  # which may be far smaller
     last, ell = np.flatnonzero(used)[-1], np.arange(used.size)
     # A filter on masked maps leaves steps in the bright T, which fill its band at high l.
     ranges = [used, used & (ell <= last // 3)] if top is None else [np.arange(top + 1) > last]

@@ -44,6 +44,7 @@ class Field(NamedTuple):
     weights: np.ndarray  # for maps (npix,), the inverse variance; for coefficients 1 / N_l
     beam: np.ndarray
     used: np.ndarray  # whether each multipole informs the potential
+    kept: np.ndarray  # whether any cut leaves most of it
     sky: np.ndarray  # lensed, with the foreground
     least_sky: np.ndarray
     most_sky: np.ndarray
@@ -138,6 +139,7 @@ def fields_of(
     by_l = (
         beam,
         used,
+        kept > _KEPT,
         beam**2 * (skies[1] + foreground),
         beam**2 * skies.min(0) * [[letter != "B"] for letter in letters] * kept**2 * (kept > _KEPT),
         beam**2 * (skies.max(0) + foreground),

@@ -56,7 +56,7 @@ class Comparison:
         self._noise = bands.noise + correlated
         # What is not used may have been filtered away.
         self._least = bands.from_sky(field.least_sky * field.used).sum(-1)
-        self._used = self._in_each_band(field.used)
+        self._used = self._in_each_band(field.used & field.kept)
         self._modelled = self._in_each_band((field.beam != 0) & held)
         started = self._in_each_band(np.logical_or.accumulate(field.used, axis=-1), beyond=True)
         self._tested = (started | ~self._modelled) & (bands.modes > 0) & (self._most > 0)

@@ -23,6 +23,7 @@ from jaxlens._data.likelihood import Signal
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.noise import random_field
 from jaxlens._data.spread import Spread
+from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.instrument import within
 
@@ -35,7 +36,8 @@ class JointLikelihood(MapLikelihood):
     """`sky` is the lensed `(rows, rows, l)` spectra, as far as any beam reaches.
 
     `backgrounds` holds the spectra between all rows of all arrays. A multipole that an array leaves
-    out is noise to it, which it shares only with the other arrays that leave it out.
+    out is noise to it, which it shares only with the other arrays that leave it out. Nor does
+    it share a foreground there with the rest, or the filter would take their sky out with that.
     """
 
     kept = None
@@ -171,6 +173,10 @@ class JointLikelihood(MapLikelihood):
         """As if no background were shared."""
         return functools.reduce(jnp.add, (x.correlated_log_determinant() for x in self._arrays))
 
+    def worth(self) -> Array:
+        """`(n, rows)`: each array's share in what more depth would gain."""
+        return self._importance * self._densities()[..., 0] * power(self.mean_density(), -1)
+
     def lensing_depth(self) -> Array:
         factors = self._each(lambda x, row: row[:, None] + 0 * x.pixels.root, self._importance)
         return self.relative_depth() * factors
@@ -180,7 +186,8 @@ class JointLikelihood(MapLikelihood):
         return jnp.einsum("ixjxl->ijxl", self.backgrounds)
 
     def mean_weight(self, depth: Array | float = 1.0) -> Array:
-        root = power(self._densities() * jnp.reshape(depth, (-1, 1)) / (1 + self._excesses()), 0.5)
+        """`depth` may also be `(n, rows)`."""
+        root = power(self._densities() * jnp.expand_dims(depth, -1) / (1 + self._excesses()), 0.5)
         root, shared = root[..., : self.lmax + 1], self.backgrounds_by_row()[..., : self.lmax + 1]
         identity = jnp.eye(len(root), dtype=root.dtype)[..., None, None]
         inverse = jax.vmap(matrices.inverse, 2, 2)(identity + shared * root * root[:, None])
@@ -189,10 +196,16 @@ class JointLikelihood(MapLikelihood):
 
     def pseudo_coefficients(self, values: Array) -> Array:
         """Their sum, with each pixel weighted by its inverse variance."""
-        weights = self.pixels.inverse_variance() / self.pixels.areas() * self.relative_depth()
-        squares = (weights * power(self.mean_density(), -1)[:, None] * self.pixels.areas()).sum(-1)
-        norm = jnp.sqrt(self._mean_over_stokes(squares / (4 * np.pi)))[:, None]
-        gain = (self._densities() * self.used_beams() ** 2).sum(0) * self.beam * norm
+        unit, beams = power(self.mean_density(), -1)[:, None], self.used_beams()
+        windows, parts = [], []
+        for array, beam in zip(self._arrays, beams, strict=True):
+            weights = unit * array.pixels.inverse_variance()
+            windows.append(adjoint_synthesis(weights, array.pixels.grid, lmax=self.lmax))
+            parts.append(beam**2 * array.kept_amplitude(self.lmax))
+        window, part = jnp.stack(windows), jnp.stack(parts)
+        overlaps = jax.vmap(jax.vmap(self._mean_over_stokes))(alms.dot(window, window[:, None]))
+        squares = jnp.einsum("ijr,irl,jrl->rl", overlaps / (4 * np.pi), part, part)
+        gain = self.beam * power(squares, 0.5) * power(unit, -1)
         return alms.scale(self._to_sky(values, self.lmax), power(gain, -1))
 
     @property
@@ -222,7 +235,8 @@ def _backgrounds(
     total = jnp.einsum("ij,ixl,xyl,jyl->ixjyl", others, left_out, sky, left_out)
     if obs.foreground is not None:
         identity = jnp.eye(rows, dtype=sky.dtype)
-        total += jnp.einsum("xy,ixl,ijxl,jxl->ixjyl", identity, beams, obs.foreground, beams)
+        foreground = obs.foreground * (unused == unused[:, None])
+        total += jnp.einsum("xy,ixl,ijxl,jxl->ixjyl", identity, beams, foreground, beams)
     for index, array in enumerate(arrays):
         if array.background is not None:
             total = total.at[index, :, index].add(matrices.fit(array.background, length - 1))

@@ -26,6 +26,7 @@ from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.instrument import within
 
+_LITTLE = 0.3  # as a share of a multipole's modes
 _OF_THE_TRANSFER = "transfer", "gain", "unmixing"
 
 
@@ -222,7 +223,14 @@ class MapLikelihood(Likelihood):
         """Each pixel is weighted by its inverse variance."""
         squares = (self.relative_depth() ** 2 * self.pixels.areas()).sum(axis=-1) / (4 * np.pi)
         norm = self.mean_density() * jnp.sqrt(self._mean_over_stokes(squares))
-        return alms.scale(self._to_sky(values, self.lmax), power(self.beam * norm[:, None], -1))
+        gain = self.beam * norm[:, None] * self.kept_amplitude(self.lmax)
+        return alms.scale(self._to_sky(values, self.lmax), power(gain, -1))
+
+    def kept_amplitude(self, lmax: int) -> Array | float:
+        """By l, and 0 where a cut leaves too little to scale up."""
+        if self.kept is None:
+            return 1.0
+        return matrices.fit(power(jnp.where(self.kept > _LITTLE, self.kept, 0), 0.5), lmax)
 
     def colatitudes(self) -> tuple[float, float]:
         return self.pixels.grid.theta.min(), self.pixels.grid.theta.max()

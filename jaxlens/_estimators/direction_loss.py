@@ -19,9 +19,9 @@ from jaxlens._data.model import SkyModel
 from jaxlens._estimators.normalization import Normalized
 
 _STREAM = 2**31 - 4
-# Simulations of this many modes in all measure the loss to about 1%, when it is smoothed over a
-# factor of e in L. With more, the smoothing narrows as it should for a local linear fit.
-_MODES, _MOST_SIMULATIONS = 2.5e5, 6
+# Simulations of this many modes in all measure the loss to about 1%, when it is smoothed over this
+# deviation in log L. With more, the smoothing narrows as it should for a local linear fit.
+_MODES, _WIDTH, _MOST_SIMULATIONS = 2.5e5, 0.75, 6
 _OFFSET = 4  # in L, below which the loss is flat
 
 
@@ -81,7 +81,7 @@ def _smoothed(responses: Array, is_known: Array, width: float) -> Array:
 @jax.jit
 def corrected(found: Normalized, model: SkyModel, prior: Array, responses: Array) -> Normalized:
     """`responses` are those with the effects and without them."""
-    width = min(_MODES / _modes(model), 1) ** 0.2
+    width = _WIDTH * min(_MODES / _modes(model), 1) ** 0.2
     kept, whole = _smoothed(responses, found.n0[: responses.shape[1]] != 0, width)
     is_measured = (kept > 0) & (whole > 0)
     factors = jnp.where(is_measured, whole, 1) / jnp.where(is_measured, kept, 1)

@@ -3,6 +3,7 @@
 Where the depth d varies slowly, the score is locally F_L(d) times the potential, with F the Fisher
 information of a sky of that depth (Mirmelstein, Carron & Lewis 2019). So the score is normalized
 for each of a lattice of depths, and each place interpolates between the nearest of them.
+With several arrays, each set of them that overlaps has its own lattice.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,9 +17,11 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._data.depth import local_depth
+from jaxlens._data.joint_likelihood import JointLikelihood
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
+from jaxlens._data.overlaps import Overlaps
 from jaxlens._estimators.tracer_likelihood import TracerLikelihood
 from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
@@ -72,9 +75,25 @@ def normalize(
 
     depths, footprints = zip(*(local_depth(leg, models[0].grid) for leg in maps), strict=True)
     depth, footprint = jnp.stack(depths).mean(0), jnp.stack(footprints).min(0)
-    change, n0_change = _local_change(models[0], depth, footprint, change_at, n0.shape)
+    model, footprint = models[0], footprint * models[0].pixel_weights()
+    sums = jnp.zeros((2, len(n0), model.grid.npix), n0.dtype), jnp.zeros_like(n0)
+    if isinstance(maps[0], JointLikelihood):
+        overlaps = Overlaps(maps[0], model.grid)
+
+        def add_region(sums: tuple[Array, Array], members: Array) -> tuple[tuple, None]:
+            share, factors, depth = overlaps.region(members)
+            arguments = model, depth, footprint, lambda x: change_at(factors * x), share
+            is_used = share.max() > _NEGLIGIBLE
+            return jax.lax.cond(
+                is_used, lambda: _local_change(sums, *arguments), lambda: sums
+            ), None
+
+        sums = jax.lax.scan(add_region, sums, overlaps.sets)[0]
+    else:
+        sums = _local_change(sums, model, depth, footprint, change_at)
+    change = quadrature(sums[0], model.grid, lmax=n0.shape[-1] - 1)
     potentials, filtered = alms.scale(white + change, root)
-    return Normalized(potentials, filtered, n0 + n0_change)
+    return Normalized(potentials, filtered, n0 + sums[1] / footprint.sum())
 
 
 @jax.jit
@@ -107,16 +126,16 @@ def _position(values: Array, nodes: np.ndarray) -> Array:
 
 
 def _local_change(
+    sums: tuple[Array, Array],
     model: SkyModel,
     depth: Array,
     footprint: Array,
     change_at: Callable[[Array], tuple[Array, Array]],
-    n0_shape: tuple[int, ...],
+    share: Array | float = 1.0,
 ) -> tuple[Array, Array]:
-    """`change_at` a depth gives fields and spectra. This is the former at each place's own depth,
-    and the footprint's mean of the latter.
+    """`change_at` a depth gives fields and spectra. To the `sums` this adds maps of the former at
+    each place's own depth, and the footprint's sum of the latter, for this `share` of each place.
     """
-    footprint *= model.pixel_weights()
     ratios = _VARIANCES if len(depth) == 2 else np.ones(1)
     variance = jnp.clip(1 / depth[-1], float(_VARIANCES[0]), float(_VARIANCES[-1]))
     places = [_position(variance, _VARIANCES)]
@@ -132,7 +151,7 @@ def _local_change(
 
     def weights_of(indices: Array) -> Array:
         tents = [jnp.maximum(1 - jnp.abs(place - indices[i]), 0) for i, place in enumerate(places)]
-        return jnp.prod(jnp.stack(tents), axis=0)
+        return share * jnp.prod(jnp.stack(tents), axis=0)
 
     def add(sums: tuple[Array, Array], node: tuple[Array, Array, Array]) -> tuple[tuple, None]:
         indices, node_depth, is_candidate = node
@@ -151,9 +170,6 @@ def _local_change(
         is_near = row[-1].any()
         return jax.lax.cond(is_near, lambda: jax.lax.scan(add, sums, row)[0], lambda: sums), None
 
-    lmax, dtype = n0_shape[-1] - 1, footprint.dtype
-    zeros = jnp.zeros((2, n0_shape[0], model.grid.npix), dtype), jnp.zeros(n0_shape, dtype)
+    dtype = footprint.dtype
     nodes = jnp.asarray(indices, dtype), jnp.asarray(depths, dtype), candidates
-    (maps, total), _ = jax.lax.scan(add_row, zeros, nodes)
-    change = quadrature(maps, model.grid, lmax=lmax)
-    return change, total / footprint.sum()
+    return jax.lax.scan(add_row, sums, nodes)[0]

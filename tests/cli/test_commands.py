@@ -95,7 +95,6 @@ MISTAKES = {
     f"simulate {SURVEY} --nside 2 --output b.fits --noise 0": "The noise is 0",
     f"simulate {SURVEY} --nside 2 --output b.fits --lmax 99999": "--lmax is 99999",
     f"simulate {SURVEY} --nside 4 --output b.fits --mask map.fits": "map.fits is on",
-    f"simulate {SURVEY} --nside 2 --output b.fits --mask map.fits": "holds 0.5; expected 0 or 1",
     f"simulate {SURVEY} --nside 2 --output b.fits --spectra map.fits": "holds no table or image of",
     f"{FROM_FILES} --fwhm 1 --noise 1 --spectra errors.txt": "2 unknown .* --spectra-columns",
     f"{FROM_FILES} --fwhm 1 --noise 1 --spectra-scaling plain": "need --spectra",

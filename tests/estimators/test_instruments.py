@@ -134,6 +134,8 @@ def exact(x, grids, shift=0):
     if len(grids) > 1:
         spectra = shared(x)[..., dense.basis(LMAX)[1]].reshape(2, 2, -1)
         pairs = list(enumerate(one.response for one in arrays))
+        is_used = np.array([ell <= LAST[grid] for grid in grids])
+        spectra *= is_used == is_used[:, None]
         noise += np.block([[a * spectra[i, j] @ b.T for j, b in pairs] for i, a in pairs])
     forward = np.vstack(used) @ lensing()(START + x[0] * DIRECTION + shift)
     prior = dense.prior(vars(SPECTRA), LMAX)
