@@ -28,7 +28,7 @@ def multipoles(grid: RingGrid) -> NDArray[np.float64]:
 
 
 def filtered(maps: ArrayLike, weights: ArrayLike, grid: RingGrid) -> Array:
-    """`(..., npix)` maps with their modes multiplied by `(..., ny, nx)` weights, as for a `transfer`.
+    """`(..., npix)` maps with their modes times `(..., ny, nx)` weights, as for a `transfer`.
 
     The box is taken as periodic, and the result is the real part.
     """

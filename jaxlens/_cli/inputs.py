@@ -157,8 +157,8 @@ def observations(options: Namespace, may_be_splits: bool = False) -> list[Any]:
     if len(counts) > 1 or (counts != {1} and not may_be_splits):
         expected = "as many splits of each array" if may_be_splits else "one for each array"
         raise ValueError(
-            f"There are {' and '.join(map(str, sorted(counts)))} files of maps; expected {expected}. "
-            "For several arrays, give each a table in the file of --config."
+            f"There are {' and '.join(map(str, sorted(counts)))} files of maps; expected "
+            f"{expected}. For several arrays, give each a table in the --config file."
         )
     by_array = list(map(_splits, options.arrays))
     if len(by_array) == 1:

@@ -36,8 +36,9 @@ class _Finding(NamedTuple):
 
 
 def _worst(sums: np.ndarray, modes: float, anywhere: bool) -> _Finding | None:
-    """Among runs of cells that start at 0, or if `anywhere` are narrow. `sums` are the data's power and the
-    simulation's.
+    """Among runs of cells that start at 0, or if `anywhere` are narrow.
+
+    `sums` are the data's power and the simulation's.
     """
     totals = np.pad(np.cumsum(sums, axis=-1) / sums[1].sum(), [(0, 0), (1, 0)])
     size = sums.shape[-1]
@@ -134,8 +135,9 @@ def _in_a_box(
     if wedge and best is wedge:
         return (
             f"The {name} has {wedge.ratio:.2g} times the expected power in the Fourier modes at "
-            f"{wedge.first * 180 / _ANGLES:.0f} to {wedge.end * 180 / _ANGLES:.0f} degrees from the "
-            "lx axis. State noise in stripes as fourier_noise, and a filter as fourier_cut or transfer."
+            f"{wedge.first * 180 / _ANGLES:.0f} to {wedge.end * 180 / _ANGLES:.0f} degrees from "
+            "the lx axis. State noise in stripes as fourier_noise, and a filter as fourier_cut or "
+            "transfer."
         )
     cut, places = [0.0, 0.0], []
     for axis, (found, steps) in enumerate(zip(bands, box.axes()[::-1], strict=True)):
@@ -158,7 +160,8 @@ def _on_rings(name: str, found: _Finding | None) -> str | None:
     return (
         f"The {name} has {found.ratio:.2g} times the expected power at the orders m < {found.end}, "
         "which would bias the lensing. If they were filtered out or hold pickup, state them with "
-        f"fourier_cut=({found.end}, 0) or the survey's own limit. State a smooth filter as transfer."
+        f"fourier_cut=({found.end}, 0) or the survey's own limit. State a smooth filter as "
+        "transfer."
     )
 
 

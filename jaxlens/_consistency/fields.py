@@ -139,7 +139,7 @@ def fields_of(
     by_l = (
         beam,
         used,
-        kept > _KEPT,
+        np.broadcast_to(kept > _KEPT, beam.shape),
         beam**2 * (skies[1] + foreground),
         beam**2 * skies.min(0) * [[letter != "B"] for letter in letters] * kept**2 * (kept > _KEPT),
         beam**2 * (skies.max(0) + foreground),

@@ -27,8 +27,8 @@ from jaxlens.grids import RingGrid
 
 _ACCURACY = 0.65  # as a power of the rounding
 _MOST_DEFLATED, _MOST_ITERATIONS = 1024, 1000
-# Subspace iteration with Chebyshev's polynomials: it leaves 1e-7 of the eigenvectors above the first
-# of these eigenvalues, and raises that limit as far as it has room for those below.
+# Subspace iteration with Chebyshev's polynomials: it leaves 1e-7 of the eigenvectors above the
+# first of these eigenvalues, and raises that limit as far as it has room for those below.
 _ROUNDS, _STEPS, _DAMPED = 3, 5, (0.3, 0.9)
 
 

@@ -79,7 +79,7 @@ class JointObservation:
         ):
             raise ValueError(
                 f"foreground has shape {shape}; expected ({count}, {count}, l) or ({count}, "
-                f"{count}, {rows}, l), from l = 0 to at least the longest beam's last, {length - 1}."
+                f"{count}, {rows}, l), from l = 0 to at least the last of any beam, {length - 1}."
             )
         spectra = spectra.reshape(count, count, -1, shape[-1])[..., :length]
         if spectra.shape[2] == 3:
@@ -96,8 +96,8 @@ def _check_covariance(matrix: np.ndarray) -> None:
     is_valid &= np.linalg.eigvalsh(np.nan_to_num(matrix))[..., 0] >= -slack
     if not is_valid.all():
         raise ValueError(
-            f"foreground is no covariance at l = {np.argwhere(~is_valid)[0, 1]}; expected a finite, "
-            "symmetric matrix whose cross spectra are at most the root of the two auto spectra."
+            f"foreground is no covariance at l = {np.argwhere(~is_valid)[0, 1]}; expected a "
+            "finite, symmetric matrix, with cross spectra at most the root of the auto spectra."
         )
 
 

@@ -18,7 +18,7 @@ from jaxlens._spectra import per_multipole as matrices
 
 
 def _own_noise(likelihood: MapLikelihood) -> list[Array]:
-    """By array, row and l: over the white noise, with what no other array sees of the background."""
+    """By array, row and l, over the white noise. It includes any background that no other sees."""
     shared, parts = likelihood.backgrounds_by_row()[:, :, -2:], []
     for index, array in enumerate(likelihood.arrays):
         predicted = (

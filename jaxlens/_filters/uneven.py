@@ -20,7 +20,7 @@ from jaxlens._spectra import per_multipole as matrices
 
 @pytree(leaves=("_change",), static=("_grid", "_box"))
 class _Stripes:
-    """`change` is by how much the noise of each Fourier mode is above its multipole's, over that."""
+    """`change` is the noise of each Fourier mode over that of its multipole, less 1."""
 
     def __init__(self, likelihood: MapLikelihood):
         pixels = likelihood.pixels

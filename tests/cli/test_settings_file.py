@@ -23,7 +23,8 @@ fourier-cut = [2, 1]
 """
 ARRAYS = {
     "ground": 'maps = "box.fits"\npixel_window = true\nforeground-scale = 2\n',
-    "space": 'maps = "healpix.fits"\nbeam = "beam.txt"\nlmax = [6, 6, 6]\nname = "Planck"\nfourier_cut = false\n',
+    "space": 'maps = "healpix.fits"\nbeam = "beam.txt"\nlmax = [6, 6, 6]\n'
+    'name = "Planck"\nfourier_cut = false\n',
 }
 
 
@@ -63,7 +64,7 @@ MISTAKES = {
     "a table has seed, which holds for all arrays": "[third]\nseed = 1",
     "in table 1: one of the arguments --fwhm --beam is required": "[third]\nfwhm = false",
     "required: maps": "[third]\nfwhm = 1",
-    "1 and 2 files of maps; expected one for each array": '[third]\nmaps = ["box.fits", "box.fits"]',
+    "1 and 2 files of maps; expected one for each": '[third]\nmaps = ["box.fits", "box.fits"]',
     "box.fits is equatorial; expected one frame": '[third]\nmaps = "galactic.fits"',
 }
 
