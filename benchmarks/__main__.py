@@ -27,7 +27,12 @@ STUDIES = {
     "zoo": ["zoo_stopping"],
     "extensions": ["zoo_responses", "zoo_joint"],
     "constants": ["zoo_constants"],
-    "instruments": ["instrument_response", "instrument_cost", "instrument_arrays"],
+    "instruments": [
+        "instrument_response",
+        "instrument_cost",
+        "instrument_arrays",
+        "instrument_bandpowers",
+    ],
     "filtered_patch": ["filtered_patch"],
     "traced": ["derivative"],
     "bandpowers": [

@@ -11,9 +11,12 @@ import numpy as np
 import jaxlens as jl
 from benchmarks.harness import Row, Settings, in_new_process
 from benchmarks.zoo import Sky, errors_apart, rounded, side_by_side
+from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._bandpowers.skies import skies as simulated_skies
 
 EFFECTS: dict[str, Any] = {"pixel_window": True, "stripes": 10, "cut": (90, 50)}
 _SKIES = 4
+_CASES = [("TQU", "quadratic", 1, 24), ("TQU", "quadratic", 4, 10)]
 
 
 def _estimate(sky: Sky, fields: str, seed: int) -> Any:
@@ -37,6 +40,40 @@ def response_of(settings: Settings, fields: str) -> list[Row]:
 def instrument_response(settings: Settings) -> Iterator[Row]:
     """The quadratic estimate's response with the effects, over that without them."""
     yield from side_by_side(partial(response_of, settings, fields) for fields in ("TQU", "T"))
+
+
+def _amplitudes(settings: Settings, case: Row, effects: Row) -> np.ndarray:
+    """Odd skies have pickup, and even ones were filtered. Splits each have the survey's noise."""
+
+    def observed(seed: int) -> tuple[Sky, Any]:
+        changes = effects | {"pickup": bool(effects) and seed % 2 == 1}
+        skies = [Sky(settings, None, seed, noise_seed=i, **changes) for i in range(case["splits"])]
+        parts = [sky.maps(case["fields"]) for sky in skies]
+        return skies[0], parts if len(parts) > 1 else parts[0]
+
+    sky, obs = observed(0)
+    edges = np.round(np.array([0.02, 0.06, 0.14, 0.28, 0.5]) * sky.truth.lmax).astype(int)
+    options = {"edges": edges, "estimator": case["estimator"], "key": jax.random.key(0)}
+    analysis = Analysis(obs, sky.spectra, **options, **sky.limits)
+    analysis.prepare()
+    simulations = [analysis.simulate(one) for one in simulated_skies(case["skies"])]
+    rows = (analysis.measure(observed(seed)[1]) for seed in range(case["skies"]))
+    return np.array([analysis.bandpowers(row, simulations).amplitude for row in rows])
+
+
+def shift_of(settings: Settings, case: Row) -> list[Row]:
+    """As many simulations as skies calibrate it, so they are taken to double the variance."""
+    plain, changed = (_amplitudes(settings, case, effects) for effects in ({}, EFFECTS))
+    shifts = (changed - plain)[:, 0]
+    row = {"amplitude": plain[:, 0].mean(), "shift": shifts.mean()}
+    row |= {"error": shifts.std(ddof=1) * np.sqrt(2 / len(shifts))}
+    return [case | row | {"stated_errors": rounded([plain[:, 1].mean(), changed[:, 1].mean()])}]
+
+
+def instrument_bandpowers(settings: Settings) -> Iterator[Row]:
+    """The amplitude with the effects, less that on the same skies without them."""
+    cases = (dict(zip(("fields", "estimator", "splits", "skies"), x, strict=True)) for x in _CASES)
+    yield from side_by_side(partial(shift_of, settings, case) for case in cases)
 
 
 def _map(sky: Sky, obs: Any) -> tuple[Row, Any]:

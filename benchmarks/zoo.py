@@ -25,9 +25,10 @@ class Sky:
 
     def __init__(self, settings: Settings, survey: int | None, seed: int = 1, **changes: Any):
         self.zoo, amplitude = reference(settings, "survey_zoo"), changes.pop("amplitude", 1)
+        noise_seed = changes.pop("noise_seed", 0)
         base = self.zoo.Survey() if survey is None else self.zoo.draw(survey)
         self.survey = dataclasses.replace(base, **changes)
-        self.truth, self._seed = self.zoo.observe(self.survey, seed, amplitude), seed
+        self.truth, self._seed = self.zoo.observe(self.survey, seed, amplitude, noise_seed), seed
         self.spectra = jl.Spectra(**{n: self.truth.spectra[n] for n in ("tt", "te", "ee", "pp")})
         self.top = self.truth.lmax + int(400 / self.survey.zoom)
         self.limits = {"lmax_unlensed": self.top, "lmax_potential": self.top}

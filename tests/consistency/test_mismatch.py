@@ -111,7 +111,7 @@ def test_every_estimator_stops_before_it_filters_unless_told_to_go_on(monkeypatc
     def begin(*_):
         raise InterruptedError
 
-    monkeypatch.setattr("jaxlens._data.map_likelihood._unused_sky", begin)
+    monkeypatch.setattr("jaxlens._data.likelihoods._unused_sky", begin)
     for estimate, options in [
         (jl.quadratic_estimate, {"lmax_potential": 20}),
         (jl.reconstruct, survey.LIMITS),

@@ -190,7 +190,10 @@ def test_a_file_says_whether_its_maps_hold_the_pixel_window(written, asked, expe
 def test_a_pixel_window_that_the_maps_cannot_hold_is_refused():
     with pytest.raises(ValueError, match=r"maps.fits: .*no pixel window.* pixel_window="):
         observe("T", [table("T", "uK", PIXWIN=False)], pixel_window=True)
-    with pytest.raises(ValueError, match="expected a HEALPix table"):
-        jl.io.write_map("t.fits", np.ones(32), jl.grids.fejer1(4, 8), pixel_window=True)
     with pytest.raises(TypeError, match="pixel_window is 'no'"):
         observe("T", pixel_window="no")
+
+
+def test_an_image_says_so_too():
+    jl.io.write_map("t.fits", np.ones(32), jl.grids.fejer1(4, 8), pixel_window=True)
+    assert jl.io.read_observation("t.fits", "T", beam=np.ones(4), noise_level=1).pixel_window
