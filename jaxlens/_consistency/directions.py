@@ -24,6 +24,8 @@ from jaxlens._operations.own_maps import adjoint_synthesis
 _TOO_LITTLE, _TOO_MUCH = 0.004, 0.03  # in V
 _SIGNIFICANT = 8  # Gaussian deviations
 _BANDS, _ANGLES = 6, 36  # of l, in a range of two octaves; and over half a circle
+_CLEARLY = 1.4  # as a ratio; a spectrum that is wrong in all directions alike may cause less
+_PEAK = 10  # times the median size
 _MARGIN = 2  # modes beside a stated cut, which a mask couples to it
 FEWEST_MULTIPOLES = 64  # below that lmax, nothing is significant
 
@@ -50,6 +52,7 @@ def _worst(sums: np.ndarray, modes: float, anywhere: bool) -> _Finding | None:
     ratio = found / expected
     significance = np.abs(ratio - 1) / np.sqrt(1 + ratio**2) * np.sqrt(expected * modes)
     matters = expected * (ratio - 1) ** 2 > np.where(ratio < 1, _TOO_LITTLE, _TOO_MUCH)
+    matters &= np.abs(np.log(ratio)) > math.log(_CLEARLY)
     evidence = (
         modes * expected * (ratio - 1 - np.log(ratio)) * matters * (significance > _SIGNIFICANT)
     )
@@ -165,6 +168,12 @@ def _on_rings(name: str, found: _Finding | None) -> str | None:
     )
 
 
+def _without_peaks(weighted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """In units of the simulation's size. A bright source has directions of its own."""
+    limits = _PEAK * np.median(np.abs(weighted[..., observed]), axis=(1, 2), keepdims=True)
+    return np.clip(weighted, -limits, limits) / max(limits[1].item(), 1e-100)
+
+
 def unstated_directions(
     obs: MapObservation, field: Field, weighted: np.ndarray, top: int | None = None
 ) -> str | None:
@@ -178,7 +187,7 @@ def unstated_directions(
     last, ell = np.flatnonzero(used)[-1], np.arange(used.size)
     # A filter on masked maps leaves steps in the bright T, which fill its band at high l.
     ranges = [used, used & (ell <= last // 3)] if top is None else [np.arange(top + 1) > last]
-    weighted = weighted / max(np.abs(weighted[1]).max(), 1e-300)
+    weighted = _without_peaks(weighted, field.weights > 0)
     if not (ranges := [x for x in ranges if x.any()]) or (box is None and top is not None):
         return None
     cut = obs.fourier_cut

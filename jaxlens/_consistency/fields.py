@@ -116,11 +116,8 @@ def fields_of(
     likelihood, simulate = None, None
     if isinstance(first, MapObservation):
         cleaning = cleaning_of(first, jnp.asarray(skies[1]))
-        parts, weights, likelihood = (
-            list(map(cleaning.maps_of, splits)),
-            marginal_weights(first),
-            cleaning.likelihood,
-        )
+        parts, likelihood = list(map(cleaning.maps_of, splits)), cleaning.likelihood
+        weights = marginal_weights(first)
         beam *= by_multipole(likelihood, "gain", 1)
         grid, used = first.grid, (beam != 0) & within(first.used_multipoles, last)
 

@@ -186,10 +186,13 @@ def _mismatches(
             return None
         return unstated_directions(obs, fields[index], weighted[index], top)
 
-    yield from map(DataMismatchError, filter(None, map(by_direction, range(len(fields)))))
-    yield from map(DataMismatchError, filter(None, (x.too_little() for x in comparisons)))
     searched = [x for x in zip(fields, weighted, strict=True) if x[0].spin or not allow_sources]
-    if sources := [one for field, maps in searched for one in bright_sources(field, last, maps)]:
+    sources = [one for field, maps in searched for one in bright_sources(field, last, maps)]
+    # A filter's steps pass for sources, but never for one that outweighs all the modes.
+    if all(source.significance < last for source in sources):
+        yield from map(DataMismatchError, filter(None, map(by_direction, range(len(fields)))))
+    yield from map(DataMismatchError, filter(None, (x.too_little() for x in comparisons)))
+    if sources:
         yield _with_sources(sources, grid)
     for index, comparison in enumerate(comparisons):
         if cause := comparison.too_much(beam_ends):

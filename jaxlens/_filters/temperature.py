@@ -53,9 +53,19 @@ def _whitened_spectrum(likelihood: MapLikelihood, signal: Array) -> Array:
 
 
 def _shared_spectra(likelihood: MapLikelihood, signal: Array) -> Array:
-    """`(arrays, arrays, l)`: of the sky and the background."""
+    """`(arrays, arrays, l)`: of the sky and the background.
+
+    What a cut takes from one array shows in its difference from another. No refill would restore
+    that to the level of the noise, so it counts as that array's own sky.
+    """
     beams = matrices.fit(likelihood.used_beams()[:, 0], likelihood.reach)
-    return signal * beams * beams[:, None] + likelihood.backgrounds_by_row()[:, :, 0]
+    shared = signal * beams * beams[:, None] + likelihood.backgrounds_by_row()[:, :, 0]
+    for index, array in enumerate(likelihood.arrays):
+        if array.kept is not None and len(shared) > 1:
+            shared = shared.at[index, index].multiply(
+                1 + matrices.fit(1 - array.kept, likelihood.reach)
+            )
+    return shared
 
 
 def _fields(likelihood: MapLikelihood, shared: Array) -> tuple[Array, Array]:
@@ -70,6 +80,9 @@ def _fields(likelihood: MapLikelihood, shared: Array) -> tuple[Array, Array]:
     if count > 1:
         rest = shared - common
         alone = 2 * matrices.diagonal(rest) - rest.sum(1)
+        # Each array has its own dipole. Beside a cut, freeing those was measured to do harm.
+        if all(array.kept is None for array in arrays):
+            alone = alone.at[:, :2].set(_with_free_dipole(common)[:2])
         fields += [([i], roots, alone[i]) for i in range(count)]
         fields += [(pair, roots, rest[pair]) for pair in pairs if count > 2]
     gains = [x.pixels.correlated_gain()[0] for x in arrays]

@@ -98,3 +98,13 @@ def test_arrays_must_show_one_sky():
     ) as error:
         check(joint(0, gain=3))
     assert error.value.array == 1
+
+
+@pytest.mark.parametrize("grid", [BOX, HEALPIX], ids=["box", "healpix"])
+def test_other_mistakes_are_not_taken_for_directions(grid):
+    maps = delivered(grid)
+    with pytest.raises(jl.DataMismatchError, match="Check the calibration"):
+        check(observed(grid, 30 * maps))
+    maps[0, grid.npix // 50] += 1e4 * maps.std()
+    with pytest.raises(jl.DataMismatchError, match="bright source"):
+        check(observed(grid, maps))
