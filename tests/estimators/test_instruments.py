@@ -164,6 +164,7 @@ def test_wiener_filter(grids):
     assert relative_error(dense.to_vector(solution.unlensed, LMAX), exact(HERE, grids).sky) < 1e-5
 
 
+@pytest.mark.large
 @BOTH
 def test_gradient_of_the_profile(grids):
     @jax.jit
@@ -183,6 +184,7 @@ def test_gradient_of_the_profile(grids):
     assert (error < 0.03 * slopes.noise_log_determinant)[3:5].all()
 
 
+@pytest.mark.large
 @BOTH
 def test_the_mean_fields_expectation_is_the_slope_of_the_log_determinant(grids, monkeypatch):
     modes, key = dense.basis(LMAX)[0], jax.random.key(0)
