@@ -16,7 +16,7 @@ from jaxlens._bandpowers.skies import skies as simulated_skies
 
 EFFECTS: dict[str, Any] = {"pixel_window": True, "stripes": 10, "cut": (90, 50)}
 _SKIES = 4
-_CASES = [("TQU", "quadratic", 1, 24), ("TQU", "quadratic", 4, 10)]
+_CASES = [("QU", "quadratic", 1, 16), ("TQU", "quadratic", 1, 24), ("TQU", "quadratic", 4, 10)]
 
 
 def _estimate(sky: Sky, fields: str, seed: int) -> Any:
