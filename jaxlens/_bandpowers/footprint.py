@@ -8,12 +8,12 @@ Wiener filter's power is its gain times the signal's. Simulations correct the sc
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._data.depth import local_depth
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
@@ -59,7 +59,7 @@ class Footprint:
         return (covariance + covariance.T) / 2
 
 
-@jax.jit
+@frugal_jit()
 def _window_spectrum(model: SkyModel, exponent: float) -> Array:
     assert isinstance(model.likelihood, MapLikelihood)
     depth, coverage = local_depth(model.likelihood, model.grid)

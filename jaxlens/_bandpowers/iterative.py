@@ -17,8 +17,8 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._bandpowers.statistic import Powers, Statistic
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._data.spins import by_spin
-from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.posterior import Posterior
 from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.search import MAX_STEPS, TOLERANCE, Search
@@ -148,7 +148,7 @@ def _at_the_maximum(
     return with_curl - alms.scale(gradient, factors), fields, found.converged
 
 
-@jax.jit
+@frugal_jit()
 def _curvature(
     qe: IsotropicQE, filters: Array, mix: Array, remaining: Spectra, change: Array
 ) -> Array:

@@ -1,6 +1,5 @@
 """The simulations that calibrate a spectrum, and which of them share a seed."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._data.model import SkyModel
 
 STEP = 0.2
@@ -33,7 +33,7 @@ def skies(simulations: int) -> list[Sky]:
     return [*PAIRED, *map(Sky, range(simulations))]
 
 
-@functools.partial(jax.jit, static_argnames="for_splits")
+@frugal_jit(static_argnames="for_splits")
 def simulated(
     model: SkyModel, pp: Array, key: Array, sky: Sky, for_splits: bool
 ) -> tuple[Array, Array]:

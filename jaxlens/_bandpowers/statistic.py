@@ -4,13 +4,13 @@ import abc
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._bandpowers.footprint import Footprint, convergence_factor
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.normalization import factors_of
 from jaxlens._spectra.isotropic_qe import IsotropicQE
@@ -41,8 +41,8 @@ class Statistic(abc.ABC):
     def __init__(self, model: SkyModel, qe: IsotropicQE, pp: Array, binned: slice):
         self.qe, self.weight = qe, model.likelihood.mean_weight()
         self.prior = jnp.stack([pp, pp])  # the curl is filtered as the gradient is
-        self.filters = jax.jit(IsotropicQE.filters)(qe, [self.weight])
-        normalize = jax.jit(IsotropicQE.normalization, static_argnums=2)
+        self.filters = frugal_jit()(IsotropicQE.filters)(qe, [self.weight])
+        normalize = frugal_jit(static_argnums=2)(IsotropicQE.normalization)
         self.normalization = normalize(qe, [self.weight], pp.size - 1)
         self.factors = np.asarray(factors_of(self.normalization, self.prior)[1], float)
         self.gain = self.factors * np.asarray(self.normalization.response)
@@ -74,7 +74,7 @@ class Statistic(abc.ABC):
         return _parity_even_spectra(fields, self.qe.letters) / self.footprint.fraction
 
     def _n0(self, spectra: Array) -> np.ndarray:
-        variance = jax.jit(IsotropicQE.variance)(self.qe, spectra, self.normalization.mix)
+        variance = frugal_jit()(IsotropicQE.variance)(self.qe, spectra, self.normalization.mix)
         scale = self.footprint.fraction * convergence_factor(self.prior.shape[-1] - 1)
         return scale * self.factors**2 * np.asarray(variance, float)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlens._bandpowers.footprint import convergence_factor
 from jaxlens._bandpowers.statistic import Statistic
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._spectra.fisher import response_matrix
 from jaxlens._spectra.n1 import n1_kernel
@@ -83,7 +84,7 @@ def _n1_matrix(statistic: Statistic, weights: np.ndarray, length: int) -> np.nda
     def binned(convergence: Array) -> Array:
         return jnp.einsum("pbl,pl->pb", weights.astype(dtype), kernel.over_response(convergence))
 
-    return np.asarray(jax.jit(jax.jacrev(binned))(jnp.zeros(length, dtype)), float)
+    return np.asarray(frugal_jit()(jax.jacrev(binned))(jnp.zeros(length, dtype)), float)
 
 
 def _response_slopes(
@@ -97,7 +98,7 @@ def _response_slopes(
         whole = {name: getattr(spectra, name).at[: cl.size].set(cl) for name, cl in given.items()}
         return weights @ statistic.response_for(dataclasses.replace(spectra, **whole))
 
-    slopes = jax.jit(jax.jacrev(binned))(start)
+    slopes = frugal_jit()(jax.jacrev(binned))(start)
     return {name: np.asarray(rows, float) for name, rows in slopes.items()}
 
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.likelihoods import map_likelihood
 from jaxlens._data.map_likelihood import MapLikelihood
@@ -18,7 +18,7 @@ class Cleaning(NamedTuple):
     likelihood: MapLikelihood
     temperature: NeighbourRegression | None  # which refills the modes of a cut
 
-    @jax.jit
+    @frugal_jit()
     def maps_of(self, obs: MapObservation) -> Array:
         whitened = self.likelihood.unmixed(self.likelihood.data_of(obs))
         if self.temperature is not None:
@@ -32,7 +32,7 @@ def cleaning_of(obs: MapObservation, lensed: Array) -> Cleaning:
         return Cleaning(map_likelihood(obs, None), None)
     likelihood = map_likelihood(obs, matrices.diagonal_matrix(lensed.astype(obs.beam.dtype)))
     return Cleaning(
-        likelihood, jax.jit(NeighbourRegression)(likelihood, jnp.zeros_like(obs.beam[0]))
+        likelihood, frugal_jit()(NeighbourRegression)(likelihood, jnp.zeros_like(obs.beam[0]))
     )
 
 

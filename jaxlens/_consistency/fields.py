@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._consistency.cleaning import cleaning_of, marginal_weights
 from jaxlens._data import fourier_modes
@@ -82,7 +83,7 @@ def _sky_spectra(spectra: Spectra, chain: Chain, letters: str, last: int) -> np.
     return rows
 
 
-@jax.jit
+@frugal_jit()
 def _simulated(like: MapObservation, lensed: Array) -> Array:
     sky_key, noise_key = jax.random.split(jax.random.key(_SEED))
     return observed_maps(noise_key, alms.random(sky_key, lensed), like).maps

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._consistency.fields import Field
 from jaxlens._filters.temperature import regression
 from jaxlens._operations.own_maps import adjoint_synthesis
@@ -68,7 +69,7 @@ def weighted_maps(field: Field, last: int, maps: np.ndarray) -> np.ndarray:
         jump,
         maps.reshape(-1, field.grid.npix).astype(float),
     )
-    return np.asarray(jax.jit(_weighted, static_argnums=0)(field.grid, *arguments)).reshape(
+    return np.asarray(frugal_jit(static_argnums=0)(_weighted)(field.grid, *arguments)).reshape(
         maps.shape
     )
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.joint_noise import JointPixels, JointTemplates
@@ -102,7 +103,7 @@ class JointLikelihood(MapLikelihood):
         parts = zip(self._arrays, *arguments, strict=True)
         return jnp.concatenate([function(*part) for part in parts], axis=-1)
 
-    @jax.jit
+    @frugal_jit()
     def data_of(self, obs: JointObservation) -> Array:
         return self._each(MapLikelihood.data_of, obs.arrays)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.layout import Layout
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
@@ -59,7 +60,7 @@ class Likelihood(abc.ABC):
         """For each row."""
         return jnp.ones_like(self.beam[:, 0])
 
-    @jax.jit
+    @frugal_jit()
     def modes(self) -> Array:
         """How many modes of the lensed sky are observed."""
         by_row = (self.beam != 0).astype(self.beam.dtype) @ (2 * jnp.arange(self.lmax + 1) + 1)
@@ -123,7 +124,7 @@ class HarmonicLikelihood(Likelihood):
         self.letters = obs.fields
         self.beam, self.noise_spectra = _without_unused(obs.beam, obs.noise)
 
-    @jax.jit
+    @frugal_jit()
     def data_of(self, obs: HarmonicObservation) -> Array:
         ell = Layout.of_size(obs.alm.shape[-1]).multipoles()[0]
         return jnp.where(self.beam[:, ell] == 0, 0, obs.alm)
@@ -163,7 +164,7 @@ class HarmonicLikelihood(Likelihood):
         return self.beam**2 * power(self.noise_spectra, -1)
 
 
-@jax.jit
+@frugal_jit()
 def _without_unused(beam: Array, noise: Array) -> tuple[Array, Array]:
     beam = beam.at[:, :2].set(0)
     return beam, jnp.where(beam == 0, 0, noise)

@@ -1,10 +1,10 @@
 """From any observation to its likelihood."""
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._data.cut_fit import CutFit
 from jaxlens._data.joint_likelihood import JointLikelihood
 from jaxlens._data.joint_observation import JointObservation
@@ -17,7 +17,7 @@ from jaxlens._spectra.distorted import sky_covariance
 from jaxlens._spectra.instrument import within
 from jaxlens._spectra.spectra import Spectra
 
-_cut_fit = jax.jit(CutFit, static_argnums=(0, 1, 2))
+_cut_fit = frugal_jit(static_argnums=(0, 1, 2))(CutFit)
 
 
 def _sky(obs: Observation, spectra: Spectra, chain: Chain) -> Array:
@@ -38,7 +38,7 @@ def map_likelihood(obs: MapObservation, unused: Array | None) -> MapLikelihood:
             observed = np.asarray(weights) != 0
             weights = weights[:1] if (observed == observed[0]).all() else weights
         cut = _cut_fit(obs.fourier_cut, obs._box, obs.grid, weights)
-    return jax.jit(MapLikelihood)(obs, unused, cut)
+    return frugal_jit()(MapLikelihood)(obs, unused, cut)
 
 
 def likelihood_of(obs: Observation, spectra: Spectra, chain: Chain = NO_DISTORTIONS) -> Likelihood:
@@ -46,5 +46,5 @@ def likelihood_of(obs: Observation, spectra: Spectra, chain: Chain = NO_DISTORTI
         return map_likelihood(obs, _unused_sky(obs, spectra, chain))
     if isinstance(obs, JointObservation):
         arrays = [map_likelihood(x, _unused_sky(x, spectra, chain)) for x in obs.arrays]
-        return jax.jit(JointLikelihood)(obs, arrays, _sky(obs, spectra, chain))
+        return frugal_jit()(JointLikelihood)(obs, arrays, _sky(obs, spectra, chain))
     return HarmonicLikelihood(obs)

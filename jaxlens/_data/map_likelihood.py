@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.cut_fit import CutFit
@@ -86,7 +87,7 @@ class MapLikelihood(Likelihood):
             return self.pixels.colour(self.unmixing.T @ self.pixels.whiten(values))
         return self.pixels.whiten(self.unmixing @ self.pixels.colour(values))
 
-    @jax.jit
+    @frugal_jit()
     def data_of(self, obs: MapObservation) -> Array:
         return self.templates.remove_well(self.pixels.whiten(self.pixels.masked(obs.maps)))
 

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens import grids
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.pytree import pytree
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.remapping import Lensing, Remapping, whole_grid
@@ -64,7 +64,7 @@ class SkyModel:
         bb = spectra.bb
         has_b = bb is not None and not (checks.is_concrete(bb) and not checks.on_host(bb).any())
         self.letters = likelihood.letters if has_b else likelihood.letters.removesuffix("B")
-        self.root = jax.jit(matrices.cholesky)(prior[: len(self.letters), : len(self.letters)])
+        self.root = frugal_jit()(matrices.cholesky)(prior[: len(self.letters), : len(self.letters)])
 
     @property
     def grid(self) -> grids.RingGrid:

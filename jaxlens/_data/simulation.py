@@ -4,7 +4,6 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 import copy
 import dataclasses
-import functools
 import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxlens import alm as alms
 from jaxlens import grids
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._data import observation
 from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.likelihood import HarmonicLikelihood
@@ -183,7 +183,7 @@ def _own_key(key: Array, name: str) -> Array:
     return jax.random.fold_in(key, zlib.crc32(name.encode()))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@frugal_jit(static_argnums=(4, 5))
 def _simulate(
     key: Array, prior: Array, blank: Any, remapping: Remapping, lmax: int, lmax_potential: int
 ) -> Simulation:

@@ -16,6 +16,7 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.boxes import Box
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data import box_window
@@ -63,7 +64,7 @@ def checked_transfer(function: Any, maps: Array) -> tuple[Closure | None, Array 
     return closure, checks.required(is_linear, jnp.ones((), maps.dtype), message)
 
 
-@jax.jit
+@frugal_jit()
 def _is_linear(function: Closure, like: Array) -> Array:
     x, y = jax.random.normal(jax.random.key(0), (2, *like.shape), like.dtype)
     both, first, second = jax.lax.map(function, jnp.stack([y - 300 * x, x, y]))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._solvers.conjugate_gradients import Operator
 
 DRAWS = 8  # each scatters as much as the data's own gradient does
@@ -49,7 +50,7 @@ def with_exact_gradient(
     return _with_trace(inverse_of, jax.lax.stop_gradient(value), noise, keys)
 
 
-@jax.jit
+@frugal_jit()
 def key_of(data: Array) -> Array:
     """Another for other data, but the same if they are scaled or rounded."""
     signs = jnp.real(data).ravel() > 0

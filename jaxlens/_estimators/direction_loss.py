@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
@@ -40,7 +41,7 @@ def _spectrum(ell: Array) -> Array:
     return (ell > 1) / (_OFFSET + ell) ** 2
 
 
-@jax.jit
+@frugal_jit()
 def simulated(model: SkyModel, n0: Array, key: Array) -> tuple[Array, Array]:
     """The potentials over the root of N0, and a sky with its change by them."""
     sky_key, potential_key = jax.random.split(jax.random.fold_in(key, _STREAM))
@@ -57,7 +58,7 @@ def simulated(model: SkyModel, n0: Array, key: Array) -> tuple[Array, Array]:
     return white, jnp.stack([model.with_every_row(sky), jax.lax.stop_gradient(size) * change])
 
 
-@jax.jit
+@frugal_jit()
 def response(likelihood: Likelihood, n0: Array, white: Array, estimates: Array) -> Array:
     """By row and L, up to a factor."""
     found = alms.scale(estimates[: len(n0)], power(n0, -0.5))
@@ -78,7 +79,7 @@ def _smoothed(responses: Array, is_known: Array, width: float) -> Array:
     return jnp.moveaxis(jax.lax.map(around, places), 0, -1)
 
 
-@jax.jit
+@frugal_jit()
 def corrected(found: Normalized, model: SkyModel, prior: Array, responses: Array) -> Normalized:
     """`responses` are those with the effects and without them."""
     width = _WIDTH * min(_MODES / _modes(model), 1) ** 0.2

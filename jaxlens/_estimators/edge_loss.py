@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
@@ -27,7 +28,7 @@ _STREAM = 2**31 - 3
 _NEIGHBOURS = 1.0, 8  # the loss is smooth in L
 
 
-@jax.jit
+@frugal_jit()
 def simulated(model: SkyModel, qe: IsotropicQE, n0: Array, key: Array) -> tuple[Array, Array]:
     """The fields, and a sky with its change by them. Each octave of each field shows alike."""
     sky_key, fields_key = jax.random.split(jax.random.fold_in(key, _STREAM))
@@ -48,13 +49,13 @@ def first_order(scores: Callable[[Sequence[Array]], Array], legs: Sequence[Array
     return (scores([a + b for a, b in legs]) - scores([a - b for a, b in legs])) / 2
 
 
-@jax.jit
+@frugal_jit()
 def isotropically_filtered(likelihood: Likelihood, qe: IsotropicQE, skies: Array) -> Array:
     filters = qe.filters([likelihood.mean_weight()])
     return jnp.stack([matrices.apply(filters, sky) for sky in skies])
 
 
-@jax.jit
+@frugal_jit()
 def corrected(
     found: Normalized,
     legs: Sequence[Likelihood],

@@ -21,12 +21,12 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base import checks, control
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._data.remapping import Lensing
 from jaxlens._data.spins import point_covariance
-from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.shrinkage import Average, empty_average, including
 from jaxlens._filters.wiener import Filtered
 from jaxlens._operations.own_maps import adjoint_synthesis
@@ -72,7 +72,7 @@ def no_solves() -> Solves:
     return Solves(jnp.zeros((), jnp.int32), jnp.ones((), bool))
 
 
-@jax.jit
+@frugal_jit()
 def counted(solves: Solves, found: Filtered) -> Solves:
     iterations = solves.iterations + found.iterations.astype(jnp.int32)
     return Solves(iterations, solves.converged & found.converged)

@@ -3,13 +3,13 @@
 It has no line search, since each value would cost a Wiener filter.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxlens._base.frugal_jit import frugal_jit
 
 _MEMORY = 4
 # As a share of Newton's step. The model of the curvature may be too low by a factor of 2, so any
@@ -46,7 +46,7 @@ def remembered(memory: Memory, parameters: Array, gradient: Array) -> Memory:
     return Memory(count, parameters, gradient, *rings)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@frugal_jit(donate_argnums=0)
 def _with_move(
     rings: tuple[Array, ...], last: tuple[Array, ...], parameters: Array, gradient: Array
 ) -> tuple[Array, Array, tuple[Array, ...]]:

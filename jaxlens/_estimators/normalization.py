@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.depth import local_depth
 from jaxlens._data.joint_likelihood import JointLikelihood
@@ -96,7 +97,7 @@ def normalize(
     return Normalized(potentials, filtered, n0 + sums[1] / footprint.sum())
 
 
-@jax.jit
+@frugal_jit()
 def with_tracers(
     found: Normalized, tracers: TracerLikelihood, likelihood: Likelihood, pp: Array
 ) -> Normalized:

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxlens import alm as alms
 from jaxlens._base import checks
 from jaxlens._base.devices import mesh_of
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._consistency.vetting import warn_of_mismatch
@@ -221,7 +222,7 @@ class Posterior:
         """
         solution = self._solve(None, potential, start, tolerance, max_iterations, for_gradient=True)
         rows = self._rows(potential)
-        energy = jax.jit(least_energy)(self._model, self._data, rows, solution._memory)
+        energy = frugal_jit()(least_energy)(self._model, self._data, rows, solution._memory)
         return energy + self._without_the_sky(rows), solution
 
     def _energy_and_gradient(self, potentials: Array, found: Filtered) -> tuple[Array, Array]:

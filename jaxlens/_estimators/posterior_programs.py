@@ -1,6 +1,5 @@
 """The compiled programs behind a `Posterior`, which has checked their arguments."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxlens import alm as alms
 from jaxlens._base.devices import AXIS
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.mean_field import simulate
@@ -19,7 +19,7 @@ from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra.fisher import distortion_fisher, fisher
 
 
-@jax.jit
+@frugal_jit()
 def expected_error(model: SkyModel, prior: Prior) -> Array:
     """Each row's standard deviation at each L if the other modes are known, by Fisher's matrix."""
     signal, chain, variance = model.covariance(), model.remapping.chain, prior.variance
@@ -29,7 +29,7 @@ def expected_error(model: SkyModel, prior: Prior) -> Array:
     return power(variance / (1 + variance * information), 0.5)
 
 
-@functools.partial(jax.jit, static_argnums=6)
+@frugal_jit(static_argnums=6)
 def solve_sky(
     wiener: Filter,
     data: Array,
@@ -52,7 +52,7 @@ def solve_sky(
     return WienerSolution(sky, found.iterations, found.error, found.converged, found.weighted)
 
 
-@functools.partial(jax.jit, static_argnames=("limit", "mesh"))
+@frugal_jit(static_argnames=("limit", "mesh"))
 def mean_field(
     wiener: Filter, keys: Array, potentials: Array, tolerance: Any, limit: int, mesh: Mesh | None
 ) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._estimators.tracer_likelihood import TracerLikelihood
@@ -139,7 +140,7 @@ def _checked_function(function: Any, spectra: Array) -> Closure:
     return Closure(energy, function, like)
 
 
-@jax.jit
+@frugal_jit()
 def _relative_curvature(function: Closure, spectra: Array) -> Array:
     """The mean of the Hessian's diagonal at each L, times the spectra (Hutchinson 1989)."""
     deviation = power(spectra, 0.5)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.local_curvature import over_local_curvature
@@ -92,7 +92,7 @@ def problem_of(posterior: Posterior, keys: Array) -> Problem:
     return Problem(posterior, scale, flattest, keys)
 
 
-@jax.jit
+@frugal_jit()
 def _scales(model: SkyModel, prior: Prior, error: Array) -> tuple[Array, Array]:
     """The first lies between the expected error and, for deep data, a multiple of the prior's.
 

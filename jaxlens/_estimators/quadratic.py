@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._consistency.vetting import vet
 from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihood import Likelihood
@@ -19,7 +20,6 @@ from jaxlens._data.likelihoods import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation, check_alike, checked_observation, modelled_to
 from jaxlens._estimators import direction_loss, edge_loss
-from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import mean_field_keys, simulation_tolerance
 from jaxlens._estimators.misfit import Residuals, diagnose, residuals_of
 from jaxlens._estimators.normalization import Normalized, normalize, with_tracers
@@ -171,7 +171,7 @@ def unlensed_filter(wiener: Filter, data: Array, start: Array | None, stop: Stop
 
 def filter_data(wiener: Filter, data: Array, stop: Stop) -> tuple[Filtered, Residuals]:
     found = unlensed_filter(wiener, data, None, stop)
-    return found, jax.jit(residuals_of)(wiener.model, data, found.weighted)
+    return found, frugal_jit()(residuals_of)(wiener.model, data, found.weighted)
 
 
 def filter_and_diagnose(wiener: Filter, data: Array, stop: Stop) -> Filtered:
@@ -182,15 +182,15 @@ def filter_and_diagnose(wiener: Filter, data: Array, stop: Stop) -> Filtered:
 
 
 def warn_of_misfit(model: SkyModel, data: Array, weighted: Array) -> None:
-    diagnose(model.likelihood, jax.jit(residuals_of)(model, data, weighted), True)
+    diagnose(model.likelihood, frugal_jit()(residuals_of)(model, data, weighted), True)
 
 
-@jax.jit
+@frugal_jit()
 def _observed(model: SkyModel, lensed: Array) -> Array:
     return model.likelihood.observe(lensed)
 
 
-@jax.jit
+@frugal_jit()
 def filtered_fields(model: SkyModel, weighted: Array) -> Array:
     return model.likelihood.back_project(weighted)
 
@@ -293,7 +293,7 @@ def _scores(model: SkyModel, qe: IsotropicQE, prior: Array, fields: Sequence[Arr
     )
 
 
-@jax.jit
+@frugal_jit()
 def _simulated_data(models: Sequence[SkyModel], qe: IsotropicQE, key: Array) -> list[Array]:
     skies = simulated_skies(models[0], qe, key, len(models))
     legs = zip((models[-1], models[0]), skies, strict=False)

@@ -8,13 +8,12 @@ one it is the part of that which the filter leaves out.
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._data.model import SkyModel
-from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import (
     control_within_footprint,
     exchanged_share,
@@ -49,7 +48,7 @@ def simulated_scores(
     model, has_monopole = models[0], qe.profile is not None or bool(qe.couplings)
     arguments = model, qe, prior, key
     control = _scores(*arguments, _isotropic(models, qe, key), len(models), has_monopole)
-    control = jax.jit(control_within_footprint, static_argnums=2)(
+    control = frugal_jit(static_argnums=2)(control_within_footprint)(
         model.likelihood, control, qe.potentials
     )
     return _scores(*arguments, filtered, len(models), False) - control
@@ -77,7 +76,7 @@ def _scores(
     return jnp.stack(parts).sum(0)
 
 
-@jax.jit
+@frugal_jit()
 def _isotropic(models: Sequence[SkyModel], qe: IsotropicQE, key: Array) -> list[Array]:
     skies = simulated_skies(models[0], qe, key, len(models))
     return [

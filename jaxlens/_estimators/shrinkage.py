@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 
 # Each L is judged with its neighbours: within this share of it, and this many more on either side.
@@ -42,7 +43,7 @@ def empty_average(potentials: Array, error: Array) -> Average:
     return Average(jnp.zeros_like(potentials), jnp.zeros_like(error), jnp.zeros((), error.dtype))
 
 
-@jax.jit
+@frugal_jit()
 def including(average: Average, gradient: Array, error: Array) -> Average:
     """By Welford's update."""
     deviation, number = alms.scale(gradient, error) - average.mean, average.number + 1
@@ -50,7 +51,7 @@ def including(average: Average, gradient: Array, error: Array) -> Average:
     return Average(average.mean + deviation / number.astype(deviation.dtype), squares, number)
 
 
-@jax.jit
+@frugal_jit()
 def shrunk_mean(average: Average, potentials: Array, error: Array) -> Array:
     """A single simulation is left as it is, and many nearly so."""
     noise = average.squares * power(average.number * (average.number - 1), -1)

@@ -3,11 +3,11 @@
 import warnings
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._estimators import quadratic
@@ -72,7 +72,7 @@ class QuadraticStart:
             found = with_tracers(found, prior.tracers, self._likelihood, prior.own_variance[0])
         if prior.function is None:
             return found.filtered
-        return found.filtered * jax.jit(Prior.share_inside)(prior, found.filtered)
+        return found.filtered * frugal_jit()(Prior.share_inside)(prior, found.filtered)
 
     def energy(self, start: Array) -> float:
         """Half the chi-squared with the lensed sky taken as Gaussian.

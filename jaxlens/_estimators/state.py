@@ -8,9 +8,9 @@ import optax
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._estimators import moves
 from jaxlens._estimators.distance import Progress, no_progress
-from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.problem import Problem
 from jaxlens._fields.names import Names
 

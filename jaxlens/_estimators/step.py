@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base import checks, control
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._data.remapping import Lensing
 from jaxlens._estimators import distance, mean_field, moves
 from jaxlens._estimators.distance import Progress
-from jaxlens._estimators.frugal_jit import frugal_jit
 from jaxlens._estimators.mean_field import Solves
 from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.shrinkage import Average, shrunk_mean

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlens import alm as alms
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
@@ -77,4 +78,4 @@ class MapInverse:
         return jnp.concatenate([*parts, self.polarization.pull_back(likelihood, sky, weighted)])
 
 
-map_inverse = jax.jit(MapInverse)
+map_inverse = frugal_jit()(MapInverse)

@@ -6,14 +6,13 @@ field f, and to first order in its correlation function, that of the sky becomes
     xi' = bar(M) xi bar(M)^T + xi_f bar(dM/df) xi bar(dM/df)^T.
 """
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._fields.chain import Chain
 from jaxlens._spectra.lensed import lensed_for_weights
 from jaxlens._spectra.spectra import Spectra, covariance, observed_spectra
@@ -28,7 +27,7 @@ def sky_covariance(spectra: Spectra, chain: Chain, letters: str, lmax: int, dtyp
     return distorted(matrix, chain, letters) if chain else matrix
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@frugal_jit(static_argnums=2)
 def distorted(matrix: Array, chain: Chain, letters: str) -> Array:
     for (mean, derivative), cl in zip(
         chain.mean_matrices(len(letters)), chain.spectra, strict=True
@@ -37,7 +36,7 @@ def distorted(matrix: Array, chain: Chain, letters: str) -> Array:
     return matrix.at[..., :2].set(0)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@frugal_jit(static_argnums=2)
 def damped(matrix: Array, chain: Chain, letters: str) -> Array:
     """The first term alone: the part that still follows the lensing."""
     for mean, _ in chain.mean_matrices(len(letters)):

@@ -1,12 +1,11 @@
 """The information that isotropic data hold on each multipole of the lensing potentials."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._fields.chain import Chain
 from jaxlens._spectra import per_multipole as matrices
@@ -33,7 +32,7 @@ def response_matrix(spectra: Spectra, letters: str, lmax: int, dtype: Any) -> Ar
     return jnp.array([[entry(x + y) for y in letters] for x in letters])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@frugal_jit(static_argnums=(0, 3))
 def fisher(
     letters: str,
     covariance: Array,
@@ -71,7 +70,7 @@ def fisher(
     return jnp.where(information < 0, 0, information)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@frugal_jit(static_argnums=(0, 3))
 def distortion_fisher(
     letters: str, covariance: Array, weight: Array, lmax: int, chain: Chain, signal: Array
 ) -> list[Array]:

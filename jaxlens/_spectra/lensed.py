@@ -5,15 +5,14 @@ isotropic is summed to all orders, and the rest as a series of Bessel functions 
 """
 
 import dataclasses
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlens._base import checks, plausibility
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._spectra.per_multipole import fit
 from jaxlens._spectra.spectra import Spectra, checked_spectra, checked_spectrum, potential_letters
 from jaxlens._spectra.wigner import Correlations, ladder_factor
@@ -80,7 +79,7 @@ def _checked(spectra: Spectra, lmax: int | None) -> tuple[dict[str, Array], list
     return cmb, potentials, last
 
 
-@functools.partial(jax.jit, static_argnames=("lmax", "gradient"))
+@frugal_jit(static_argnames=("lmax", "gradient"))
 def _lensed(
     cmb: dict[str, Array], potentials: list[Array], lmax: int, *, gradient: bool
 ) -> dict[str, Array]:

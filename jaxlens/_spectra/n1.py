@@ -18,7 +18,6 @@ where * correlates. Only the ratio to the response is taken from the flat sky. I
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,6 +28,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlens._base import checks
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._spectra import instrument
 from jaxlens._spectra.contraction import Form
@@ -72,7 +72,7 @@ def n1_bias(
     return _n1(qe, weight, checked_spectrum(spectra, "pp").astype(dtype), lmax_potential)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@frugal_jit(static_argnums=3)
 def _n1(qe: IsotropicQE, weight: Array, pp: Array, lmax_potential: int) -> Array:
     found = qe.normalization([weight], lmax_potential)
     kernel = n1_kernel(qe, weight, lmax_potential, potentials=1)
@@ -108,7 +108,7 @@ def _into_rings(values: Array, radius: Array, rings: int) -> Array:
     return total.at[inner + 1].add(values * outer_share, mode="drop")
 
 
-@functools.partial(jax.jit, static_argnames=("lmax_potential", "potentials"))
+@frugal_jit(static_argnames=("lmax_potential", "potentials"))
 def n1_kernel(qe: IsotropicQE, weight: Array, lmax_potential: int, potentials: int) -> N1Kernel:
     """For the gradient, and with 2 `potentials` the curl too."""
     dtype, cells = weight.dtype, min(_CELLS, weight.shape[-1] - 1)

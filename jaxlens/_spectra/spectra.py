@@ -1,7 +1,6 @@
 """Angular power spectra of the sky and of the lensing potentials."""
 
 import dataclasses
-import functools
 import itertools
 from importlib import resources
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens._base import checks, plausibility
+from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._fields.chain import Chain
 from jaxlens._spectra.per_multipole import fit
 
@@ -70,7 +70,7 @@ def is_rounding_noise(cl: np.ndarray, name: str) -> np.ndarray:
     return (cl < 0) & is_faded(cl, name)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@frugal_jit(static_argnums=(1, 2))
 def _between(cl: Array, first: int, last: int | None) -> Array:
     return cl[: None if last is None else last + 1].at[:first].set(0)
 
@@ -152,7 +152,7 @@ def covariance(spectra: Any, band_limits: dict[str, int], dtype: Any) -> Array:
     return matrix
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@frugal_jit(static_argnums=(1, 2, 3))
 def _symmetric(entries: dict[tuple[int, int], Array], rows: int, lmax: int, dtype: Any) -> Array:
     matrix = jnp.zeros((rows, rows, lmax + 1), dtype)
     for (i, j), cl in entries.items():

@@ -116,7 +116,7 @@ def test_healpix_with_car_beats_each_alone(tmp_path):
 @pytest.mark.large
 @pytest.mark.parametrize("estimator", ["quadratic", "map"])
 def test_bandpowers_of_several_arrays_with_a_cut(estimator):
-    like = jl.JointObservation([array(**EFFECTS), array(beam=survey.BEAM**2)])
+    like = jl.JointObservation([array(noise=2, **EFFECTS), array(noise=2, beam=survey.BEAM**2)])
     obs = simulate(like).observation
     if estimator == "quadratic":
         unlensed = jl.Spectra(ee=0 * survey.spectra().ee, pp=survey.spectra().pp)

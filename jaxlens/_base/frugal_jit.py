@@ -1,4 +1,4 @@
-"""`jax.jit` for the programs of a reconstruction, whose memory is its peak."""
+"""`jax.jit` for the estimators' programs. They compile sooner, and take less memory."""
 
 import functools
 from collections.abc import Callable
@@ -35,10 +35,11 @@ def frugal_jit(**settings: Any) -> Callable[[Callable[..., Any]], Callable[..., 
             options = {name: value for name, value in _WANTED.items() if _is_known(name)}
             return jax.jit(function, compiler_options=options, **settings)
 
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            return (jitted() if control.is_eager(arguments) else nested)(*arguments)
+        @functools.wraps(function, updated=())
+        def call(*arguments: Any, **named: Any) -> Any:
+            return (jitted() if control.is_eager(arguments, named) else nested)(*arguments, **named)
 
+        call.clear_cache = lambda: (jitted().clear_cache(), nested.clear_cache())  # type: ignore[attr-defined]
         return call
 
     return decorate
