@@ -22,7 +22,7 @@ class Cleaning(NamedTuple):
     def maps_of(self, obs: MapObservation) -> Array:
         whitened = self.likelihood.unmixed(self.likelihood.data_of(obs))
         if self.temperature is not None:
-            whitened = whitened.at[:1].set(self.temperature.refilled(whitened[:1]))
+            whitened = whitened.at[:1].set(self.temperature.refilled(self.likelihood, whitened[:1]))
         return self.likelihood.pixels.colour(whitened)
 
 

@@ -80,7 +80,7 @@ class _Bands:
         starts = is_used * jax.random.normal(jax.random.key(0), (count, size), dtype)
         return jax.lax.fori_loop(0, _ROUNDS, improved, (starts, jnp.zeros(count, dtype)))
 
-    def fit(self, weighted: Array) -> Array:
+    def fit(self, weighted: Array, is_exact: bool = True) -> Array:
         if self._columns is None:
             return 0 * weighted if self._rings is None else self._rings.fit(weighted)
         if self._rings is None:
@@ -89,8 +89,11 @@ class _Bands:
         system = System(lambda x: (self._schur(x), None), lambda x: x + (gains * (slow @ x)) @ slow)
         goal = float(jnp.finfo(weighted.dtype).eps) ** _ACCURACY * jnp.linalg.norm(weighted)
         target = self._left_by_rings(weighted)
-        found = conjugate_gradients.solve(system, target, None, Stop(goal, _MOST_ITERATIONS))
-        part = self._by_columns(jnp.where(found.converged, found.x, jnp.nan))
+        if is_exact:
+            found = conjugate_gradients.solve(system, target, None, Stop(goal, _MOST_ITERATIONS))
+            part = self._by_columns(jnp.where(found.converged, found.x, jnp.nan))
+        else:
+            part = self._by_columns(system.preconditioner(target))
         return part + self._rings.fit(weighted - self._weights * part)
 
 
@@ -123,14 +126,14 @@ class _Modes:
     def _synthesize(self, amplitudes: Array) -> Array:
         return jax.linear_transpose(self._analyze, self._weights)(amplitudes)[0]
 
-    def fit(self, weighted: Array) -> Array:
-        part = self._bands.fit(weighted)
+    def fit(self, weighted: Array, is_exact: bool) -> Array:
+        part = self._bands.fit(weighted, is_exact)
         if self._inverse_gram is None:
             return part
         other = self._synthesize(
             self._inverse_gram @ self._analyze(weighted - self._weights * part)
         )
-        return part + other - self._bands.fit(self._weights * other)
+        return part + other - self._bands.fit(self._weights * other, is_exact)
 
 
 @pytree(leaves=("weights", "_modes"), static=("cut", "_grid"))
@@ -146,20 +149,29 @@ class CutFit:
         self.weights, self.cut, self._grid = weights, cut, grid
         self._modes = jax.lax.map(lambda x: _Modes(cut, box, grid, x), as_lines(weights, grid))
 
+    def _fit(self, weighted: Array, first: int, is_exact: bool) -> Array:
+        def of_row(item: tuple[Array, Array]) -> Array:
+            own = jax.tree.map(lambda x: x[item[0] if len(x) > 1 else 0], self._modes)
+            return own.fit(item[1], is_exact)
+
+        rows = first + jnp.arange(len(weighted))
+        return as_maps(jax.lax.map(of_row, (rows, as_lines(weighted, self._grid))), self._grid)
+
     def __call__(self, weighted: Array) -> Array:
         """The fit of maps, from their product with the weights. It is a symmetric operator."""
-        last = len(self.weights) - 1
-
-        def of_row(item: tuple[Array, Array]) -> Array:
-            own = jax.tree.map(lambda x: x[item[0] if last else 0], self._modes)
-            return own.fit(item[1])
-
-        def fit(_: Any, maps: Array) -> Array:
-            lines = jax.lax.map(of_row, (jnp.arange(len(maps)), as_lines(maps, self._grid)))
-            return as_maps(lines, self._grid)
-
         # This tells JAX that the iteration is linear.
-        return jax.lax.custom_linear_solve(lambda x: x, weighted, fit, symmetric=True)
+        return jax.lax.custom_linear_solve(
+            lambda x: x, weighted, lambda _, maps: self._fit(maps, 0, True), symmetric=True
+        )
+
+    def nearly(self, weighted: Array, first: int) -> Array:
+        """The same without iterating, for the rows from `first` on. It is still symmetric."""
+        return self._fit(weighted, first, False)
+
+    def first_lines(self) -> list[Lines]:
+        """Of each band, in the first row."""
+        bands = jax.tree.map(lambda x: x[0], self._modes._bands)
+        return [lines for lines in (bands._rings, bands._columns) if lines]
 
     def of_temperature(self, values: Array) -> Array:
         """What the fit leaves of one map of the first row, to rounding."""

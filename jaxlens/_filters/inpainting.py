@@ -18,7 +18,7 @@ from jaxlens import grids
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._filters.cut_bands import Band
+from jaxlens._filters.cuts import Cuts
 from jaxlens._operations import single_precision
 from jaxlens._operations.fields import per_pixel
 from jaxlens._operations.own_maps import adjoint_synthesis
@@ -31,31 +31,32 @@ _MOST_SWEEPS = 32  # so that max_iterations still bounds the time for data with 
 _LARGE_SCALES = 15  # reionization, and the steep end of 1/f noise
 
 
-@pytree(leaves=("_spread", "areas", "_bands"), static=("grid", "_is_single"))
 class Footprint:
     """Transforms of Q and U in the observed pixels. The others have no area.
 
-    Nor are the `bands` of a cut observed, so they are inpainted too.
+    Nor are the modes of a cut observed, so they are inpainted too.
     """
 
-    def __init__(self, likelihood: MapLikelihood, areas: Array, bands: list[Band]):
+    def __init__(self, likelihood: MapLikelihood, areas: Array):
         self.grid, self._spread = likelihood.pixels.grid, likelihood.spread.rows(slice(-2, None))
-        self.areas, self._bands, self._is_single = areas, bands, False
+        self.areas, self._is_single = areas, False
+        self.cuts = Cuts(likelihood, len(likelihood.letters) - 2)
 
     def in_single_precision(self) -> "Footprint":
         other = copy.copy(self)
         other.areas, other._is_single = self.areas.astype(jnp.float32), True
         return other
 
-    def without_cut(self, maps: Array, is_adjoint: bool = False) -> Array:
-        """One band after the other. The adjoint is that under the areas."""
-        for band in self._bands[:: -1 if is_adjoint else 1]:
-            maps = jnp.stack([band.remove(row) for row in maps])
-        return maps
+    def without_cut(self, maps: Array) -> Array:
+        return maps - self.cuts.fit(maps, 1) if self.cuts else maps
+
+    def weighted_without_cut(self, weighted: Array) -> Array:
+        """The transpose of that."""
+        return weighted - self.cuts.fit(weighted, 0) if self.cuts else weighted
 
     def analyze(self, maps: Array, lmax: int) -> Array:
         adjoint: Any = single_precision.adjoint_synthesis if self._is_single else adjoint_synthesis
-        weighted = self.areas * self.without_cut(maps, True)
+        weighted = self.weighted_without_cut(self.areas * maps)
         return self._spread.adjoint(adjoint, weighted, lmax=lmax, spin=2)
 
     def synthesize(self, alm: Array) -> Array:

@@ -17,7 +17,6 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._filters.cut_bands import bands_of
 from jaxlens._filters.inpainting import Footprint, LargeScales, Sweeps
 from jaxlens._filters.leftover import Leftover
 from jaxlens._filters.uneven import UnevenNoise
@@ -44,7 +43,7 @@ class Completed(NamedTuple):
     leaves=(
         "uneven",
         "_leftover",
-        "_footprint",
+        "_areas",
         "_density",
         "_beyond",
         "_contrast",
@@ -60,12 +59,11 @@ class PolarizedInverse:
         depth, self._density = likelihood.relative_depth()[-2:], likelihood.mean_density()[-1]
         # Shallow pixels count as partly masked, or their noise would pass for sky.
         trust = jnp.minimum(jnp.sqrt(depth / _SHALLOW), 1)
-        areas = trust * likelihood.pixels.polarized().areas()
-        bands, self._leftover = bands_of(likelihood, areas.mean(0)), Leftover(likelihood)
-        self._footprint = footprint = Footprint(likelihood, areas, bands)
+        self._areas = trust * likelihood.pixels.polarized().areas()
+        footprint, self._leftover = Footprint(likelihood, self._areas), Leftover(likelihood)
         self._beyond = depth * power(trust, -1)
         self.uneven = UnevenNoise(likelihood, (depth * power(trust, -2)).mean(0))
-        is_masked = bool(bands) | (footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5))
+        is_masked = bool(footprint.cuts) | (footprint.areas.mean(0).sum() < 4 * np.pi * (1 - 1e-5))
         total = (signal + polarized_noise(likelihood)) * self._density
         modes = jnp.arange(1, 2 * likelihood.reach + 2, 2, dtype=total.dtype)
         self._contrast = jnp.maximum(jnp.average(total[0], weights=modes), 1)
@@ -73,7 +71,8 @@ class PolarizedInverse:
         self._sweeps = Sweeps(footprint, total, is_masked)
 
     def complete(self, likelihood: MapLikelihood, values: Array) -> Completed:
-        footprint, maps = self._footprint, likelihood.pixels.polarized().colour(values)
+        footprint = Footprint(likelihood, self._areas)
+        maps = likelihood.pixels.polarized().colour(values)
         large, maps = self._large_scales.fit(footprint, footprint.without_cut(maps), 0.0)
         nothing = jnp.zeros((2, alms.size(likelihood.reach)), jnp.complex64)
         fit, rest = self._sweeps.fit(footprint, maps, nothing)
@@ -85,7 +84,7 @@ class PolarizedInverse:
 
         This is the transpose of `complete`, so together they are positive whatever the quadrature.
         """
-        footprint, beyond = self._footprint, self._beyond * sky.beyond
+        footprint, beyond = Footprint(likelihood, self._areas), self._beyond * sky.beyond
         if not self._leftover.is_white(likelihood):
             root = jnp.sqrt(self._beyond * footprint.areas)
             beyond = (
@@ -97,5 +96,5 @@ class PolarizedInverse:
         )
         pulled = self._sweeps.fit(footprint, pulled, -weighted)[1]
         pulled = self._large_scales.fit(footprint, pulled, -sky.large / self._contrast)[1]
-        pulled = footprint.without_cut(pulled, True)
-        return likelihood.pixels.polarized().colour(self._density * footprint.areas * pulled)
+        pulled = footprint.weighted_without_cut(footprint.areas * pulled)
+        return likelihood.pixels.polarized().colour(self._density * pulled)

@@ -23,7 +23,8 @@ from jaxlens import alm as alms
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._data.map_likelihood import MapLikelihood
-from jaxlens._filters.cut_bands import Refill, bands_of
+from jaxlens._filters.cuts import Cuts
+from jaxlens._filters.refill import Refill
 from jaxlens._operations import single_precision
 from jaxlens._operations.own_maps import adjoint_synthesis
 from jaxlens._operations.transforms import synthesis
@@ -160,14 +161,16 @@ class NeighbourRegression:
         self._jump = 1 + _whitened_spectrum(likelihood, signal)[-1]
         shared = _shared_spectra(likelihood, signal)
         self._factor = regression(self._grid, *_fields(likelihood, shared), self._jump)
-        self._unlensed, bands = _Unlensed(likelihood, shared), bands_of(likelihood, root[0] ** 2)
-        self._refill = Refill(bands, self._regressed, root) if bands else None
+        self._unlensed, cuts = _Unlensed(likelihood, shared), Cuts(likelihood)
+        self._refill = Refill(cuts, self._regressed, root) if cuts else None
 
     def _regressed(self, values: Array) -> Array:
         return inverse_covariance(self._grid, self._factor, values)
 
-    def refilled(self, values: Array) -> Array:
-        return values if self._refill is None else self._refill(self._regressed, values)
+    def refilled(self, likelihood: MapLikelihood, values: Array) -> Array:
+        if self._refill is None:
+            return values
+        return self._refill(Cuts(likelihood), self._regressed, values)
 
     def __call__(self, likelihood: MapLikelihood, values: Array, others: ArrayLike | None) -> Array:
         """It iterates on the unlensed map, if the filter has costlier parts, or would otherwise
@@ -186,14 +189,14 @@ class NeighbourRegression:
                 system, x, replace(_REFINEMENT, floor=floor)
             )
 
-        values = self.refilled(values)
+        values = self.refilled(likelihood, values)
         if others is not None or likelihood.has_directions or len(likelihood.arrays) > 1:
             weighted = refined(values)
         else:
             weighted = jax.lax.cond(self._jump > _SHARP_JUMP, refined, self._regressed, values)
-        return (
-            weighted if self._refill is None else self._refill.transposed(self._regressed, weighted)
-        )
+        if self._refill is None:
+            return weighted
+        return self._refill.transposed(Cuts(likelihood), self._regressed, weighted)
 
 
 @pytree(leaves=("_deviation", "_cholesky"), static=())
