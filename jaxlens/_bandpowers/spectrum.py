@@ -19,6 +19,7 @@ from jaxlens._bandpowers.result import Bandpowers
 from jaxlens._bandpowers.skies import skies
 from jaxlens._base import checks
 from jaxlens._consistency.vetting import vet
+from jaxlens._data.likelihoods import sharing_cut_fits
 from jaxlens._data.observation import Observation
 from jaxlens._estimators.posterior import MAX_ITERATIONS
 from jaxlens._estimators.run_settings import stored_reach
@@ -83,7 +84,7 @@ def lensing_spectrum(
     count = _checked_simulations(ESTIMATORS[estimator] if simulations is None else simulations)
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 2, checks.MAX_LMAX)
     edges, parts, team = _checked_edges(edges, lmax_potential), parts_of(obs), jobs.Team(devices)
-    with contextlib.closing(new_archive()) as archive:
+    with contextlib.closing(new_archive()) as archive, sharing_cut_fits():
         team.together(lambda: archive.open(checkpoint if team.leads else None))
         stored = team.leaders(team.together(lambda: stored_reach(archive, parts[0])))
         options: dict[str, Any] = {"last": stored and int(stored), "check": check_data}

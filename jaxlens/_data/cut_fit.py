@@ -33,7 +33,7 @@ _ROUNDS, _STEPS, _DAMPED = 3, 5, (0.3, 0.9)
 
 
 @pytree(leaves=("_weights", "_rings", "_columns", "_slow", "_gains"), static=())
-class _Bands:
+class Bands:
     """Either kind of waves may be None."""
 
     def __init__(self, rings: Waves | None, columns: Waves | None, weights: Array):
@@ -80,6 +80,11 @@ class _Bands:
         starts = is_used * jax.random.normal(jax.random.key(0), (count, size), dtype)
         return jax.lax.fori_loop(0, _ROUNDS, improved, (starts, jnp.zeros(count, dtype)))
 
+    def patterns(self) -> list["Lines | SharedPatterns"]:
+        """Sets of them that are orthonormal under the weights."""
+        lines = [x for x in (self._rings, self._columns) if x]
+        return lines if self._slow is None else [*lines, SharedPatterns(self)]
+
     def fit(self, weighted: Array, is_exact: bool = True) -> Array:
         if self._columns is None:
             return 0 * weighted if self._rings is None else self._rings.fit(weighted)
@@ -97,6 +102,29 @@ class _Bands:
         return part + self._rings.fit(weighted - self._weights * part)
 
 
+class SharedPatterns:
+    """Where both bands nearly make the same pattern, the difference. It hugs the mask's corners.
+
+    It acts as `Lines` do, with one wave in each line.
+    """
+
+    def __init__(self, bands: Bands):
+        self._bands, self.shape = bands, (len(bands._slow), 1)
+        self._norms = jnp.sqrt(bands._gains + 1)[:, None]
+
+    def analyze(self, weighted: Array) -> Array:
+        return self._norms * (self._bands._slow @ self._bands._left_by_rings(weighted))[:, None]
+
+    def synthesize(self, amplitudes: Array) -> Array:
+        bands = self._bands
+        part = bands._by_columns((self._norms * amplitudes)[:, 0] @ bands._slow)
+        return part - bands._rings.fit(bands._weights * part)
+
+    def leverages(self, weights: Array) -> Array:
+        """The share of each pattern that the bands have in common."""
+        return jnp.maximum(1 - power(self._norms[:, 0], -2), 0) * (self._norms[:, 0] > 0)
+
+
 @pytree(leaves=("_weights", "_bands", "_inverse_gram"), static=("_others", "_shape"))
 class _Modes:
     def __init__(self, cut: Cut, box: Box | None, grid: RingGrid, weights: Array):
@@ -106,7 +134,7 @@ class _Modes:
             None if box is None else box.shape,
         )
         self._inverse_gram = None
-        self._bands = _Bands(*waves_of(cut, box, grid), weights)
+        self._bands = Bands(*waves_of(cut, box, grid), weights)
         if self._others:
             count = 2 * len(self._others)
 
@@ -168,10 +196,8 @@ class CutFit:
         """The same without iterating, for the rows from `first` on. It is still symmetric."""
         return self._fit(weighted, first, False)
 
-    def first_lines(self) -> list[Lines]:
-        """Of each band, in the first row."""
-        bands = jax.tree.map(lambda x: x[0], self._modes._bands)
-        return [lines for lines in (bands._rings, bands._columns) if lines]
+    def bands_of_first_row(self) -> Bands:
+        return jax.tree.map(lambda x: x[0], self._modes._bands)
 
     def of_temperature(self, values: Array) -> Array:
         """What the fit leaves of one map of the first row, to rounding."""

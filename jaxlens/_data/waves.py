@@ -173,3 +173,12 @@ class Lines:
     def fit(self, weighted: Array) -> Array:
         """Of a map, from its product with the weights."""
         return self.synthesize(self.analyze(weighted))
+
+    def leverages(self, weights: Array) -> Array:
+        """For each line, the most that its fit takes of any one pixel."""
+
+        def add(index: Array, total: Array) -> Array:
+            unit = jnp.zeros(self.shape, total.dtype).at[:, index].set(1)
+            return total + weights * self.synthesize(unit) ** 2
+
+        return jax.lax.fori_loop(0, self.shape[1], add, 0 * weights).max(self.axis)

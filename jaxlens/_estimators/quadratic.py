@@ -16,7 +16,7 @@ from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._consistency.vetting import vet
 from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihood import Likelihood
-from jaxlens._data.likelihoods import likelihood_of
+from jaxlens._data.likelihoods import likelihood_of, sharing_cut_fits
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import Observation, check_alike, checked_observation, modelled_to
 from jaxlens._estimators import direction_loss, edge_loss
@@ -125,9 +125,10 @@ def quadratic_estimate(
     qe = qe_of(spectra, letters, obs.lmax, dtype, pairs, harden, chain=chain, potentials=len(prior))
     prior = jnp.vstack([prior, *chain.priors(lmax_potential)])
     options: dict[str, Any] = {"check": check_data, "allow_sources": qe.profile is not None}
-    given = [modelled_to(leg, vet([leg], spectra, chain=chain, **options)) for leg in given]
-    given = list(map(Crop(given).observation, given))
-    legs = [likelihood_of(leg, spectra, chain) for leg in given]
+    with sharing_cut_fits():
+        given = [modelled_to(leg, vet([leg], spectra, chain=chain, **options)) for leg in given]
+        given = list(map(Crop(given).observation, given))
+        legs = [likelihood_of(leg, spectra, chain) for leg in given]
     keys = max((mean_field_keys(leg, mean_field, key) for leg in legs), key=len)
     filters = [filter_of(lensed_model(leg, qe, lmax_potential)) for leg in legs]
     stop, solutions = filter_stop(legs[0], keys, limit), []

@@ -22,6 +22,7 @@ from jaxlens._base.callers import warn_caller
 from jaxlens._base.progress import tqdm
 from jaxlens._consistency.vetting import vet
 from jaxlens._data.cropping import Crop
+from jaxlens._data.likelihoods import sharing_cut_fits
 from jaxlens._data.observation import Observation, checked_observation, modelled_to
 from jaxlens._estimators import implicit
 from jaxlens._estimators.checkpoint import Checkpoint, new_archive
@@ -112,7 +113,7 @@ def reconstruct(
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     chain = chain_of(distortions, checked_observation(obs).fields, lmax_potential, obs.beam.dtype)
     given, spectra = spectra, with_potential(spectra, chain, lmax_potential)
-    with contextlib.closing(new_archive()) as archive:
+    with contextlib.closing(new_archive()) as archive, sharing_cut_fits():
         archive.open(checkpoint)
         last = vet([obs], spectra, check=check_data, last=stored_reach(archive, obs), chain=chain)
         obs, archive.entries["lmax_maps"] = modelled_to(obs, last), last

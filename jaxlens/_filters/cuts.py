@@ -6,10 +6,10 @@ hardly show, and each of those would slow the filter.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlens._data.cut_fit import SharedPatterns
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.waves import Lines, as_lines, as_maps
 from jaxlens.grids import RingGrid
@@ -21,7 +21,7 @@ class Band(NamedTuple):
     Its waves, times the root of the weights, are orthonormal.
     """
 
-    lines: Lines
+    lines: Lines | SharedPatterns
     root: Array
     grid: RingGrid
     start: int
@@ -34,15 +34,6 @@ class Band(NamedTuple):
     def synthesize(self, amplitudes: Array) -> Array:
         own = as_maps(self.root * self.lines.synthesize(amplitudes), self.grid)
         return jnp.pad(own, (self.start, self.size - self.start - self.grid.npix))[None]
-
-    def leverages(self) -> Array:
-        """For each line, the most that its fit takes of any one pixel."""
-
-        def add(index: Array, total: Array) -> Array:
-            unit = jnp.zeros(self.lines.shape, total.dtype).at[:, index].set(1)
-            return total + (self.root * self.lines.synthesize(unit)) ** 2
-
-        return jax.lax.fori_loop(0, self.lines.shape[1], add, 0 * self.root).max(self.lines.axis)
 
 
 class Cuts:
@@ -65,7 +56,9 @@ class Cuts:
             if cut is None:
                 parts.append(0 * own)
                 continue
-            weights = cut.weights[self._first :][: len(own)] if len(cut.weights) > 1 else cut.weights
+            weights = (
+                cut.weights[self._first :][: len(own)] if len(cut.weights) > 1 else cut.weights
+            )
             fit = cut.nearly(weights**exponent * own, self._first)
             parts.append((weights ** (1 - exponent) * fit).astype(own.dtype))
         return jnp.hstack(parts)
@@ -75,6 +68,9 @@ class Cuts:
         for cut, grid in zip(self._fits, self._spread.grids, strict=True):
             if cut is not None:
                 root = as_lines(jnp.sqrt(cut.weights[0]), grid)
-                bands += [Band(lines, root, grid, start, size) for lines in cut.first_lines()]
+                bands += [
+                    Band(lines, root, grid, start, size)
+                    for lines in cut.bands_of_first_row().patterns()
+                ]
             start += grid.npix
         return bands

@@ -18,45 +18,58 @@ from jaxlens._filters.cuts import Band, Cuts
 from jaxlens._solvers.chebyshev import chebyshev_move
 from jaxlens._solvers.conjugate_gradients import Operator, varying_like
 
-_SWEEPS, _POWER_STEPS, _EXACT_AMPLITUDES = 6, 12, 384
+_SWEEPS, _POWER_STEPS, _EXACT_AMPLITUDES = 6, 12, 192
 _SHORT = 0.1  # as a leverage: without such a line, the exact fit gains nothing
 
 
 @pytree(leaves=("_chosen", "_inverse"), static=())
-class _ShortLines:
-    """The exact fit under K of the lines whose waves take the most, which sweeps would not mend."""
+class _Corners:
+    """The exact fit under K of the patterns that take the most of a few pixels, and so of the sky:
+    the waves of short lines, and what the bands nearly share. Sweeps would not mend those.
+    """
 
-    def __init__(self, band: Band, inverse: Operator):
-        lines, waves = band.lines.shape
-        count = min(max(_EXACT_AMPLITUDES // waves, 1), lines)
-        leverages, self._chosen = jax.lax.top_k(band.leverages(), count)
-        used = waves * jnp.sum(leverages > _SHORT)
+    def __init__(self, bands: list[Band], inverse: Operator):
+        self._chosen, used = [], []
+        for band in bands:
+            lines, waves = band.lines.shape
+            count = min(max(_EXACT_AMPLITUDES // waves, 1), lines)
+            leverages, chosen = jax.lax.top_k(band.lines.leverages(band.root**2), count)
+            self._chosen.append(chosen)
+            used.append(jnp.repeat(leverages > _SHORT, waves))
+        is_used, dtype = jnp.concatenate(used), bands[0].root.dtype
+        order = jnp.argsort(~is_used)
 
         def add(index: Array, gram: Array) -> Array:
-            unit = jax.nn.one_hot(index, len(gram), dtype=gram.dtype)
-            return gram.at[index].set(self._analyze(band, inverse(self._synthesize(band, unit))))
+            pattern = self._synthesize(bands, jax.nn.one_hot(order[index], order.size, dtype=dtype))
+            return gram.at[order[index]].set(is_used * self._analyze(bands, inverse(pattern)))
 
-        empty = varying_like(jnp.zeros((count * waves,) * 2, leverages.dtype), leverages)
-        gram = jax.lax.fori_loop(0, used, add, empty) * (jnp.arange(len(empty)) < used)
+        empty = varying_like(jnp.zeros((order.size,) * 2, dtype), is_used)
+        gram = jax.lax.fori_loop(0, is_used.sum(), add, empty)
         self._inverse = jnp.linalg.pinv(gram, hermitian=True)
 
-    def _analyze(self, band: Band, whitened: Array) -> Array:
-        return band.analyze(whitened)[self._chosen].ravel()
+    def _analyze(self, bands: list[Band], whitened: Array) -> Array:
+        parts = zip(bands, self._chosen, strict=True)
+        return jnp.concatenate([band.analyze(whitened)[chosen].ravel() for band, chosen in parts])
 
-    def _synthesize(self, band: Band, amplitudes: Array) -> Array:
-        every = jnp.zeros(band.lines.shape, amplitudes.dtype)
-        return band.synthesize(every.at[self._chosen].set(amplitudes.reshape(self._chosen.size, -1)))
+    def _synthesize(self, bands: list[Band], amplitudes: Array) -> Array:
+        total: Array | float = 0.0
+        for band, chosen in zip(bands, self._chosen, strict=True):
+            own, amplitudes = jnp.split(amplitudes, [chosen.size * band.lines.shape[1]])
+            every = jnp.zeros(band.lines.shape, own.dtype)
+            total += band.synthesize(every.at[chosen].set(own.reshape(chosen.size, -1)))
+        return jnp.asarray(total)
 
-    def __call__(self, band: Band, weighted: Array) -> Array:
-        return self._synthesize(band, self._inverse @ self._analyze(band, weighted))
+    def __call__(self, bands: list[Band], weighted: Array) -> Array:
+        return self._synthesize(bands, self._inverse @ self._analyze(bands, weighted))
 
 
-@pytree(leaves=("_short", "_largest"), static=())
+@pytree(leaves=("_corners", "_largest"), static=())
 class Refill:
     """Its `inverse` is K."""
 
     def __init__(self, cuts: Cuts, inverse: Operator, like: Array):
-        self._short = [_ShortLines(band, inverse) for band in cuts.bands()]
+        bands = cuts.bands()
+        self._corners = _Corners(bands, inverse) if bands else None
 
         def multiplied(_: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             vector = cuts.fit(inverse(now[0]), 0.5)
@@ -75,12 +88,13 @@ class Refill:
         return jax.lax.fori_loop(0, _SWEEPS, sweep, (values, 0 * values))[0]
 
     def __call__(self, cuts: Cuts, inverse: Operator, values: Array) -> Array:
-        values = self._swept(lambda x: cuts.fit(inverse(x), 0.5), values)
-        for short, band in zip(self._short, cuts.bands(), strict=True):
-            values -= short(band, inverse(values))
-        return values
+        """The corners go first, or the sweeps would spread their errors."""
+        if self._corners is not None:
+            values -= self._corners(cuts.bands(), inverse(values))
+        return self._swept(lambda x: cuts.fit(inverse(x), 0.5), values)
 
     def transposed(self, cuts: Cuts, inverse: Operator, weighted: Array) -> Array:
-        for short, band in zip(self._short[::-1], cuts.bands()[::-1], strict=True):
-            weighted -= inverse(short(band, weighted))
-        return self._swept(lambda x: inverse(cuts.fit(x, 0.5)), weighted)
+        weighted = self._swept(lambda x: inverse(cuts.fit(x, 0.5)), weighted)
+        if self._corners is None:
+            return weighted
+        return weighted - inverse(self._corners(cuts.bands(), weighted))

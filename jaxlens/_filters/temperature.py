@@ -39,6 +39,9 @@ from jaxlens.grids import RingGrid
 _DIRECT_MODES, _DIRECT_MODES_TIMES_PIXELS = 65**2, 2.5e8
 # It ends once a step adds a hundredth to the energy so far, or sooner if steps shrink quickly.
 _REFINEMENT = Stop(jnp.inf, limit=100, reduction=0.2, by_progress=True)
+# K continues the sky beyond its band limit, so a refill leaves steps of up to that jump in power.
+# The inner iterations take this share of it as noise in a cut's modes.
+_UNREFILLED = 1 / 3
 _SHARP_JUMP = 100  # in power at the band limit
 
 
@@ -180,11 +183,15 @@ class NeighbourRegression:
         which that of T need only be small.
         """
 
+        def covariance(x: Array) -> tuple[Array, None]:
+            cuts, result = Cuts(likelihood), self._unlensed(likelihood, x)
+            if cuts:
+                result += (_UNREFILLED * self._jump).astype(x.dtype) * cuts.fit(x, 0.5)
+            return result, None
+
         def refined(x: Array) -> Array:
             floor = 0.0 if others is None else _REFINEMENT.reduction * others
-            system = System(
-                lambda x: (self._unlensed(likelihood, x), None), self._regressed, idle=white_energy
-            )
+            system = System(covariance, self._regressed, idle=white_energy)
             return conjugate_gradients.in_single_precision(
                 system, x, replace(_REFINEMENT, floor=floor)
             )
