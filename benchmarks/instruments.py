@@ -1,7 +1,7 @@
 """The zoo's default survey with a pixel window, stripes and a Fourier cut, and with two arrays."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,11 @@ def instrument_response(settings: Settings) -> Iterator[Row]:
     yield from side_by_side(partial(response_of, settings, fields) for fields in ("TQU", "T"))
 
 
+def _rows(analysis: Analysis, observed: Callable[[int], Any], count: int) -> tuple[list, list]:
+    simulations = [analysis.simulate(one) for one in simulated_skies(count)]
+    return simulations, [analysis.measure(observed(seed)[1]) for seed in range(count)]
+
+
 def _amplitudes(settings: Settings, case: Row, effects: Row) -> np.ndarray:
     """Odd skies have pickup, and even ones were filtered. Splits each have the survey's noise."""
 
@@ -56,8 +61,7 @@ def _amplitudes(settings: Settings, case: Row, effects: Row) -> np.ndarray:
     options = {"edges": edges, "estimator": case["estimator"], "key": jax.random.key(0)}
     analysis = Analysis(obs, sky.spectra, **options, **sky.limits)
     analysis.prepare()
-    simulations = [analysis.simulate(one) for one in simulated_skies(case["skies"])]
-    rows = (analysis.measure(observed(seed)[1]) for seed in range(case["skies"]))
+    simulations, rows = _rows(analysis, observed, case["skies"])
     return np.array([analysis.bandpowers(row, simulations).amplitude for row in rows])
 
 

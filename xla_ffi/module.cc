@@ -74,6 +74,7 @@ void define(py::module_& module) {
   module.def("start_recording", jaxlens::start_recording);
   module.def("stop_recording", stop_recording);
   module.def("release_scratch", jaxlens::release_scratch);
+  module.def("trim_heap", jaxlens::trim_heap);
 }
 
 }  // namespace

@@ -27,9 +27,9 @@ from jaxlens.grids import RingGrid
 
 _ACCURACY = 0.65  # as a power of the rounding
 _MOST_DEFLATED, _MOST_ITERATIONS = 1024, 1000
-# Subspace iteration with Chebyshev's polynomials: it leaves 1e-7 of the eigenvectors above the
-# first of these eigenvalues, and raises that limit as far as it has room for those below.
-_ROUNDS, _STEPS, _DAMPED = 3, 5, (0.3, 0.9)
+# Subspace iteration with Chebyshev's polynomials. It damps the eigenvectors above the first of these
+# eigenvalues, and raises that limit as far as it has room for those below.
+_STEPS, _DAMPED, _DAMPING = 4, (0.3, 0.9), 1e7
 
 
 @pytree(leaves=("_weights", "_rings", "_columns", "_slow", "_gains"), static=())
@@ -65,7 +65,7 @@ class Bands:
         # Amplitudes that no wave has are eigenvectors too, but need no place among these.
         is_used = self._columns.factors.any(2).ravel()
 
-        def improved(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        def improved(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             lowest = jnp.clip(found[1].max(), *_DAMPED)
 
             def step(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -75,10 +75,12 @@ class Bands:
             damped = jax.lax.map(lambda x: jax.lax.fori_loop(0, _STEPS, step, (x, x))[1], found[0])
             basis = jnp.linalg.qr(damped.T)[0].T
             values, rotation = jnp.linalg.eigh(jax.lax.map(self._schur, basis) @ basis.T)
-            return rotation.T @ basis, values
+            damping = jnp.cosh(_STEPS * jnp.arccosh((1 + lowest) / (1 - lowest)))
+            return rotation.T @ basis, values, damping * found[2]
 
         starts = is_used * jax.random.normal(jax.random.key(0), (count, size), dtype)
-        return jax.lax.fori_loop(0, _ROUNDS, improved, (starts, jnp.zeros(count, dtype)))
+        first = starts, jnp.zeros(count, dtype), jnp.ones((), dtype)
+        return jax.lax.while_loop(lambda x: x[2] < _DAMPING, improved, first)[:2]
 
     def patterns(self) -> list["Lines | SharedPatterns"]:
         """Sets of them that are orthonormal under the weights."""

@@ -141,15 +141,24 @@ class MapLikelihood(Likelihood):
         return self.templates.covariance(values, kept, added)
 
     def covariance(self, values: Array, signal: Signal) -> tuple[Array, Array]:
-        """The signal and the background share their transforms."""
-        kept = self.templates.remove_transposed(values)
-        top = self.lmax if self.background is None else self.background.shape[-1] - 1
-        alm = self._to_sky(kept, top)
-        lensed, sky = signal(alms.scale(alms.resize(alm, self.lmax), self.beam))
-        observed = alms.resize(alms.scale(lensed, self.beam), top)
-        if self.background is not None:
-            observed += matrices.apply(self.background, alm)
-        added = self._from_sky(observed) + self.pixels.correlated_covariance(kept)
+        """The signal and the background share their transforms. The gain is taken out of their
+        spectra, which spares two passes over the coefficients.
+        """
+        kept, beam, background = (
+            self.templates.remove_transposed(values),
+            self.beam,
+            self.background,
+        )
+        top = self.lmax if background is None else background.shape[-1] - 1
+        unit = jnp.ones_like(self.whole_beam) if self.gain is None else power(self.gain, -1)
+        beam *= unit[:, : self.lmax + 1]
+        alm = self.transfer.adjoint(self.pixels.whiten(kept), top)
+        lensed, sky = signal(alms.scale(alms.resize(alm, self.lmax), beam))
+        observed = alms.resize(alms.scale(lensed, beam), top)
+        if background is not None:
+            observed = matrices.add_applied(observed, background * unit * unit[:, None], alm)
+        added = self.pixels.whiten(self.transfer.maps(observed))
+        added += self.pixels.correlated_covariance(kept)
         return self.templates.covariance(values, kept, added), sky
 
     def noise(self, key: Array) -> Array:

@@ -21,6 +21,7 @@ from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.shrinkage import Average, shrunk_mean
 from jaxlens._estimators.state import Optimizer, Report, SearchState, report_of
 from jaxlens._filters.wiener import Filter, Filtered
+from jaxlens._native import kernels
 from jaxlens._solvers.conjugate_gradients import Stop
 
 # Each filter shrinks the error that the last move caused. A fixed tolerance would let a small move
@@ -55,6 +56,7 @@ def step(
     """Consumes the state. Eagerly it is several programs, or XLA would add up their memory."""
     if checks.is_concrete(state.sky):
         state.sky.delete()  # the caller's reference would keep it through the peak
+        kernels.trim_heap()
     where = state.parameters, state.mean_field_at, state.progress, state.report
     lensing, plan = _lensing_and_plan(problem, *where, tolerance, limit)
     stop = Stop(plan.tolerance, limit, _FILTER_REDUCTION, plan.floor, plan.effort, True)

@@ -35,7 +35,7 @@ class Completed(NamedTuple):
     """Maps, continued to the whole sky."""
 
     large: Array  # the fit of the lowest multipoles
-    alm: Array  # E and B of the rest
+    alm: Array  # E and B of the rest, in single precision
     beyond: Array  # the maps above their band limit
 
 
@@ -77,7 +77,9 @@ class PolarizedInverse:
         nothing = jnp.zeros((2, alms.size(likelihood.reach)), jnp.complex64)
         fit, rest = self._sweeps.fit(footprint, maps, nothing)
         inside = footprint.analyze(rest, likelihood.reach)
-        return Completed(large, fit + inside, rest - footprint.synthesize(inside))
+        return Completed(
+            large, (fit + inside).astype(fit.dtype), rest - footprint.synthesize(inside)
+        )
 
     def pull_back(self, likelihood: MapLikelihood, sky: Completed, weighted: Array) -> Array:
         """Given the isotropic inverse of `sky.alm`.
@@ -90,7 +92,7 @@ class PolarizedInverse:
             beyond = (
                 self._leftover(likelihood, root * sky.beyond) * root * power(footprint.areas, -1)
             )
-        weighted = weighted * power(self._density, -1)  # for the range of single precision
+        weighted *= power(self._density, -1).astype(jnp.float32)  # for the range of that precision
         pulled = beyond + footprint.synthesize(
             weighted - footprint.analyze(beyond, likelihood.reach)
         )

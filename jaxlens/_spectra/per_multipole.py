@@ -5,6 +5,7 @@ Spectra vanish at some multipoles. There every inverse is 0, and every gradient 
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,3 +68,12 @@ def inverse(covariance: Array) -> Array:
 def apply(matrix: Array, alm: Array) -> Array:
     """Multiplies `(columns, nalm)` coefficients by the matrix of their multipole."""
     return functools.reduce(jnp.add, (alms.scale(a, matrix[:, j]) for j, a in enumerate(alm)))
+
+
+def add_applied(total: Array, matrix: Array, alm: Array) -> Array:
+    """That, added a column at a time. XLA would expand all entries to the coefficients at once."""
+
+    def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + alms.scale(*column), None
+
+    return jax.lax.scan(add, total, (alm, transpose(matrix)))[0]

@@ -10,6 +10,9 @@
 #include "runtime/profile.h"
 #include "runtime/threads.h"
 
+#if defined(__GLIBC__)
+#include <malloc.h>
+#endif
 #if defined(__SANITIZE_ADDRESS__)
 #include <sanitizer/asan_interface.h>
 #endif
@@ -86,6 +89,12 @@ Scratch::~Scratch() { unmap(keep(kind_, mapping_)); }
 
 void release_scratch() {
   for (const Scratch::Mapping& mapping : take_all()) unmap(mapping);
+}
+
+void trim_heap() {
+#if defined(__GLIBC__)
+  malloc_trim(0);
+#endif
 }
 
 void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {

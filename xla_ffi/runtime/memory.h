@@ -98,6 +98,9 @@ class Scratch {
 // Returns all kept scratch to the operating system.
 void release_scratch();
 
+// Likewise for what the process has freed. glibc keeps gigabytes of that after large compilations.
+void trim_heap();
+
 // Asks for huge pages behind memory that is about to be written for the first time.
 void prefer_huge_pages(void* data, std::size_t bytes);
 
