@@ -29,6 +29,7 @@ STUDIES = {
     "constants": ["zoo_constants"],
     "instruments": [
         "instrument_response",
+        "instrument_checks",
         "instrument_cost",
         "instrument_arrays",
         "instrument_bandpowers",

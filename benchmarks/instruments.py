@@ -13,25 +13,34 @@ from benchmarks.harness import Row, Settings, in_new_process
 from benchmarks.zoo import Sky, errors_apart, rounded, side_by_side
 from jaxlens._bandpowers.analysis import Analysis
 from jaxlens._bandpowers.skies import skies as simulated_skies
+from jaxlens._consistency.vetting import vet
 
 EFFECTS: dict[str, Any] = {"pixel_window": True, "stripes": 10, "cut": (90, 50)}
-_SKIES = 4
+_SKIES = 6
 _CASES = [("QU", "quadratic", 1, 16), ("TQU", "quadratic", 1, 24), ("TQU", "quadratic", 4, 10)]
 
 
-def _estimate(sky: Sky, fields: str, seed: int) -> Any:
-    options = {"lmax_potential": sky.top, "key": jax.random.key(seed), "check_data": False}
-    return jl.quadratic_estimate(sky.maps(fields), sky.spectra, **options).potential
+def _estimates(skies: list[Sky], fields: str) -> Any:
+    """Under `vmap` they share the simulations, which the default key makes the same anyway."""
+
+    def estimate(maps: Any) -> Any:
+        obs = skies[0].maps(fields)
+        obs.maps = maps
+        return jl.quadratic_estimate(obs, skies[0].spectra, lmax_potential=skies[0].top).potential
+
+    return jax.vmap(estimate)(np.array([sky.maps(fields).maps for sky in skies]))
 
 
 def response_of(settings: Settings, fields: str) -> list[Row]:
     """An unlensed sky with the same noise takes out most of the estimate's scatter."""
     responses = np.zeros((2, _SKIES, 4))
-    for (index, effects), seed in ((x, y) for x in enumerate(({}, EFFECTS)) for y in range(_SKIES)):
-        skies = [Sky(settings, None, seed, amplitude=x, **effects) for x in (1, 0)]
-        change = np.subtract(*(_estimate(sky, fields, seed) for sky in skies))
-        _, cross, true = skies[0].band_spectra(change, skies[0].truth.potential, 2, True)
-        responses[index, seed] = cross / true
+    for rows, effects in zip(responses, ({}, EFFECTS), strict=True):
+        seeds = [(seed, amplitude) for amplitude in (1, 0) for seed in range(_SKIES)]
+        skies = [Sky(settings, None, seed, amplitude=x, **effects) for seed, x in seeds]
+        changes = np.subtract(*np.split(np.asarray(_estimates(skies, fields)), 2))
+        for row, sky, change in zip(rows, skies, changes, strict=False):
+            _, cross, true = sky.band_spectra(change, sky.truth.potential, 2, True)
+            row[:] = cross / true
     shifts = (responses[1] - responses[0]) / responses[0].mean(0)
     error = shifts.std(0, ddof=1) / np.sqrt(_SKIES)
     return [{"fields": fields, "ratio": rounded(1 + shifts.mean(0)), "error": rounded(error)}]
@@ -78,6 +87,39 @@ def instrument_bandpowers(settings: Settings) -> Iterator[Row]:
     """The amplitude with the effects, less that on the same skies without them."""
     cases = (dict(zip(("fields", "estimator", "splits", "skies"), x, strict=True)) for x in _CASES)
     yield from side_by_side(partial(shift_of, settings, case) for case in cases)
+
+
+def _verdict(sky: Sky, obs: Any) -> str:
+    """The arguments that the tests of the data ask for."""
+    try:
+        vet([obs], sky.spectra, check=True)
+    except jl.DataMismatchError as error:
+        named = [name for name in ("fourier_cut", "fourier_noise") if name in error.cause]
+        return min(named, key=error.cause.index, default=error.cause)
+    return "passes"
+
+
+def unstated(settings: Settings, fields: str) -> list[Row]:
+    """Each survey has one effect."""
+    cases = {"filter": {"cut": EFFECTS["cut"]}, "stripes": {"stripes": EFFECTS["stripes"]}}
+    row = {"survey": None, "fields": fields}
+    for name, effects in (cases | {"pickup": cases["filter"] | {"pickup": True}}).items():
+        obs = (sky := Sky(settings, None, **effects)).maps(fields)
+        obs.fourier_cut = obs.fourier_noise = obs._box = None
+        row[name] = _verdict(sky, obs)
+    return [row]
+
+
+def stated(settings: Settings, survey: int) -> list[Row]:
+    skies = {"plain": Sky(settings, survey), "stated": Sky(settings, survey, **EFFECTS)}
+    verdicts = {name: _verdict(sky, sky.maps("TQU")) for name, sky in skies.items()}
+    return [{"survey": survey, "fields": "TQU"} | verdicts]
+
+
+def instrument_checks(settings: Settings) -> Iterator[Row]:
+    """The tests of the data, on effects that are left unstated, and on surveys that are right."""
+    jobs = [partial(unstated, settings, fields) for fields in ("T", "TQU")]
+    yield from side_by_side(jobs + [partial(stated, settings, survey) for survey in range(7)])
 
 
 def _map(sky: Sky, obs: Any) -> tuple[Row, Any]:
