@@ -27,8 +27,8 @@ from jaxlens.grids import RingGrid
 
 _ACCURACY = 0.65  # as a power of the rounding
 _MOST_DEFLATED, _MOST_ITERATIONS = 1024, 1000
-# Subspace iteration with Chebyshev's polynomials. It damps the eigenvectors above the first of these
-# eigenvalues, and raises that limit as far as it has room for those below.
+# Subspace iteration with Chebyshev's polynomials. It damps the eigenvectors above the first of
+# these eigenvalues, and raises that limit as far as it has room for those below.
 _STEPS, _DAMPED, _DAMPING = 4, (0.3, 0.9), 1e7
 
 
@@ -127,7 +127,7 @@ class SharedPatterns:
         return jnp.maximum(1 - power(self._norms[:, 0], -2), 0) * (self._norms[:, 0] > 0)
 
 
-@pytree(leaves=("_weights", "_bands", "_inverse_gram"), static=("_others", "_shape"))
+@pytree(leaves=("_weights", "_bands", "_inverse_grams"), static=("_others", "_shape"))
 class _Modes:
     def __init__(self, cut: Cut, box: Box | None, grid: RingGrid, weights: Array):
         self._weights, self._others, self._shape = (
@@ -135,19 +135,24 @@ class _Modes:
             cut.others,
             None if box is None else box.shape,
         )
-        self._inverse_gram = None
         self._bands = Bands(*waves_of(cut, box, grid), weights)
+        self._inverse_grams: dict[bool, Array] = {}  # by whether the bands' fit is exact
         if self._others:
-            count = 2 * len(self._others)
+            iterates = bool(cut.along_rings and cut.along_columns)
+            self._inverse_grams = {x: self._inverse_gram(x) for x in {True, not iterates}}
 
-            def column(index: Array) -> Array:
-                weighted = weights * self._synthesize(
-                    jax.nn.one_hot(index, count, dtype=weights.dtype)
-                )
-                return self._analyze(weighted - weights * self._bands.fit(weighted))
+    def _inverse_gram(self, is_exact: bool) -> Array:
+        """Of what the bands' fit leaves of the other modes. Only an exact one is a projection."""
+        count, weights = 2 * len(self._others), self._weights
 
-            values, vectors = jnp.linalg.eigh(jax.lax.map(column, jnp.arange(count)))
-            self._inverse_gram = (vectors * inverse_if_seen(values, -1)) @ vectors.T
+        def column(index: Array) -> Array:
+            weighted = weights * self._synthesize(jax.nn.one_hot(index, count, dtype=weights.dtype))
+            for _ in range(1 if is_exact else 2):
+                weighted -= weights * self._bands.fit(weighted, is_exact)
+            return self._analyze(weighted)
+
+        values, vectors = jnp.linalg.eigh(jax.lax.map(column, jnp.arange(count)))
+        return (vectors * inverse_if_seen(values, -1)) @ vectors.T
 
     def _analyze(self, weighted: Array) -> Array:
         modes = jnp.fft.fft2(weighted, self._shape, norm="ortho")[tuple(np.array(self._others).T)]
@@ -158,11 +163,10 @@ class _Modes:
 
     def fit(self, weighted: Array, is_exact: bool) -> Array:
         part = self._bands.fit(weighted, is_exact)
-        if self._inverse_gram is None:
+        if not self._others:
             return part
-        other = self._synthesize(
-            self._inverse_gram @ self._analyze(weighted - self._weights * part)
-        )
+        inverse = self._inverse_grams.get(is_exact, self._inverse_grams[True])
+        other = self._synthesize(inverse @ self._analyze(weighted - self._weights * part))
         return part + other - self._bands.fit(self._weights * other, is_exact)
 
 

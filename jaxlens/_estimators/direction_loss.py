@@ -20,10 +20,9 @@ from jaxlens._data.model import SkyModel
 from jaxlens._estimators.normalization import Normalized
 
 _STREAM = 2**31 - 4
-# Simulations of this many modes in all measure the loss to about 1%, when it is smoothed over this
-# deviation in log L. With more, the smoothing narrows as it should for a local linear fit.
-_MODES, _WIDTH, _MOST_SIMULATIONS = 2.5e5, 0.75, 6
-_OFFSET = 4  # in L, below which the loss is flat
+_MODES, _MOST_SIMULATIONS = 2.5e5, 6  # this many modes in all measure the loss to about 1%
+_WIDTH = 0.3  # in log L. The loss changes within an octave, where L passes the width of a cut
+_LOWEST_MODES = 36  # observed, in all simulations: the fit takes the loss as smooth over those
 
 
 def _modes(model: SkyModel) -> float:
@@ -36,17 +35,22 @@ def simulations(model: SkyModel) -> int:
     return min(math.ceil(_MODES / _modes(model)), _MOST_SIMULATIONS)
 
 
-def _spectrum(ell: Array) -> Array:
+def _scales(model: SkyModel, n0: Array) -> Array:
+    """L, which levels off where the footprint holds few modes."""
+    skies = simulations(model) * jax.lax.stop_gradient(model.likelihood.sky_fraction().max())
+    return jnp.arange(n0.shape[-1], dtype=n0.dtype) + jnp.sqrt(_LOWEST_MODES / skies)
+
+
+def _spectrum(scales: Array) -> Array:
     """Over N0. Each octave then shows alike."""
-    return (ell > 1) / (_OFFSET + ell) ** 2
+    return (scales**-2).at[:2].set(0)
 
 
 @frugal_jit()
 def simulated(model: SkyModel, n0: Array, key: Array) -> tuple[Array, Array]:
     """The potentials over the root of N0, and a sky with its change by them."""
     sky_key, potential_key = jax.random.split(jax.random.fold_in(key, _STREAM))
-    ell = jnp.arange(n0.shape[-1], dtype=n0.dtype)
-    white = alms.random(potential_key, (n0 != 0) * _spectrum(ell))
+    white = alms.random(potential_key, (n0 != 0) * _spectrum(_scales(model, n0)))
     sky, potentials = model.random_sky(sky_key), alms.scale(white, power(n0, 0.5))
 
     def lensed(potentials: Array) -> Array:
@@ -65,15 +69,15 @@ def response(likelihood: Likelihood, n0: Array, white: Array, estimates: Array) 
     return alms.spectrum(found, likelihood.within_footprint(white))
 
 
-def _smoothed(responses: Array, is_known: Array, width: float) -> Array:
+def _smoothed(responses: Array, is_known: Array, scales: Array) -> Array:
     """By a local linear fit in log L, up to a factor."""
     ell = jnp.arange(responses.shape[-1], dtype=responses.dtype)
-    modes, places = (2 * ell + 1) * is_known, jnp.log(ell + _OFFSET) / width
+    modes, places = (2 * ell + 1) * is_known, jnp.log(scales) / _WIDTH
 
     def around(centre: Array) -> Array:
         offsets = places - centre
         weights = modes * jnp.exp(-(offsets**2) / 2)
-        first, second = ((weights * _spectrum(ell) * offsets**n).sum(-1) for n in (1, 2))
+        first, second = ((weights * _spectrum(scales) * offsets**n).sum(-1) for n in (1, 2))
         return (weights * (second[:, None] - first[:, None] * offsets) * responses).sum(-1)
 
     return jnp.moveaxis(jax.lax.map(around, places), 0, -1)
@@ -82,8 +86,8 @@ def _smoothed(responses: Array, is_known: Array, width: float) -> Array:
 @frugal_jit()
 def corrected(found: Normalized, model: SkyModel, prior: Array, responses: Array) -> Normalized:
     """`responses` are those with the effects and without them."""
-    width = _WIDTH * min(_MODES / _modes(model), 1) ** 0.2
-    kept, whole = _smoothed(responses, found.n0[: responses.shape[1]] != 0, width)
+    n0 = found.n0[: responses.shape[1]]
+    kept, whole = _smoothed(responses, n0 != 0, _scales(model, n0))
     is_measured = (kept > 0) & (whole > 0)
     factors = jnp.where(is_measured, whole, 1) / jnp.where(is_measured, kept, 1)
     factors = jnp.pad(factors, [(0, len(prior) - len(factors)), (0, 0)], constant_values=1)

@@ -4,6 +4,7 @@ Delensed data have nearly the unlensed covariance, which is diagonal. So the app
 delens, divide by that covariance, and apply the adjoint of delensing.
 """
 
+import copy
 from typing import Any
 
 import jax
@@ -36,12 +37,19 @@ def lensed_b_power(model: SkyModel, pp: Array) -> Array | float:
 
 
 def isotropic_inverse(
-    model: SkyModel, noise: Array, lensing: Lensing | None, uneven: UnevenNoise | None = None
+    model: SkyModel,
+    noise: Array,
+    lensing: Lensing | None,
+    uneven: UnevenNoise | None = None,
+    unit: Array | float = 1.0,
 ) -> Operator:
     """For the model's last fields, as many as `noise` has rows, and as far in l as it reaches.
 
-    Without lensing it is exact. `uneven` corrects it for maps of Q and U.
+    Without lensing it is exact. `uneven` corrects it for maps of Q and U. It is multiplied by the
+    power `unit`, which can keep it within the range of single precision.
     """
+    model, noise = copy.copy(model), noise / unit
+    model.root /= jnp.sqrt(unit)
     rows, top, lmax = len(noise), noise.shape[-1] - 1, model.likelihood.lmax
     beam, signal = model.likelihood.beam[-rows:], model.covariance()[-rows:, -rows:]
     if lensing is not None:

@@ -46,7 +46,9 @@ class MapInverse:
     def operator(
         self, likelihood: MapLikelihood, isotropic: Operator | None, is_lensed: bool
     ) -> Operator:
-        """`isotropic` is the inverse for E and B on the whole sky, if they are observed."""
+        """`isotropic` is the inverse for E and B on the whole sky, if they are observed, times
+        their `white_power`.
+        """
 
         def apply(values: Array) -> Array:
             kept = likelihood.templates.remove(values)
@@ -69,10 +71,12 @@ class MapInverse:
             predicted = gain * spread.synthesis(
                 single_precision.synthesis, alms.scale(sky.alm[:1], self._slope)
             )
-            error = jnp.sqrt(jnp.abs(alms.dot(sky.alm, weighted).sum()))
+            unit = self.polarization.white_power
+            white = (x * (unit**-0.5).astype(jnp.float32) for x in (sky.alm, weighted))
+            error = jnp.sqrt(jnp.abs(alms.dot(*white).sum()))
             parts = [self.temperature(likelihood, values[:1] - predicted, error)]
             pull = spread.adjoint(
-                single_precision.adjoint_synthesis, gain * parts[0], lmax=likelihood.reach
+                single_precision.adjoint_synthesis, unit * gain * parts[0], lmax=likelihood.reach
             )
             weighted = weighted.at[:1].add(-alms.scale(pull.astype(weighted.dtype), self._slope))
         return jnp.concatenate([*parts, self.polarization.pull_back(likelihood, sky, weighted)])

@@ -44,8 +44,8 @@ class MapFilter(Filter):
     def _preconditioner(self, lensing: Lensing | None) -> Operator:
         likelihood, isotropic = self._likelihood, None
         if self._inverse.polarization is not None:
-            uneven = self._inverse.polarization.uneven
-            isotropic = isotropic_inverse(self.model, polarized_noise(likelihood), lensing, uneven)
+            part, noise = self._inverse.polarization, polarized_noise(likelihood)
+            isotropic = isotropic_inverse(self.model, noise, lensing, part.uneven, part.white_power)
         return self._inverse.operator(likelihood, isotropic, lensing is not None)
 
     def _error(self, for_gradient: bool) -> Operator | None:
@@ -72,7 +72,8 @@ def inverse_noise(likelihood: Likelihood, accuracy: float | None = None) -> Oper
     if likelihood.has_white_noise:
         return lambda values: values
     fixed, covariance = jax.lax.stop_gradient(likelihood), likelihood.noise_covariance
-    weight, no_sky = power(polarized_noise(fixed), -1), 0 * fixed.beam * fixed.beam[:, None]
+    weight = power(polarized_noise(fixed) * fixed.mean_density()[-1], -1)
+    no_sky = 0 * fixed.beam * fixed.beam[:, None]
     isotropic = (lambda alm: alms.scale(alm, weight)) if "E" in fixed.letters else None
     near = map_inverse(fixed, no_sky).operator(fixed, isotropic, False)
     return lambda x: conjugate_gradients.inverse(covariance, near, x, _NOISE_ITERATIONS, accuracy)

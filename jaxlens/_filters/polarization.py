@@ -70,6 +70,11 @@ class PolarizedInverse:
         self._large_scales = LargeScales(footprint, is_masked * total / self._contrast)
         self._sweeps = Sweeps(footprint, total, is_masked)
 
+    @property
+    def white_power(self) -> Array:
+        """At the mean depth."""
+        return jnp.where(self._density > 0, power(self._density, -1), 1)
+
     def complete(self, likelihood: MapLikelihood, values: Array) -> Completed:
         footprint = Footprint(likelihood, self._areas)
         maps = likelihood.pixels.polarized().colour(values)
@@ -82,7 +87,7 @@ class PolarizedInverse:
         )
 
     def pull_back(self, likelihood: MapLikelihood, sky: Completed, weighted: Array) -> Array:
-        """Given the isotropic inverse of `sky.alm`.
+        """Given the isotropic inverse of `sky.alm`, times `white_power`.
 
         This is the transpose of `complete`, so together they are positive whatever the quadrature.
         """
@@ -92,7 +97,6 @@ class PolarizedInverse:
             beyond = (
                 self._leftover(likelihood, root * sky.beyond) * root * power(footprint.areas, -1)
             )
-        weighted *= power(self._density, -1).astype(jnp.float32)  # for the range of that precision
         pulled = beyond + footprint.synthesize(
             weighted - footprint.analyze(beyond, likelihood.reach)
         )

@@ -1,6 +1,7 @@
 """The estimators on small skies with a Fourier cut, stripes, a transfer and several arrays."""
 
 import copy
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 
 import jaxlens as jl
 from tests import small_survey as survey
+from tests.oracles import relative_error
 from tests.small_survey import LIMITS, LMAX, TOP
 
 GRID = jl.grids.fejer1(84, 168).band(0.7, 2.4)
@@ -164,3 +166,30 @@ def test_each_arrays_own_region_is_normalized_as_for_it_alone():
     for alone, side in zip(map(convergence, joint.arrays), (1, -1), strict=True):
         inside = side * np.cos(PHI) > 0.5
         assert (inside * both) @ alone / (inside @ alone**2) == pytest.approx(1, abs=0.03)
+
+
+def filter_of(obs, potential, spectra=None):
+    posterior = jl.Posterior(obs, spectra or survey.spectra(), **LIMITS, check_data=False)
+    return posterior.profile(potential)[1]
+
+
+@pytest.mark.large
+def test_a_cut_hardly_slows_the_filter_of_polarization_under_a_slanted_edge():
+    mask, counts = np.cos(THETA) + 0.5 * np.cos(PHI) > -0.2, []
+    for cut in (None, CUT, CUT | (np.hypot(LX, LY) < 9)):
+        sky = simulate(array(mask=mask, fourier_cut=cut))
+        counts.append(int(filter_of(sky.observation, sky.potential).iterations))
+    assert max(counts[1:]) <= 1.5 * counts[0], counts
+
+
+@pytest.mark.large
+def test_the_filter_takes_units_whose_square_is_beyond_single_precision():
+    sky, unit = simulate(array("TQU")), 1e-22
+    other, names = array("TQU", noise=4 * unit**2), ("tt", "te", "ee")
+    other.maps, spectra = unit * sky.observation.maps, survey.spectra()
+    scaled = jl.Spectra(**{n: unit**2 * getattr(spectra, n) for n in names}, pp=spectra.pp)
+    with warnings.catch_warnings(action="ignore", category=jl.PlausibilityWarning):
+        found = filter_of(other, sky.potential, scaled)
+    expected = filter_of(sky.observation, sky.potential)
+    assert found.converged and found.iterations <= expected.iterations + 2
+    assert relative_error(found.unlensed / unit, expected.unlensed) < 0.01
