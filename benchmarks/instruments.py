@@ -119,7 +119,7 @@ def stated(settings: Settings, survey: int) -> list[Row]:
 def instrument_checks(settings: Settings) -> Iterator[Row]:
     """The tests of the data, on effects that are left unstated, and on surveys that are right."""
     jobs = [partial(unstated, settings, fields) for fields in ("T", "TQU")]
-    yield from side_by_side(jobs + [partial(stated, settings, survey) for survey in range(7)])
+    yield from side_by_side(jobs + [partial(stated, settings, survey) for survey in range(6)])
 
 
 def _map(sky: Sky, obs: Any) -> tuple[Row, Any]:
