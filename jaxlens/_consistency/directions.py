@@ -8,7 +8,7 @@ filter shifts the amplitude by up to 4 V, and stripes by a fifth of V.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxlens._operations.own_maps import adjoint_synthesis
 
 _TOO_LITTLE, _TOO_MUCH = 0.004, 0.03  # in V
 _SIGNIFICANT = 8  # Gaussian deviations
+_DRAWS, _CONFIRMED = 8, 6  # further simulations, and deviations of theirs that confirm a finding
 _BANDS, _ANGLES = 6, 36  # of l, in a range of two octaves; and over half a circle
 _CLEARLY = 1.4  # as a ratio; a spectrum that is wrong in all directions alike may cause less
 _PEAK = 10  # times the median size
@@ -37,25 +38,36 @@ class _Finding(NamedTuple):
     evidence: float  # the gain in log-likelihood
 
 
-def _worst(sums: np.ndarray, modes: float, anywhere: bool) -> _Finding | None:
-    """Among runs of cells that start at 0, or if `anywhere` are narrow.
+class _Cells(NamedTuple):
+    sums: np.ndarray  # the data's power, the simulation's, and the number of modes
+    modes: float  # that are independent, in all of them
+    anywhere: bool  # whether narrow runs are tested too, beside those that start at 0
 
-    `sums` are the data's power and the simulation's.
+
+def _worst(draws: Sequence[_Cells]) -> _Finding | None:
+    """Among runs of cells. The first draw is the data, and any others are simulations of them.
+
+    A run weighs no more than its modes. Power beyond that has leaked from a few bright ones, as at
+    a pole or an edge. It scatters as those few do, which only the other draws can tell.
     """
-    totals = np.pad(np.cumsum(sums, axis=-1) / sums[1].sum(), [(0, 0), (1, 0)])
-    size = sums.shape[-1]
+    (sums, modes, anywhere), size = draws[0], draws[0].sums.shape[-1]
+    if not sums.any():
+        return None
+    totals = np.cumsum([draw.sums for draw in draws], axis=-1) / sums[1].sum()
+    totals = np.pad(totals, [(0, 0), (0, 0), (1, 0)]).swapaxes(0, 1)
     lengths = [n for n in 2 ** np.arange(size.bit_length()) if n <= max(size // 32, min(size, 4))]
     lengths = lengths if anywhere else []
     first = np.concatenate([np.zeros(size // 3, int), *(np.arange(size - n + 1) for n in lengths)])
     end = np.concatenate([np.arange(size // 3) + 1, *(np.arange(n, size + 1) for n in lengths)])
-    found, expected = np.maximum(totals[:, end] - totals[:, first], 1e-12)
-    ratio = found / expected
-    significance = np.abs(ratio - 1) / np.sqrt(1 + ratio**2) * np.sqrt(expected * modes)
-    matters = expected * (ratio - 1) ** 2 > np.where(ratio < 1, _TOO_LITTLE, _TOO_MUCH)
-    matters &= np.abs(np.log(ratio)) > math.log(_CLEARLY)
-    evidence = (
-        modes * expected * (ratio - 1 - np.log(ratio)) * matters * (significance > _SIGNIFICANT)
-    )
+    found, expected, held = np.maximum(totals[..., end] - totals[..., first], 1e-12)
+    (ratio, *others), share = found / expected, np.minimum(expected, held)[0]
+    significance = np.abs(ratio - 1) / np.sqrt(1 + ratio**2) * np.sqrt(share * modes)
+    matters = share * (ratio - 1) ** 2 > np.where(ratio < 1, _TOO_LITTLE, _TOO_MUCH)
+    matters &= (np.abs(np.log(ratio)) > math.log(_CLEARLY)) & (significance > _SIGNIFICANT)
+    if others:
+        logs = np.log(others)
+        matters &= np.abs(np.log(ratio) - logs.mean(0)) > _CONFIRMED * logs.std(0, ddof=1)
+    evidence = modes * share * (ratio - 1 - np.log(ratio)) * matters
     if not evidence.any():
         return None
     return _Finding(*(x[evidence.argmax()].item() for x in (first, end, ratio, evidence)))
@@ -66,12 +78,11 @@ class _Modes(NamedTuple):
     ell: np.ndarray  # or 0 for those that are not tested
     cells: list[np.ndarray]  # for each way to group them; the last has many in each group
     share: float  # the independent modes behind each power
-    from_zero: (
-        bool  # for bands: a cut's fit leaves strong modes in others, and rings have no others
-    )
+    # For bands: a cut's fit leaves strong modes in others, and rings have no others.
+    from_zero: bool
 
-    def findings(self, tested: np.ndarray) -> list[_Finding | None]:
-        """For each way, in the last two octaves of these multipoles."""
+    def grouped(self, tested: np.ndarray) -> list[_Cells]:
+        """In each way, those in the last two octaves of these multipoles."""
         last = np.flatnonzero(tested)[-1]
         index = np.minimum(self.ell.astype(int), last)
         is_used = (self.ell > last / 4) & (self.ell <= last) & tested[index]
@@ -80,18 +91,18 @@ class _Modes(NamedTuple):
 
         def summed(cell: np.ndarray) -> np.ndarray:
             size = cell.max(initial=0) + 1
-            sums = [np.bincount(band * size + cell, power, _BANDS * size) for power in powers]
-            return np.reshape(sums, (2, _BANDS, size))
+            sums = [np.bincount(band * size + cell, x, _BANDS * size) for x in (*powers, None)]
+            return np.reshape(sums, (3, _BANDS, size))
 
-        sums, scales = [summed(cell[is_used]) for cell in self.cells], np.zeros((2, _BANDS, 1))
-        for row, (found, expected) in enumerate(sums[-1].swapaxes(0, 1)):
+        sums, scales = [summed(cell[is_used]) for cell in self.cells], np.zeros((3, _BANDS, 1))
+        for row, (found, expected, _) in enumerate(sums[-1].swapaxes(0, 1)):
             if (is_filled := expected > expected.mean() / 4).any():
                 typical = max(np.median(found[is_filled] / expected[is_filled]), 1e-100)
-                scales[:, row, 0] = counts[row] / expected.sum() / np.array([typical, 1])
-        modes = self.share * counts.sum()
+                unit = counts[row] / expected.sum()
+                scales[:, row, 0] = unit / typical, unit, 1
         anywhere = [not self.from_zero] * (len(sums) - 1) + [True]
         return [
-            _worst((part * scales).sum(1), modes, narrow) if scales.any() else None
+            _Cells((part * scales).sum(1), self.share * counts.sum(), narrow)
             for part, narrow in zip(sums, anywhere, strict=True)
         ]
 
@@ -116,7 +127,9 @@ def _of_a_box(field: Field, weighted: np.ndarray, box: Box, cut: Cut | None) -> 
 def _of_rings(field: Field, weighted: np.ndarray, cut: Cut | None) -> _Modes:
     assert field.grid is not None
     lmax, areas = int(np.flatnonzero(field.used.any(0))[-1]), field.grid.pixel_weights()
-    alm = adjoint_synthesis(jnp.asarray(weighted, jnp.float32), field.grid, lmax=lmax)
+    # White noise then has the same power at every order, however the pixels crowd at the poles.
+    maps = jnp.asarray(np.sqrt(areas) * weighted, jnp.float32)
+    alm = adjoint_synthesis(maps, field.grid, lmax=lmax)
     ell, m = (np.asarray(x) for x in Layout(lmax, lmax).multipoles(np))
     share = field.weights.sum() ** 2 / (field.weights**2 / areas).sum() / (4 * np.pi)
     powers = (np.abs(np.asarray(alm)).astype(float) ** 2).sum(1)
@@ -126,6 +139,12 @@ def _of_rings(field: Field, weighted: np.ndarray, cut: Cut | None) -> _Modes:
 
 def _strongest(findings: Sequence[_Finding | None]) -> _Finding | None:
     return max(filter(None, findings), key=lambda found: found.evidence, default=None)
+
+
+def _findings(draws: Sequence[list[list[_Cells]]]) -> list[_Finding | None]:
+    """The strongest in each way to group the modes. A draw has those ways for each range of l."""
+    by_range = [map(_worst, zip(*ways, strict=True)) for ways in zip(*draws, strict=True)]
+    return [_strongest(found) for found in zip(*by_range, strict=True)]
 
 
 def _in_a_box(
@@ -175,9 +194,14 @@ def _without_peaks(weighted: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def unstated_directions(
-    obs: MapObservation, field: Field, weighted: np.ndarray, top: int | None = None
+    obs: MapObservation,
+    field: Field,
+    weighted: np.ndarray,
+    simulated: Callable[[int], np.ndarray],
+    top: int | None = None,
 ) -> str | None:
-    """`weighted` holds the data's rows and the simulation's. `obs` is as it was before cropping.
+    """`weighted` holds the data's rows and those of draw 0. `simulated` gives the same of further
+    draws, which are made only to confirm a finding. `obs` is as it was before cropping.
 
     With `top` it looks beyond lmax. That biases nothing, but may explain too much power there.
     """
@@ -187,12 +211,21 @@ def unstated_directions(
     last, ell = np.flatnonzero(used)[-1], np.arange(used.size)
     # A filter on masked maps leaves steps in the bright T, which fill its band at high l.
     ranges = [used, used & (ell <= last // 3)] if top is None else [np.arange(top + 1) > last]
-    weighted = _without_peaks(weighted, field.weights > 0)
     if not (ranges := [x for x in ranges if x.any()]) or (box is None and top is not None):
         return None
-    cut = obs.fourier_cut
-    modes = _of_rings(field, weighted, cut) if box is None else _of_a_box(field, weighted, box, cut)
-    *bands, wedge = map(_strongest, zip(*map(modes.findings, ranges), strict=True))
+
+    def grouped(maps: np.ndarray) -> list[list[_Cells]]:
+        pair, cut = (
+            _without_peaks(np.array([maps, weighted[1]]), field.weights > 0),
+            obs.fourier_cut,
+        )
+        modes = _of_rings(field, pair, cut) if box is None else _of_a_box(field, pair, box, cut)
+        return [modes.grouped(tested) for tested in ranges]
+
+    draws = [grouped(weighted[0])]
+    if not any(_findings(draws)):
+        return None
+    *bands, wedge = _findings(draws + [grouped(simulated(1 + i)) for i in range(_DRAWS)])
     return (
         _on_rings(field.name, bands[0]) if box is None else _in_a_box(field.name, box, bands, wedge)
     )

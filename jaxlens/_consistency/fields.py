@@ -40,7 +40,7 @@ class Field(NamedTuple):
 
     letters: str  # "T" or "EB"
     grid: RingGrid | None  # None for coefficients
-    simulated: Callable[[int], np.ndarray] | None  # such maps, of a sky that ends at this l
+    simulated: Callable[[int, int], np.ndarray] | None  # such maps, by the sky's last l and a draw
     splits: np.ndarray  # (splits, rows, npix or nalm), less the templates and 0 where unobserved
     weights: np.ndarray  # for maps (npix,), the inverse variance; for coefficients 1 / N_l
     beam: np.ndarray
@@ -84,13 +84,13 @@ def _sky_spectra(spectra: Spectra, chain: Chain, letters: str, last: int) -> np.
 
 
 @frugal_jit()
-def _simulated(like: MapObservation, lensed: Array) -> Array:
-    sky_key, noise_key = jax.random.split(jax.random.key(_SEED))
+def _simulated(like: MapObservation, lensed: Array, draw: int) -> Array:
+    sky_key, noise_key = jax.random.split(jax.random.key(_SEED - draw))
     return observed_maps(noise_key, alms.random(sky_key, lensed), like).maps
 
 
-def _rows_of(simulate: Callable[[int], np.ndarray], rows: slice, end: int) -> np.ndarray:
-    return simulate(end)[rows]
+def _rows_of(simulate: Callable[..., np.ndarray], rows: slice, end: int, draw: int) -> np.ndarray:
+    return simulate(end, draw)[rows]
 
 
 def _mean_by_mode(likelihood: MapLikelihood | None, rows: int, last: int) -> np.ndarray:
@@ -122,11 +122,11 @@ def fields_of(
         beam *= by_multipole(likelihood, "gain", 1)
         grid, used = first.grid, (beam != 0) & within(first.used_multipoles, last)
 
-        @functools.cache
-        def simulate(end: int) -> np.ndarray:
+        @functools.lru_cache(1)
+        def simulate(end: int, draw: int) -> np.ndarray:
             lensed = jnp.asarray(skies[1, :, : end + 1], first.beam.dtype)
             like = copy.copy(first)
-            like.maps = _simulated(modelled_to(first, end), lensed)
+            like.maps = _simulated(modelled_to(first, end), lensed, draw)
             return np.asarray(cleaning.maps_of(like))
     else:
         parts = [HarmonicLikelihood(first).data_of(split) for split in splits]

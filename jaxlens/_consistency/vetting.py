@@ -110,7 +110,9 @@ def _vetted(
             last = reach.most_likely_end(measured, first.lmax)
     if options.check:
         has_directions = grid and first.lmax >= FEWEST_MULTIPOLES and not options.only_sources
-        simulated = [[x.simulated(last)] if x.simulated and has_directions else [] for x in fields]
+        simulated = [
+            [x.simulated(last, 0)] if x.simulated and has_directions else [] for x in fields
+        ]
         with double_precision():
             arguments = simulated, last, beam_ends, options.allow_sources
             for error in _mismatches(first, measured, *arguments):
@@ -184,7 +186,12 @@ def _mismatches(
     def by_direction(index: int, top: int | None = None) -> str | None:
         if not (simulated[index] and isinstance(obs, MapObservation)):
             return None
-        return unstated_directions(obs, fields[index], weighted[index], top)
+        field: Any = fields[index]
+
+        def drawn(draw: int) -> np.ndarray:
+            return weighted_maps(field, last, field.simulated(last, draw))
+
+        return unstated_directions(obs, field, weighted[index], drawn, top)
 
     searched = [x for x in zip(fields, weighted, strict=True) if x[0].spin or not allow_sources]
     sources = [one for field, maps in searched for one in bright_sources(field, last, maps)]

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
+from jaxlens._consistency import directions
 from jaxlens._consistency.vetting import vet
 from tests import small_survey as survey
+from tests.operations.test_single_precision import without_x64
 
 LMAX, ZOOM = 160, 12
 BOX, HEALPIX = jl.grids.fejer1(224, 448).band(0.9, 2.3), jl.grids.healpix(64)
@@ -83,6 +85,24 @@ def test_stripes_are_refused_by_name_until_they_are_stated():
     with pytest.raises(jl.DataMismatchError, match=r"degrees from the lx axis.* fourier_noise"):
         check(observed(BOX, maps))
     assert check(observed(BOX, maps, fourier_noise=STRIPES)) == LMAX
+
+
+@pytest.mark.parametrize("noise", [1, 100])
+def test_bright_modes_that_leak_at_a_pole_or_an_edge_are_no_finding(monkeypatch, rng, noise):
+    monkeypatch.setattr(directions, "_SIGNIFICANT", 4)  # so that chance raises many alarms
+    grid = jl.grids.gauss_legendre(survey.TOP)
+    is_observed = (grid.angles()[0] < 2) & (rng.uniform(size=grid.npix) > 0.1)
+    weights = is_observed * grid.pixel_weights() / (noise * survey.NOISE)
+    for seed in range(8):
+        obs = survey.simulate("T", seed, grid=grid, inverse_variance=weights).observation
+        assert vet([obs], survey.spectra(), check=True) == survey.LMAX
+
+
+@pytest.mark.filterwarnings("ignore:.* is rounded to single precision")
+def test_a_finding_is_confirmed_in_single_precision():
+    maps = CASES["filter"][1](delivered(BOX))
+    with without_x64(), pytest.raises(jl.DataMismatchError, match="fourier_cut"):
+        check(observed(BOX, np.asarray(maps, np.float32)))
 
 
 def test_arrays_must_show_one_sky():
