@@ -118,14 +118,16 @@ def test_healpix_with_car_beats_each_alone(tmp_path):
 @pytest.mark.large
 @pytest.mark.parametrize("estimator", ["quadratic", "map"])
 def test_bandpowers_of_several_arrays_with_a_cut(estimator):
-    like = jl.JointObservation([array(noise=2, **EFFECTS), array(noise=2, beam=survey.BEAM**2)])
+    noise = 2 if estimator == "map" else 1  # the splits add as much again
+    arrays = array(noise=noise, **EFFECTS), array(noise=noise, beam=survey.BEAM**2)
+    like = jl.JointObservation(arrays)
     obs = simulate(like).observation
     if estimator == "quadratic":
         unlensed = jl.Spectra(ee=0 * survey.spectra().ee, pp=survey.spectra().pp)
         noises = [simulate(like, seed, unlensed).observation.arrays for seed in range(2, 6)]
         splits = [copy.deepcopy(obs) for _ in noises]
-        for split, noise in zip(splits, noises, strict=True):
-            for one, more in zip(split.arrays, noise, strict=True):
+        for split, own in zip(splits, noises, strict=True):
+            for one, more in zip(split.arrays, own, strict=True):
                 one.maps, one.inverse_variance = one.maps + 2 * more.maps, one.inverse_variance / 5
         obs = splits
     options = {"edges": [4, 16, 40], "estimator": estimator, "simulations": 4, "progress": False}
