@@ -59,7 +59,7 @@ def _change(
 
     def tangent_solve(derivative: Any, target: Unknowns) -> Unknowns:
         solve = functools.partial(linearized.solve, equations.blocks(), equations.accuracy)
-        return jax.lax.custom_linear_solve(derivative, target, solve, solve)
+        return jax.lax.custom_linear_solve(derivative, _tied(target), solve, solve)
 
     def potentials_and_sky(posterior: Posterior) -> tuple[Array, Array]:
         residuals = functools.partial(equations.residuals, posterior)
@@ -69,6 +69,14 @@ def _change(
         return lensing.potentials, posterior._model.with_every_row(sky)
 
     return jax.jvp(potentials_and_sky, (problem.posterior,), (change,))[1]
+
+
+def _tied(target: Unknowns) -> Unknowns:
+    """JAX transposes a solve only if every part of its target depends on the tangents. Some need
+    not: the data alone enter only their filter's equation, and a prior only the potential's.
+    """
+    zero = 0 * sum(leaf.ravel()[0] for leaf in jax.tree.leaves(target))
+    return jax.tree.map(lambda leaf: leaf + zero, target)
 
 
 class _Equations:

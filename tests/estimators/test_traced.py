@@ -106,7 +106,7 @@ def test_derivatives_of_a_masked_maximum_are_its_finite_differences():
             np.testing.assert_allclose(found, expected[name][row], rtol=0.01, err_msg=name)
 
 
-def test_forward_derivatives_in_the_data_of_a_full_sky():
+def test_derivatives_in_the_data_alone_of_a_full_sky():
     noise = 2 * survey.NOISE
     sky = jl.simulate(jax.random.key(0), spectra(), "EB", beam=beam(), noise=noise, **LIMITS)
     direction = jl.alm.random(jax.random.key(1), np.full((2, LMAX + 1), noise))
@@ -119,6 +119,23 @@ def test_forward_derivatives_in_the_data_of_a_full_sky():
     expected = (potential(alm + 0.05 * direction) - potential(alm - 0.05 * direction)) / 0.1
     found = jax.jvp(potential, (alm,), (direction,))[1]
     assert apart(sky.observation, found, expected) < 0.01 * apart(sky.observation, 0, expected)
+
+    def along(step):
+        return jl.alm.dot(expected, potential(alm + step * direction))
+
+    assert jax.grad(along)(0.0) == pytest.approx(float(jl.alm.dot(expected, expected)), rel=0.01)
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("name", ["amplitude", "angle"])
+def test_reverse_derivatives_in_what_enters_only_some_equations(name):
+    qu, here, step = maps(0), FIDUCIAL[name] + 0.005, 0.001 if name == "angle" else 0.02
+
+    def alone(x):
+        return loss(FIDUCIAL | {name: x}, qu, tolerance=1e-4, check_data=False)[0]
+
+    expected = (alone(here + step) - alone(here - step)) / (2 * step)
+    assert jax.grad(alone)(here) == pytest.approx(float(expected), rel=0.01)
 
 
 def test_what_cannot_be_traced_says_so(tmp_path):
