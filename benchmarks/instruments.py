@@ -1,7 +1,7 @@
 """The zoo's default survey with a pixel window, stripes and a Fourier cut, and with two arrays."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,13 @@ from jaxlens._consistency.vetting import vet
 
 EFFECTS: dict[str, Any] = {"pixel_window": True, "stripes": 10, "cut": (90, 50)}
 _SKIES = 6
-_CASES = [("QU", "quadratic", 1, 16), ("TQU", "quadratic", 1, 24), ("TQU", "quadratic", 4, 10)]
+_CASES = [  # with enough skies for an error below 0.015
+    ("TQU", "quadratic", 1, 20),
+    ("T", "quadratic", 1, 40),
+    ("TQU", "quadratic", 4, 12),
+    ("T", "quadratic", 4, 22),
+    ("QU", "map", 1, 24),
+]
 
 
 def _estimates(skies: list[Sky], fields: str) -> Any:
@@ -51,11 +57,6 @@ def instrument_response(settings: Settings) -> Iterator[Row]:
     yield from side_by_side(partial(response_of, settings, fields) for fields in ("TQU", "T"))
 
 
-def _rows(analysis: Analysis, observed: Callable[[int], Any], count: int) -> tuple[list, list]:
-    simulations = [analysis.simulate(one) for one in simulated_skies(count)]
-    return simulations, [analysis.measure(observed(seed)[1]) for seed in range(count)]
-
-
 def _amplitudes(settings: Settings, case: Row, effects: Row) -> np.ndarray:
     """Odd skies have pickup, and even ones were filtered. Splits each have the survey's noise."""
 
@@ -70,7 +71,8 @@ def _amplitudes(settings: Settings, case: Row, effects: Row) -> np.ndarray:
     options = {"edges": edges, "estimator": case["estimator"], "key": jax.random.key(0)}
     analysis = Analysis(obs, sky.spectra, **options, **sky.limits)
     analysis.prepare()
-    simulations, rows = _rows(analysis, observed, case["skies"])
+    simulations = [analysis.simulate(one) for one in simulated_skies(case["skies"])]
+    rows = [analysis.measure(observed(seed)[1]) for seed in range(case["skies"])]
     return np.array([analysis.bandpowers(row, simulations).amplitude for row in rows])
 
 
