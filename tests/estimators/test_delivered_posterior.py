@@ -158,6 +158,7 @@ def test_gradient_of_the_profile():
     assert (error < 0.05 * np.abs(exact_slopes().noise_log_determinant))[3:7].all()
 
 
+@pytest.mark.large
 def test_fluctuations_give_the_gradient_of_the_marginal_likelihood():
     known, here, batches, count = exact(HERE), posterior(HERE), 20, 200
 
@@ -186,6 +187,7 @@ def test_fluctuations_give_the_gradient_of_the_marginal_likelihood():
     assert np.abs(scores).max() < 4, dict(zip(NAMES, scores, strict=True))
 
 
+@pytest.mark.large
 def test_the_mean_fields_expectation_is_the_slope_of_the_log_determinant(monkeypatch):
     """It is quadratic in a simulated sky, so orthogonal skies give its mean without any scatter."""
     modes, key = dense.basis(UNLENSED)[0], jax.random.key(0)
