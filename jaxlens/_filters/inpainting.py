@@ -104,22 +104,24 @@ class Sweeps:
         rounded, source = maps.astype(jnp.float32), source.astype(jnp.complex64)
 
         def up_to(lmax: int) -> tuple[Array, Array]:
-            fit, rest = self._fit(footprint, rounded, alms.resize(source, lmax))
-            return alms.resize(fit, alms.lmax_of(source)), rest - rounded
+            fit, fitted = self._fit(footprint, rounded, alms.resize(source, lmax))
+            return alms.resize(fit, alms.lmax_of(source)), fitted
 
-        fit, change = self._in_band(up_to)
-        return fit, maps + change
+        fit, fitted = self._in_band(up_to)
+        return fit, maps - fitted
 
     def _fit(self, footprint: Footprint, maps: Array, source: Array) -> tuple[Array, Array]:
+        """The fit, and its maps."""
+        gain, loss = self._gain / self._largest, self._loss / self._largest
+
         def sweep(index: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            fit, rest, move = now
-            unfitted = source + footprint.analyze(rest, alms.lmax_of(source))
-            pull = alms.scale(unfitted, self._gain) - alms.scale(fit, self._loss)
-            move = chebyshev_move(index, move, pull / self._largest)
-            return fit + move, rest - footprint.synthesize(move), move
+            fit, fitted, move = now
+            unfitted = source + footprint.analyze(maps - fitted, alms.lmax_of(source))
+            move = chebyshev_move(index, move, alms.scale(unfitted, gain) - alms.scale(fit, loss))
+            return fit + move, footprint.synthesize(fit + move), move
 
         zero = jnp.zeros_like(source)
-        first = varying_like((zero, maps, zero), maps, source, self._gain)
+        first = varying_like((zero, jnp.zeros_like(maps), zero), maps, source, self._gain)
         return jax.lax.fori_loop(0, self._count, sweep, first)[:2]
 
 
@@ -154,7 +156,7 @@ def _largest_eigenvalue(footprint: Footprint, share: Array) -> Array:
         return (norm * vector, mapped * power(norm, -1)), jnp.stack([diagonal, norm])
 
     start = alms.random(jax.random.key(0), jnp.ones_like(share))
-    start /= jnp.sqrt(alms.dot(start, start).sum())
+    start *= jax.lax.rsqrt(alms.dot(start, start).sum())
     first = varying_like((0 * start, start), footprint.areas, share)
     diagonal, below = jax.lax.scan(extend, first, length=_LANCZOS_STEPS)[1].T
     tridiagonal = jnp.diag(diagonal) + jnp.diag(below[:-1], -1) + jnp.diag(below[:-1], 1)

@@ -42,28 +42,33 @@ template <int kCount>
   runner.save(state);
 }
 
-// partial[k][c] += the sum over the tile's vectors of values[c] p[k], lane by lane.
-template <int kCount>
-[[gnu::noinline]] void add_rings(const float* terms, RowsViewOf<float> rows, int blocks,
-                                 State* state, Wide (*__restrict partial)[kCount]) {
-  Runner runner(state);
-  Wide values[kCount][kWides];
-  JAXLENS_UNROLL
-  for (int i = 0; i < kCount * kWides; ++i) {
-    keep_in_register(values[i / kWides][i % kWides] =
-                         load<Wide>(rows[i / kWides] + i % kWides * kWideLanes));
-  }
-  for (; blocks > 0; --blocks, terms += 2 * kBlock, partial += kBlock) {
+// partial[k][c] += the sum over the tiles' vectors of values[c] p[k], lane by lane. With one tile
+// the stores are the limit. Each value that is loaded serves two steps.
+template <int kCount, int kTiles>
+[[gnu::noinline]] void add_rings(const float* terms, RowsViewOf<float> values, int blocks,
+                                 State* state, Wide (*partial)[kCount]) {
+  constexpr int kVectors = kTiles * kWides;
+  tile::Runner<kVectors, Wide> runner(state);
+  const auto step = [&](int j) {
     JAXLENS_UNROLL
-    for (int j = 0; j < kBlock; ++j) {
-      runner.step(terms[j], terms[kBlock + j]);
+    for (int w = 0; kRegisters < 32 && w < kVectors; ++w) runner.variable[w] = state[w].variable;
+    runner.step(terms[j], terms[kBlock + j]);
+  };
+  for (; blocks > 0; --blocks, terms += 2 * kBlock, partial += kBlock) {
+    _Pragma("GCC unroll 1") for (int j = 0; j < kBlock; j += 2) {
+      step(j);
       JAXLENS_UNROLL
       for (int c = 0; c < kCount; ++c) {
-        Wide sum = partial[j][c];
+        Wide first = partial[j][c], second = partial[j + 1][c];
         JAXLENS_UNROLL
-        for (int w = 0; w < kWides; ++w) sum += values[c][w] * runner.previous[w];
-        partial[j][c] = sum;
+        for (int w = 0; w < kVectors; ++w) {
+          Wide value = load<Wide>(values[c] + w * kWideLanes);
+          keep_in_register(value);
+          first += value * runner.previous[w], second += value * runner.current[w];
+        }
+        partial[j][c] = first, partial[j + 1][c] = second;
       }
+      step(j + 1);
     }
   }
   runner.save(state);
@@ -72,12 +77,14 @@ template <int kCount>
 // Adds up the lanes of each partial sum, and sets it back to zero.
 template <int kCount>
 void collect(Wide (*partial)[kCount], int steps, RowsViewOf<float> coefficients) {
+  Wide zero{};
+  keep_in_register(zero);  // or it is stored in halves
   for (int k = 0; k < steps; k += kWideLanes) {
     for (int c = 0; c < kCount; ++c) {
       Wide square[kWideLanes];
       JAXLENS_UNROLL
       for (int lane = 0; lane < kWideLanes; ++lane) {
-        square[lane] = std::exchange(partial[k + lane][c], Wide{});
+        square[lane] = std::exchange(partial[k + lane][c], zero);
       }
       store(coefficients[c] + k, load<Wide>(coefficients[c] + k) + sum_each(square));
     }
@@ -167,14 +174,22 @@ void RoughSweep::sum_over_rings(RowsViewOf<float> values, RowsViewOf<float> coef
     }
     for (int begin = launches_->earliest_step; begin < steps_; begin += kChunk) {
       const int end = std::min(begin + kChunk, steps_);
-      for (int tile = places[0].tile; tile < tiles(); ++tile) {
-        auto& [next_launch, next_step, is_running] = progress_[tile];
-        State* const state = &states_[tile * kWides];
-        const RowsViewOf<float> own = values.from_row(first).from_column(tile * kTileRings);
-        for (int k = is_running ? begin : next_step; k < end;) {
-          if (k == next_step) next_step = launch(next_launch++, state), is_running = true;
-          const int until = std::min(next_step, end);
-          add_rings(&terms_[2 * k], own, (until - k) / kBlock, state, partial + (k - begin));
+      for (int pair = tiles() - 2; pair + 1 >= places[0].tile; pair -= 2) {
+        for (int k = begin; k < end;) {
+          int until = end, running = 0, lowest = 0;
+          for (int tile = pair + 1; tile >= std::max(pair, 0); --tile) {
+            auto& [next_launch, next_step, is_running] = progress_[tile];
+            if (k == next_step) {
+              next_step = launch(next_launch++, &states_[tile * kWides]), is_running = true;
+            }
+            until = std::min(until, next_step);
+            if (is_running) ++running, lowest = tile;
+          }
+          if (running > 0) {
+            (running == 2 ? add_rings<kCount, 2> : add_rings<kCount, 1>)(
+                &terms_[2 * k], values.from_row(first).from_column(lowest * kTileRings),
+                (until - k) / kBlock, &states_[lowest * kWides], partial + (k - begin));
+          }
           k = until;
         }
       }
