@@ -25,8 +25,8 @@ STUDIES = {
         *("planck_tqu", "masked_filter", "response", "uneven_response"),
     ],
     "releases": [
-        *("beside_zoo", "beside_quick", "beside_deep", "beside_s4"),
-        *("beside_ground_qu", "beside_ground_tqu", "beside_patch"),
+        *("beside_zoo", "beside_command", "beside_quick", "beside_deep", "beside_s4"),
+        *("beside_ground_qu", "beside_ground_tqu", "beside_patch", "beside_bandpowers"),
     ],
     "zoo": ["zoo_stopping"],
     "extensions": ["zoo_responses", "zoo_joint"],

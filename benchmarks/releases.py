@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 
 import jaxlens as jl
 from benchmarks import inputs, surveys
+from benchmarks.bandpowers import EDGES
 from benchmarks.delivered import arguments_of, reference
-from benchmarks.harness import Row, Settings
+from benchmarks.harness import Row, Settings, timed, with_cache_in
 from benchmarks.zoo import Sky, rounded
 
 
@@ -24,17 +26,22 @@ def _beside(settings: Settings, call: tuple[Row, Row, Row], score: Callable[[Any
             path = Path(folder) / "call.pickle"
             path.write_bytes(pickle.dumps(call))
             subprocess.run([str(python), "-P", script, path], check=True)
-            row, potential = pickle.loads(path.read_bytes())
-        rows[name] = row | {"correlations": rounded(score(potential), 4)}
+            rows[name], potential = pickle.loads(path.read_bytes())
+        if potential is not None:
+            rows[name]["correlations"] = rounded(score(potential), 4)
     return rows | {"ratio": rows["baseline"]["seconds"] / rows["ours"]["seconds"]}
 
 
-def _masked(settings: Settings, name: str, fields: str) -> Row:
+def _masked(settings: Settings, name: str, fields: str, **options: Any) -> Row:
     skies = reference(settings)
     survey = skies.SURVEYS[name]
     maps = skies.observe(survey, settings.seed)
     limits = dict.fromkeys(("lmax_unlensed", "lmax_potential"), survey.lmax_unlensed)
-    call = arguments_of(survey, maps, fields) | {"grid": maps.rings}, inputs.ffp10(), limits
+    call = (
+        arguments_of(survey, maps, fields) | {"grid": maps.rings},
+        inputs.ffp10(),
+        limits | options,
+    )
     row = _beside(settings, call, lambda found: skies.footprint_correlations(found, maps))
     return {"survey": name, "fields": fields} | row
 
@@ -48,13 +55,11 @@ def _whole_sky(settings: Settings, survey: surveys.Survey) -> Row:
     )
 
 
-def beside_zoo(settings: Settings) -> Iterator[Row]:
-    """The zoo's default survey, from Q and U."""
-    sky = Sky(settings, None)
+def _polarization_of(sky: Sky) -> Row:
     array = sky.truth.arrays[0]
     maps, grid = jl.io.from_enmap(array.maps, fill=0)
     weights = jl.io.from_enmap(array.inverse_variance, fill=0)[0]
-    arguments = {
+    return {
         "maps": np.asarray(maps[1:]),
         "grid": {name: getattr(grid, name) for name in ("theta", "phi0", "nphi", "weights")},
         "fields": "QU",
@@ -63,9 +68,49 @@ def beside_zoo(settings: Settings) -> Iterator[Row]:
         "correlated_noise": array.excess[1:],
         "lmax": sky.truth.lmax,
     }
+
+
+def beside_zoo(settings: Settings) -> Iterator[Row]:
+    """The zoo's default survey, from Q and U."""
+    sky = Sky(settings, None)
     spectra = {name: sky.truth.spectra[name] for name in ("ee", "pp")}
     for _ in range(settings.rounds):
-        yield _beside(settings, (arguments, spectra, sky.limits), sky.correlations)
+        yield _beside(settings, (_polarization_of(sky), spectra, sky.limits), sky.correlations)
+
+
+def _write_files(sky: Sky, folder: Path) -> list[str]:
+    """Returns the command's arguments."""
+    given, cls = _polarization_of(sky), sky.truth.spectra
+    grid, ell = jl.grids.RingGrid(**given["grid"]), np.arange(given["beam"].size)
+    jl.io.write_map(folder / "maps.fits", given["maps"], grid)
+    jl.io.write_map(folder / "weights.fits", given["inverse_variance"], grid, unit="uK^-2")
+    np.savetxt(folder / "beam.txt", np.c_[ell, given["beam"]])
+    np.savetxt(folder / "noise.txt", np.c_[ell, given["correlated_noise"].T[:, [0, 0, 1]]])
+    np.savetxt(folder / "spectra.dat", np.c_[np.arange(cls["ee"].size), cls["ee"], cls["pp"]])
+    return (
+        "reconstruct maps.fits --fields QU --inverse-variance weights.fits --beam beam.txt "
+        f"--correlated-noise noise.txt --lmax {given['lmax']} --lmax-unlensed {sky.top} "
+        f"--lmax-potential {sky.top} --spectra spectra.dat --spectra-columns ee pp "
+        "--spectra-scaling plain --output"
+    ).split()
+
+
+def beside_command(settings: Settings) -> Iterator[Row]:
+    """The same by `jaxlens reconstruct`, twice, with Python's start and the files in the time."""
+    sky, runs = Sky(settings, None), ("baseline", "first", "again")
+    for _ in range(settings.rounds):
+        with tempfile.TemporaryDirectory() as name:
+            folder, rows = Path(name), {}
+            arguments = _write_files(sky, folder)
+            options = {"cwd": folder, "env": with_cache_in(folder), "capture_output": True}
+            for run in runs:
+                python = settings.baseline if run == "baseline" else sys.executable
+                command = [str(python), "-m", "jaxlens", *arguments, f"{run}.fits"]
+                seconds = timed(partial(subprocess.run, command, check=True, **options))[0]
+                found = np.asarray(jl.io.read_alm(folder / f"{run}.fits", unit=None))
+                correlations = rounded(sky.correlations(found), 4)
+                rows[run] = {"seconds": round(seconds, 1), "correlations": correlations}
+        yield rows | {"ratio": rows["baseline"]["seconds"] / rows["again"]["seconds"]}
 
 
 def beside_quick(settings: Settings) -> Iterator[Row]:
@@ -96,3 +141,8 @@ def beside_ground_tqu(settings: Settings) -> Iterator[Row]:
 def beside_patch(settings: Settings) -> Iterator[Row]:
     """patch-3000, from T, Q and U."""
     yield _masked(settings, "patch-3000", "TQU")
+
+
+def beside_bandpowers(settings: Settings) -> Iterator[Row]:
+    """The quadratic bandpowers of ground-1024, from Q and U."""
+    yield _masked(settings, "ground-1024", "QU", edges=EDGES)

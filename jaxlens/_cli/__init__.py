@@ -1,5 +1,6 @@
 """The `jaxlens` command and its exit codes."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -13,6 +14,11 @@ from jaxlens.io._terms import as_flags
 
 _MISTAKE, _INTERRUPTED = 1, 130
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
+
+
+def as_process() -> int:
+    gc.freeze()  # or each collection scans JAX's modules, for a second in all
+    return main()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

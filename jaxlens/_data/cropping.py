@@ -16,7 +16,10 @@ from jaxlens._data.map_observation import MapObservation
 from jaxlens._data.observation import arrays_of
 from jaxlens.grids import RingGrid
 
-_SECTORS = 360
+_DEGREE, _SECTORS = np.pi / 180, 360
+# Programs are compiled for a box, so its edges are rounded outwards, to a power of 2 in degrees
+# that is at most this share of its extent.
+_ROUNDING = 1 / 16
 _WORTHWHILE = 0.7  # the share of the pixels that may be left; arcs take longer than whole rings
 
 
@@ -77,17 +80,26 @@ def _smaller(observations: Sequence[MapObservation]) -> RingGrid:
     return box if box.npix <= _WORTHWHILE * whole.npix else whole
 
 
+def _rounded(low: float, high: float) -> np.ndarray:
+    """From degrees to radians."""
+    step = 2 ** np.floor(np.log2(max(_ROUNDING * (high - low), 2)))
+    return step * _DEGREE * np.array([np.floor(low / step), np.ceil(high / step)])
+
+
 def _box_around(grid: RingGrid, observed: np.ndarray) -> RingGrid:
     occupied, rings = np.zeros(_SECTORS, bool), []
     for ring, pixels in enumerate(np.split(observed, np.cumsum(grid.nphi)[:-1])):
         if pixels.any():
             phi = grid.phi0[ring] + np.flatnonzero(pixels) * grid.spacing[ring]
-            occupied[np.floor(phi * _SECTORS / (2 * np.pi)).astype(int) % _SECTORS] = True
+            occupied[np.floor(phi / _DEGREE).astype(int) % _SECTORS] = True
             rings.append(grid.theta[ring])
     sectors = np.flatnonzero(occupied)
     gaps = np.diff(sectors, append=sectors[0] + _SECTORS)
     east = sectors[gaps.argmax()] + 1
     west = east - 1 + gaps.max() - _SECTORS
+    # A ring may lie on a rounded edge.
+    north, south = _rounded(min(rings) / _DEGREE, max(rings) / _DEGREE)
+    band = max(min(north, *rings), 0), min(max(south, *rings), np.pi)
     if east - west > _WORTHWHILE * _SECTORS:
-        return grid.band(min(rings), max(rings))
-    return grid.patch(min(rings), max(rings), *(2 * np.pi / _SECTORS * np.array([west, east])))
+        return grid.band(*band)
+    return grid.patch(*band, *_rounded(west, east))

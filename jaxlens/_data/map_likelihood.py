@@ -125,10 +125,8 @@ class MapLikelihood(Likelihood):
         return None if start is None else jnp.where(self.pixels.observed, start, 0)
 
     def within_footprint(self, alm: Array) -> Array:
-        grid, coverage = (
-            self.pixels.grid,
-            (self.pixels.observed * self.pixels.shares).mean(0, alm.real.dtype),
-        )
+        grid, rows = self.pixels.grid, self.pixels.observed * self.pixels.shares
+        coverage = sum(rows.astype(alm.real.dtype)) / len(rows)  # XLA's mean takes 10 times as long
         return quadrature(coverage * synthesis(alm, grid), grid, lmax=alms.lmax_of(alm))
 
     # Both covariances are 1 in masked pixels, where the data are 0.

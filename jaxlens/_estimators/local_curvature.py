@@ -131,7 +131,7 @@ def local_information(
     mean = alms.dot(fields, fields).sum() / (4 * np.pi * model.likelihood.sky_fraction().max())
     fields = fields * power(mean, -0.5)
     parts = (
-        by_place[into] * jnp.sum(single.synthesis(fields[i : i + 1], grid, spin=spin) ** 2, axis=0)
+        by_place[into] * sum(single.synthesis(fields[i : i + 1], grid, spin=spin) ** 2)
         for i, (_, into, spin) in enumerate(terms)
     )
     return sum(parts, jnp.float32(0)).astype(jnp.float32)

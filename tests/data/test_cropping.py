@@ -1,5 +1,6 @@
 """Cropping drops masked pixels alone, wherever the footprint lies."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -55,3 +56,15 @@ def test_a_first_leg_of_the_wrong_kind_is_named_before_the_second(rng):
     for second in (obs, obs.maps):
         with pytest.raises(TypeError, match=r"obs is a .*; expected a HarmonicObservation"):
             jl.quadratic_estimate(obs.maps, jl.default_spectra(), lmax_potential=4, second=second)
+
+
+def test_similar_footprints_share_their_programs():
+    grid = jl.grids.fejer1(180, 360)
+    theta, phi = np.degrees(grid.angles())
+
+    def box(north, south, west, east):
+        weights = 1.0 * (theta > north) * (theta < south) * (phi > west) * (phi < east)
+        obs = jl.MapObservation(weights, grid, "T", beam=np.ones(9), inverse_variance=weights)
+        return jax.tree.structure(Crop([obs]).observation(obs))
+
+    assert box(61, 130, 21, 118) == box(63, 129, 20, 119) != box(61, 130, 41, 118)

@@ -186,9 +186,12 @@ void RoughSweep::sum_over_rings(RowsViewOf<float> values, RowsViewOf<float> coef
             if (is_running) ++running, lowest = tile;
           }
           if (running > 0) {
-            (running == 2 ? add_rings<kCount, 2> : add_rings<kCount, 1>)(
-                &terms_[2 * k], values.from_row(first).from_column(lowest * kTileRings),
-                (until - k) / kBlock, &states_[lowest * kWides], partial + (k - begin));
+            (running == 2
+                 ? add_rings<kCount, 2>
+                 : add_rings<kCount, 1>)(&terms_[2 * k],
+                                         values.from_row(first).from_column(lowest * kTileRings),
+                                         (until - k) / kBlock, &states_[lowest * kWides],
+                                         partial + (k - begin));
           }
           k = until;
         }
