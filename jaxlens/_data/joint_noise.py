@@ -80,8 +80,8 @@ class JointTemplates(Templates):
     def log_determinant(self, by_pixel: Array) -> Array:
         return jnp.stack([part.log_determinant(x) for part, x in self._each(by_pixel)]).sum()
 
-    def remove(self, whitened: Array) -> Array:
-        return jnp.concatenate([part.remove(x) for part, x in self._each(whitened)], axis=-1)
+    def part_of(self, whitened: Array) -> Array:
+        return jnp.concatenate([part.part_of(x) for part, x in self._each(whitened)], axis=-1)
 
     def remove_transposed(self, filtered: Array) -> Array:
         parts = [part.remove_transposed(x) for part, x in self._each(filtered)]

@@ -8,6 +8,8 @@ range of Q, and filtered data in that of its transpose. Every covariance C becom
 where the second term only keeps it regular.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -65,22 +67,26 @@ class Templates:
         shares = jax.lax.map(removed, jax.random.split(jax.random.key(0), _DRAWS)).mean(0)
         return jnp.sum(by_pixel * (1 - jax.lax.stop_gradient(shares))) + self._gram
 
-    def _without_maps(self, whitened: Array) -> Array:
+    def _along_maps(self, whitened: Array) -> Array:
         part = jnp.zeros_like(whitened)
         if self._dipoles is not None:
             part = part.at[0].set((self._dipoles @ whitened[0]) @ self._dipoles)
         if self._others is not None:
             part += ((self._others @ whitened.ravel()) @ self._others).reshape(whitened.shape)
-        return whitened - part
+        return part
+
+    def part_of(self, whitened: Array) -> Array:
+        """(1 - Q) times them."""
+        if self.cut is None or self._noise is None:
+            return self._along_maps(whitened)
+        fit = self._noise.whiten(self.cut(self.cut.weights * self._noise.colour(whitened)))
+        return fit + self._along_maps(whitened - fit)
 
     def remove(self, whitened: Array) -> Array:
-        if self.cut is not None and self._noise is not None:
-            weighted = self.cut.weights * self._noise.colour(whitened)
-            whitened -= self._noise.whiten(self.cut(weighted))
-        return self._without_maps(whitened)
+        return whitened - self.part_of(whitened)
 
     def remove_transposed(self, filtered: Array) -> Array:
-        filtered = self._without_maps(filtered)
+        filtered = filtered - self._along_maps(filtered)
         if self.cut is None or self._noise is None:
             return filtered
         fit = self.cut(self._noise.whiten(filtered))
@@ -96,10 +102,15 @@ class Templates:
             return values + self.remove(added)
         return values - kept + self.remove(2 * kept - values + added)
 
-    def inverse(self, values: Array, kept: Array, weighted: Array) -> Array:
-        """Nearly its inverse, if that of C makes `weighted` of their `remove`."""
-        rest = values - kept
-        return rest + self.remove_transposed(weighted if self.is_orthogonal else weighted - rest)
+    def inverse(self, values: Array, inverse_of_c: Callable[[Array], Array]) -> Array:
+        """Nearly its inverse.
+
+        The templates' part passes unweighted. As a difference of maps it would hold their rounding,
+        which C magnifies by the power of the brightest modes.
+        """
+        part = self.part_of(values)
+        weighted = inverse_of_c(values - part)
+        return part + self.remove_transposed(weighted if self.is_orthogonal else weighted - part)
 
 
 def _orthonormal(vectors: Array, originals: Array, cut: CutFit | None) -> tuple[Array, Array]:

@@ -52,18 +52,15 @@ class MapInverse:
         their `white_power`.
         """
 
-        def apply(values: Array) -> Array:
-            kept = likelihood.templates.remove(values)
+        def apply(kept: Array) -> Array:
             if isotropic is None:
                 assert self.temperature is not None
-                weighted = self.temperature(likelihood, kept, 0.0 if is_lensed else None)
-            else:
-                with approximating(copies=copies_of(likelihood)):
-                    weighted = self._polarized(likelihood, isotropic, likelihood.unmixed(kept))
-                weighted = likelihood.unmixed(weighted, is_transposed=True)
-            return likelihood.templates.inverse(values, kept, weighted)
+                return self.temperature(likelihood, kept, 0.0 if is_lensed else None)
+            with approximating(copies=copies_of(likelihood)):
+                weighted = self._polarized(likelihood, isotropic, likelihood.unmixed(kept))
+            return likelihood.unmixed(weighted, is_transposed=True)
 
-        return apply
+        return lambda values: likelihood.templates.inverse(values, apply)
 
     def _polarized(self, likelihood: MapLikelihood, isotropic: Operator, values: Array) -> Array:
         assert self.polarization is not None

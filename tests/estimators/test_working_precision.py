@@ -137,3 +137,19 @@ def test_the_power_of_the_quadratic_estimate_does_not_notice():
         return np.array(statistic.measure([analysis._likelihood.data_of(obs)]))[:2, :, 4:40]
 
     np.testing.assert_allclose(power(None), power(1e-7), rtol=2e-3)
+
+
+@pytest.mark.parametrize("arrays", [1, 2])
+def test_the_rounding_of_a_bright_map_does_not_get_past_the_preconditioner(arrays):
+    """The covariance would magnify it by the 1/f noise, and the filter would stall."""
+    grid, ell = jl.grids.healpix(LMAX // 2), np.arange(LMAX + 1)
+    excess, weights = 1e12 / (ell + 1.0) ** 6, np.full(grid.npix, grid.weights[0] / NOISE)
+    options = {"beam": BEAM, "inverse_variance": weights, "correlated_noise": excess}
+    maps = jl.synthesis(jl.alm.random(jax.random.key(0), np.stack([excess * NOISE] * arrays)), grid)
+    parts = [jl.MapObservation(row.astype("f4"), grid, "T", **options) for row in maps]
+    obs = parts[0] if arrays == 1 else jl.JointObservation(parts)
+    posterior = jl.Posterior(obs, survey.spectra(), **LIMITS, check_data=False)
+    system, data = posterior._filter.system(None, True), posterior._data
+    descent = jax.jit(system.preconditioner)(data)
+    assert data.dtype == "f4"
+    assert np.vdot(descent, jax.jit(system.operator)(descent)[0]) < 2 * np.vdot(descent, data)
