@@ -63,12 +63,8 @@ def weighted_maps(field: Field, last: int, maps: np.ndarray) -> np.ndarray:
     fields = slice(1 + correlated.any())
     gains = np.sqrt([field.weights, field.grid.pixel_weights()]) * _observed(field)
     spectra, jump = np.array([sky, correlated]), 1 + sky[-1] * depth + correlated[-1]
-    arguments = (
-        gains[fields],
-        spectra[fields],
-        jump,
-        maps.reshape(-1, field.grid.npix).astype(float),
-    )
+    rows = np.asarray(maps, float).reshape(-1, field.grid.npix)
+    arguments = gains[fields], spectra[fields], jump, rows
     return np.asarray(frugal_jit(static_argnums=0)(_weighted)(field.grid, *arguments)).reshape(
         maps.shape
     )

@@ -39,6 +39,7 @@ from jaxlens._estimators.search import (
 )
 from jaxlens._estimators.start import Start
 from jaxlens._estimators.state import SearchState
+from jaxlens._estimators.working_precision import widened
 from jaxlens._fields.chain import chain_of
 from jaxlens._fields.distortion import Distortion
 from jaxlens._fields.tracers import Tracers
@@ -142,17 +143,24 @@ def reconstruct(
                 obs, given, tracers, posterior, len(search._problem.keys), key, first
             )
             store = Checkpoint(archive, settings, steps, crop)
+        remapping, is_traced = posterior._model.remapping, not control.is_eager(posterior)
+        if not is_traced:  # so that a search in single precision does not keep both
+            posterior = search._problem.posterior
         if control.is_eager(search, first):
             state, history = _watched(search, first, max_steps, archive, store, progress)
         else:
             state, history = search._run([search._init(first)], max_steps), []
     converged = bool(state.converged) if history else state.converged
     found: tuple[Array, Array] = state.as_given((state.potentials, state.sky))
-    if not control.is_eager(posterior):
+    model, data = posterior._model, posterior._data
+    if is_traced:
         problem = Problem(posterior, *state.as_given(search._problem[1:]))
         maximum = implicit.Maximum(*found, state.as_given(state.memory))
         found = implicit.with_derivatives(implicit.Settings(tolerance, limit), problem, maximum)
-    return Reconstruction(posterior._model, posterior._data, *found, converged, history)
+    elif search._is_rough:
+        del search, posterior
+        model, data = widened(model, data, remapping, obs.beam.dtype)
+    return Reconstruction(model, data, *found, converged, history)
 
 
 def _refuse_if_traced(*inputs: Any) -> None:

@@ -61,6 +61,8 @@ def test_the_maximum_does_not_notice(observe, monkeypatch):
     assert rough.converged and rough.potential.dtype == rough.unlensed.dtype == "c16"
     posterior = jl.Posterior(obs, survey.spectra(), **LIMITS, check_data=False)
     assert 0 < errors_apart(posterior, rough.potential, exact.potential) < 0.01
+    assert rough.b_template.dtype == "c16" and rough._model.epsilon == exact._model.epsilon
+    np.testing.assert_allclose(rough.delensed_spectra.ee, exact.delensed_spectra.ee, rtol=1e-2)
 
 
 @LARGE
