@@ -1,6 +1,7 @@
 """Whole calls in new processes, beside those of the release that `--baseline` has installed."""
 
 import pickle
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from benchmarks import inputs, surveys
 from benchmarks.bandpowers import EDGES
 from benchmarks.delivered import arguments_of, reference
 from benchmarks.harness import Row, Settings, timed, with_cache_in
+from benchmarks.reconstruction import pair_seconds
 from benchmarks.zoo import Sky, rounded
 
 
@@ -50,9 +52,9 @@ def _whole_sky(settings: Settings, survey: surveys.Survey) -> Row:
     data, truth = surveys.observe(survey, settings.seed, settings.reference)
     arguments = {"alm": data, "fields": "EB", "beam": survey.beam, "noise": survey.noise}
     call = arguments, inputs.ffp10(), survey.limits
-    return {"survey": survey.name} | _beside(
-        settings, call, lambda x: surveys.correlations(x, truth)
-    )
+    row = _beside(settings, call, lambda x: surveys.correlations(x, truth))
+    pair = statistics.median(pair_seconds(survey, truth, 3))
+    return {"survey": survey.name} | row | {"pairs": row["ours"]["seconds"] / pair}
 
 
 def _polarization_of(sky: Sky) -> Row:
