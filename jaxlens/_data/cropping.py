@@ -18,7 +18,7 @@ from jaxlens.grids import RingGrid
 
 _DEGREE, _SECTORS = np.pi / 180, 360
 # Programs are compiled for a box, so its edges are rounded outwards, to a power of 2 in degrees
-# that is at most this share of its extent.
+# that is at most this share of its extent, or else to 2 degrees.
 _ROUNDING = 1 / 16
 _WORTHWHILE = 0.7  # the share of the pixels that may be left; arcs take longer than whole rings
 

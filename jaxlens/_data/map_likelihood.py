@@ -126,7 +126,7 @@ class MapLikelihood(Likelihood):
 
     def within_footprint(self, alm: Array) -> Array:
         grid, rows = self.pixels.grid, self.pixels.observed * self.pixels.shares
-        coverage = sum(rows.astype(alm.real.dtype)) / len(rows)  # XLA's mean takes 10 times as long
+        coverage = sum(rows.astype(alm.real.dtype)) / len(rows)  # XLA is slow to reduce few rows
         return quadrature(coverage * synthesis(alm, grid), grid, lmax=alms.lmax_of(alm))
 
     # Both covariances are 1 in masked pixels, where the data are 0.
