@@ -38,13 +38,11 @@ STUDIES = {
         "instrument_arrays",
         "instrument_bandpowers",
     ],
+    "analysis": ["analysis_own", "analysis_defaults", "analysis_cost", "analysis_map"],
+    "delensing": ["delensing", "fidelity"],
     "filtered_patch": ["filtered_patch"],
     "traced": ["derivative"],
-    "bandpowers": [
-        *("n0_pairs", "n1", "spectrum_cost", "spectrum_quick", "spectrum_quick_map"),
-        *("spectrum_small_map", "spectrum_ground", "spectrum_ground_map"),
-        "spectrum_ground_control",
-    ],
+    "bandpowers": ["n0_pairs", "n1", "spectrum_cost", "spectrum_ground", "spectrum_ground_map"],
 }
 MODULES = {study: module for module, studies in STUDIES.items() for study in studies}
 _ON_REFERENCE_SKIES = (
@@ -56,6 +54,8 @@ _ON_REFERENCE_SKIES = (
     "constants",
     "instruments",
     "filtered_patch",
+    "analysis",
+    "delensing",
 )
 NEED_REFERENCE = {study for module in _ON_REFERENCE_SKIES for study in STUDIES[module]} - {
     "response",

@@ -5,24 +5,20 @@ import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxlens as jl
-from benchmarks import inputs, surveys
+from benchmarks import surveys
+from benchmarks.analysis import summary
 from benchmarks.delivered import arguments_of, reference
 from benchmarks.harness import Row, Settings, gigabytes, in_new_process, timed
 from benchmarks.reconstruction import pair_seconds
-from jaxlens._bandpowers import calibration
-from jaxlens._bandpowers.analysis import ESTIMATORS, Analysis
-from jaxlens._bandpowers.covariance import CovarianceModel
-from jaxlens._bandpowers.skies import skies as simulated_skies
+from jaxlens._bandpowers.pipeline import ESTIMATORS
 from jaxlens._spectra.isotropic_qe import qe_of
 
 EDGES = np.array([10, 40, 80, 130, 200, 280, 370, 470, 600, 780, 1001])
-AMPLITUDES = (0.85, 1.0, 1.2)
 
 
 def n0_pairs(settings: Settings) -> Iterator[Row]:
@@ -63,26 +59,9 @@ def n1(settings: Settings) -> Iterator[Row]:
         yield {"survey": survey.name, "ratios": ratios.round(3).tolist(), "seconds": seconds}
 
 
-def _shrunk(cls: dict[str, np.ndarray], shrink: int) -> dict[str, np.ndarray]:
-    """With every angle enlarged, which keeps the physics and has fewer modes."""
-    return {name: cl[::shrink] * shrink ** (6 if name == "pp" else 2) for name, cl in cls.items()}
-
-
-def _quick(
-    settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0, shrink: int = 1
-) -> Any:
-    """`noise` is the true power over the stated one."""
-    skies, full = reference(settings, "skies"), surveys.QUICK
-    limits = full.lmax // shrink, full.lmax_unlensed // shrink
-    level, fwhm = full.noise_uk_arcmin * shrink, full.fwhm_arcmin * shrink
-    stated, true = (
-        surveys.Survey("", *limits, level, fwhm),
-        skies.Survey(*limits, level * noise**0.5, fwhm),
-    )
-    cls = _shrunk(skies.unlensed_spectra(), shrink)
-    with mock.patch.object(skies, "unlensed_spectra", lambda: cls | {"pp": amplitude * cls["pp"]}):
-        alm = skies.observe(true, seed)[0]
-    return jl.HarmonicObservation(alm, "EB", beam=stated.beam, noise=stated.noise)
+def _quick(settings: Settings) -> Any:
+    alm = surveys.observe(surveys.QUICK, settings.seed, settings.reference)[0]
+    return jl.HarmonicObservation(alm, "EB", beam=surveys.QUICK.beam, noise=surveys.QUICK.noise)
 
 
 def _ground(settings: Settings, seed: int, amplitude: float = 1.0, noise: float = 1.0) -> Any:
@@ -103,28 +82,11 @@ def _forecast_error(estimator: str) -> float:
     return float(np.sum((ell + 0.5) * (spectra.pp[ell] / (spectra.pp[ell] + n0[ell])) ** 2) ** -0.5)
 
 
-def _without_errors_of_simulations(call: Any) -> jl.Bandpowers:
-    """This call of the calibration, as if their mean and the two scales were exact."""
-    ratio, covariance = calibration._ratio, CovarianceModel.with_simulations
-    with (
-        mock.patch.object(calibration, "_ratio", lambda *x: (ratio(*x)[0], 0.0)),
-        mock.patch.object(
-            CovarianceModel, "with_simulations", lambda *x: covariance(*x[:-1], 0 * x[-1])
-        ),
-    ):
-        return calibration.bandpowers(*call.args, **call.kwargs)
-
-
 def _whole_call(settings: Settings, estimator: str) -> Row:
-    obs, options = _quick(settings, settings.seed), surveys.QUICK.limits
+    obs, options = _quick(settings), surveys.QUICK.limits
     call = partial(jl.lensing_spectrum, obs, surveys.spectra(), edges=EDGES, **options)
-    with mock.patch.object(calibration, "bandpowers", wraps=calibration.bandpowers) as spy:
-        seconds, bands = timed(partial(call, estimator=estimator))
+    seconds, bands = timed(partial(call, estimator=estimator))
     row = {"seconds": seconds, "gigabytes": gigabytes(), "simulations": bands.simulations}
-    exact = _without_errors_of_simulations(spy.call_args)
-    added = np.sqrt(np.diag(bands.covariance) / np.diag(exact.covariance)) - 1
-    row["added_to_a_bin_at_most"] = float(added.max())
-    row["added_to_the_amplitude"] = float(bands.amplitude[1] / exact.amplitude[1] - 1)
     jl.plot.bandpowers(bands).figure.savefig(
         settings.output / f"bandpowers-{estimator}.png", dpi=80
     )
@@ -142,101 +104,26 @@ def spectrum_cost(settings: Settings) -> Iterator[Row]:
         yield {"estimator": estimator, **row, **cost, "forecast": _forecast_error(estimator)}
 
 
-def _mean(values: Any) -> list[float]:
-    """And its error, if there are several."""
-    if len(values) == 1:
-        return np.round(values, 4).tolist()
-    return np.round([np.mean(values), np.std(values, ddof=1) / len(values) ** 0.5], 4).tolist()
-
-
-def _chi_squared(values: np.ndarray, covariance: np.ndarray) -> float:
-    return float(values @ np.linalg.solve(covariance, values) / len(values))
-
-
 def _study(
-    observe: Callable[..., Any],
-    estimator: str,
-    simulations: int,
-    skies: int,
-    paired: int,
-    shrink: int = 1,
-    noisier: int | None = None,
+    observe: Callable[..., Any], estimator: str, simulations: int, skies: int, paired: int
 ) -> Iterator[Row]:
-    """One calibration serves many skies, and the first `paired` of them are also varied.
-
-    `noisier` is another number of those for the noise.
-    """
-    spectra, top = (
-        jl.Spectra(**_shrunk(inputs.ffp10(), shrink)),
-        surveys.QUICK.lmax_unlensed // shrink,
-    )
-    options = {"edges": -(-EDGES // shrink), "estimator": estimator, "key": jax.random.key(0)}
-    analysis = Analysis(observe(1), spectra, **options, lmax_unlensed=top, lmax_potential=top)
-    analysis.prepare()
-    simulated = np.array([analysis.simulate(sky) for sky in simulated_skies(simulations)])
-    changes = [{"amplitude": a} for a in AMPLITUDES if a != 1] + [{"noise": 1.2}]
-    plain = np.array([analysis.measure(observe(seed + 1)) for seed in range(skies)])
-    varied = [
-        np.array([analysis.measure(observe(seed + 1, **change)) for seed in range(count)])
-        for change, count in zip(changes, [paired, paired, noisier or paired], strict=True)
-    ]
-    n0 = slice(2 * (top + 1), 4 * (top + 1))
-
-    def as_muse(rows: np.ndarray) -> np.ndarray:
-        """Its statistic is the MAP's whole power, with an N0 that does not follow the data."""
-        rows = rows.copy()
-        rows[..., n0] = simulated[:, n0].mean(0)
-        return rows
-
-    methods = {estimator: np.asarray} | ({"muse": as_muse} if estimator == "map" else {})
-    for method, used in methods.items():
-        results = [analysis.bandpowers(used(row), used(simulated)) for row in plain]
-        amplitudes, errors = np.array([bands.amplitude for bands in results]).T
-        truth = [np.asarray(bands.expected(spectra)) for bands in results]
-        row = {"method": method, "skies": skies, "simulations": simulations, "paired": paired}
-        row |= {"error": float(errors.mean()), "scatter": float(amplitudes.std(ddof=1))}
-        test_error = row["error"] * (1 / skies + 1 / simulations) ** 0.5
-        row["amplitude"] = [round(float(amplitudes.mean()), 4), round(test_error, 4)]
-        row["chi_squared"] = _mean(
-            [_chi_squared(b.values - t, b.covariance) for b, t in zip(results, truth, strict=True)]
-        )
-        row["curl_chi_squared"] = _mean([_chi_squared(b.curl, b.curl_covariance) for b in results])
-        curls = np.mean([b.curl / np.diag(b.curl_covariance) ** 0.5 for b in results], axis=0)
-        row["curl_mean_in_errors"] = (
-            (curls / (1 / skies + 1 / simulations) ** 0.5).round(1).tolist()
-        )
-        for change, rows in zip(changes, varied, strict=True):
-            moved = [analysis.bandpowers(used(r), used(simulated)).amplitude[0] for r in rows]
-            ((name, value),) = change.items()
-            row[f"shift_for_{name}_{value}"] = _mean(moved - amplitudes[: len(moved)])
-        yield row
-
-
-def spectrum_quick(settings: Settings) -> Iterator[Row]:
-    """quick-1024: the quadratic spectrum's bias and scatter, and its shift for 20% more noise."""
-    yield from _study(partial(_quick, settings), "quadratic", 32, 32, 4)
-
-
-def spectrum_quick_map(settings: Settings) -> Iterator[Row]:
-    """The same for the MAP, and for MUSE on the same reconstructions."""
-    yield from _study(partial(_quick, settings), "map", 5, 6, 2, noisier=6)
-
-
-def spectrum_small_map(settings: Settings) -> Iterator[Row]:
-    """The same for many more skies, with every angle enlarged 8 times."""
-    yield from _study(partial(_quick, settings, shrink=8), "map", 48, 48, 8, shrink=8)
+    """One calibration serves many skies, and the first `paired` of them are also varied."""
+    spectra, options = surveys.spectra(), {"estimator": estimator, "simulations": simulations}
+    analysis = jl.Analysis(observe(1), spectra, edges=EDGES, **options, **surveys.QUICK.limits)
+    results = [analysis.measure(observe(seed + 1)) for seed in range(skies)]
+    row = {"estimator": estimator} | summary(results, spectra)
+    for name, value in [("amplitude", 0.85), ("amplitude", 1.2), ("noise", 1.2)]:
+        moved = (analysis.measure(observe(seed + 1, **{name: value})) for seed in range(paired))
+        shifts = [x.amplitude[0] - y.amplitude[0] for x, y in zip(moved, results, strict=False)]
+        row[f"shift_for_{name}_{value}"] = float(np.mean(shifts))
+    yield row
 
 
 def spectrum_ground(settings: Settings) -> Iterator[Row]:
-    """ground-1024, from Q and U: the quadratic spectrum."""
+    """ground-1024, from Q and U: the quadratic spectrum's bias and scatter."""
     yield from _study(partial(_ground, settings), "quadratic", 16, 30, 2)
 
 
 def spectrum_ground_map(settings: Settings) -> Iterator[Row]:
-    """ground-1024, from Q and U: the MAP's spectrum."""
+    """The same for the MAP."""
     yield from _study(partial(_ground, settings), "map", 7, 8, 1)
-
-
-def spectrum_ground_control(settings: Settings) -> Iterator[Row]:
-    """The quadratic spectrum of those same skies and simulations, whose chance it shares."""
-    yield from _study(partial(_ground, settings), "quadratic", 7, 8, 1)

@@ -12,7 +12,7 @@ import numpy as np
 import jaxlens as jl
 from benchmarks.harness import Row, Settings
 from benchmarks.zoo import Sky, errors_apart, rounded, side_by_side
-from jaxlens._bandpowers import analysis, calibration, covariance, iterative
+from jaxlens._bandpowers import calibration, iterative, scales
 from jaxlens._data import model
 from jaxlens._estimators import mean_field, moves, search, shrinkage, step
 
@@ -24,9 +24,8 @@ OF_THE_SEARCH = {
     "margin": (model, "_MARGIN"),
 }
 OF_THE_CALIBRATION = {
-    "trust in the scales": (calibration, "_TRUST"),
-    "trust in the variances": (covariance, "_SCALE"),
-    "trust in the amplitude's variance": (covariance, "_AMPLITUDE"),
+    "trust in the scales": (scales, "TRUST"),
+    "trust in the variances": (calibration, "OF_THE_MODEL"),
 }
 OF_THE_MAPS_POWER = {
     "noise that matters": (iterative, "_NOISE_MATTERS"),
@@ -78,23 +77,19 @@ def _sharing_searches() -> Iterator[None]:
 
 
 def of_the_spectrum(settings: Settings, survey: int, fields: str) -> list[Row]:
-    sky, calls, finish = Sky(settings, survey), [], analysis.Analysis.bandpowers
+    sky = Sky(settings, survey)
     edges = np.round(np.array([0.02, 0.06, 0.14, 0.28, 0.5]) * sky.truth.lmax)
     options = {"edges": edges, "estimator": "map", "progress": False, **sky.limits}
     run = functools.partial(jl.lensing_spectrum, sky.maps(fields), sky.spectra, **options)
 
-    def recorded(*arguments: Any) -> jl.Bandpowers:
-        calls.append(functools.partial(finish, *arguments))
-        return calls[-1]()
-
     rows, constants = [], OF_THE_CALIBRATION | OF_THE_MAPS_POWER
-    with mock.patch.object(analysis.Analysis, "bandpowers", recorded), _sharing_searches():
+    with _sharing_searches():
         usual = run()
         errors = np.sqrt(np.diag(usual.covariance))
         for name, place in constants.items():
             for factor in (0.5, 2):
                 with _scaled(place, factor):
-                    bands = calls[0]() if name in OF_THE_CALIBRATION else run()
+                    bands = run()
                 shift = (bands.amplitude[0] - usual.amplitude[0]) / usual.amplitude[1]
                 row = {"survey": survey, "estimator": "map", "constant": name, "factor": factor}
                 row |= {"amplitude_shift_in_errors": rounded(shift)}

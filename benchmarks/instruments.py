@@ -11,8 +11,6 @@ import numpy as np
 import jaxlens as jl
 from benchmarks.harness import Row, Settings, in_new_process
 from benchmarks.zoo import Sky, errors_apart, rounded, side_by_side
-from jaxlens._bandpowers.analysis import Analysis
-from jaxlens._bandpowers.skies import skies as simulated_skies
 from jaxlens._consistency.vetting import vet
 
 EFFECTS: dict[str, Any] = {"pixel_window": True, "stripes": 10, "cut": (90, 50)}
@@ -68,12 +66,11 @@ def _amplitudes(settings: Settings, case: Row, effects: Row) -> np.ndarray:
 
     sky, obs = observed(0)
     edges = np.round(np.array([0.02, 0.06, 0.14, 0.28, 0.5]) * sky.truth.lmax).astype(int)
-    options = {"edges": edges, "estimator": case["estimator"], "key": jax.random.key(0)}
-    analysis = Analysis(obs, sky.spectra, **options, **sky.limits)
-    analysis.prepare()
-    simulations = [analysis.simulate(one) for one in simulated_skies(case["skies"])]
-    rows = [analysis.measure(observed(seed)[1]) for seed in range(case["skies"])]
-    return np.array([analysis.bandpowers(row, simulations).amplitude for row in rows])
+    options = {"edges": edges, "estimator": case["estimator"], "simulations": case["skies"]}
+    analysis = jl.Analysis(obs, sky.spectra, **options, **sky.limits, progress=False)
+    return np.array(
+        [analysis.measure(observed(seed)[1]).amplitude for seed in range(case["skies"])]
+    )
 
 
 def shift_of(settings: Settings, case: Row) -> list[Row]:

@@ -1,16 +1,18 @@
 """Curved-sky CMB lensing as fast, differentiable JAX operations on the CPU."""
 
 from jaxlens import alm, distortions, fourier, grids, io, plot
+from jaxlens._analysis import Analysis, lensing_spectrum
+from jaxlens._bandpowers.cross import CrossSpectrum
 from jaxlens._bandpowers.result import Bandpowers
-from jaxlens._bandpowers.spectrum import lensing_spectrum
 from jaxlens._base.plausibility import PlausibilityWarning
 from jaxlens._consistency.errors import DataMismatchError
 from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.map_observation import MapObservation
 from jaxlens._data.observation import HarmonicObservation
 from jaxlens._data.simulation import Simulation, simulate
+from jaxlens._estimators.delens import DelensedB, delens_b
 from jaxlens._estimators.posterior import ConvergenceWarning, Posterior
-from jaxlens._estimators.quadratic import QuadraticEstimate, quadratic_estimate
+from jaxlens._estimators.quadratic_estimate import QuadraticEstimate, quadratic_estimate
 from jaxlens._estimators.reconstruct import reconstruct
 from jaxlens._estimators.result import Reconstruction, Step
 from jaxlens._estimators.search import Search
@@ -45,11 +47,14 @@ from jaxlens.io._spectra_files import read_spectra, spectra_from_camb
 __version__ = "0.1.0"
 
 __all__ = [
+    "Analysis",
     "Bandpowers",
     "Bands",
     "ConvergenceWarning",
+    "CrossSpectrum",
     "DataMismatchError",
     "Deflection",
+    "DelensedB",
     "Distortion",
     "Forecast",
     "HarmonicObservation",
@@ -73,6 +78,7 @@ __all__ = [
     "default_spectra",
     "deflection",
     "delens",
+    "delens_b",
     "distortions",
     "forecast",
     "fourier",

@@ -12,14 +12,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlens import alm as alms
+from jaxlens._bandpowers.cross import CrossSpectrum as _CrossSpectrum
+from jaxlens._bandpowers.result import NULL as _NULL
 from jaxlens._bandpowers.result import Bandpowers as _Bandpowers
 from jaxlens._base import arcs as _arcs
 from jaxlens._base import checks as _checks
 from jaxlens._base.extras import require as _require
+from jaxlens._estimators.delens import DelensedB as _DelensedB
 from jaxlens._operations import fields as _fields
 from jaxlens.grids import RingGrid
 
-__all__ = ["bandpowers", "correlation", "history", "sky", "spectra", "zoom"]
+__all__ = [
+    "bandpowers",
+    "correlation",
+    "cross_spectrum",
+    "delensed_b",
+    "history",
+    "sky",
+    "spectra",
+    "zoom",
+]
 
 _IMAGE_WIDTH = 800
 
@@ -184,32 +196,71 @@ def spectra(
     return _finished(ax, **labels)
 
 
+def _of_kind(given: Any, name: str, kind: type) -> dict[Any, Any]:
+    entries = _labelled(given)
+    if not entries or not all(isinstance(entry, kind) for entry in entries.values()):
+        raise TypeError(
+            f"{name} is a {type(given).__name__}; expected {kind.__name__}, or a dict of them."
+        )
+    return entries
+
+
+def _error_bars(ax: Any, index: int, entry: Any, values: Any, covariance: Any, label: Any) -> None:
+    beside, errors = (
+        entry.multipoles + 0.06 * index * np.diff(entry.edges),
+        np.sqrt(np.diagonal(covariance)),
+    )
+    ax.errorbar(beside, 1e7 * values, 1e7 * errors, fmt="o", markersize=3, label=label)
+
+
 def bandpowers(bands: Any, *, curl: bool = False, ax: Any = None) -> Any:
     """Bandpowers of the convergence with their errors, over the fiducial spectrum.
 
+    Null tests are drawn about 0, with their probability to exceed.
+
     Args:
-        bands: What `lensing_spectrum` returns, or a dict from labels to several.
+        bands: What `measure` or `null` returns, or a dict from labels to several.
         curl: Whether to draw the curl's null test instead.
         ax: Where to draw.
     """
-    entries = _labelled(bands)
-    if not entries or not all(isinstance(entry, _Bandpowers) for entry in entries.values()):
-        raise TypeError(
-            f"bands is a {type(bands).__name__}; expected Bandpowers, or a dict of them."
-        )
+    entries = _of_kind(bands, "bands", _Bandpowers)
     ax, first = _axes(ax), next(iter(entries.values()))
     ell = np.arange(first.edges[0], first.edges[-1])
+    is_null = curl or all(entry.estimator == _NULL for entry in entries.values())
     fiducial = (ell * (ell + 1) / 2) ** 2 * first.fiducial.pp[ell]
-    ax.plot(ell, 1e7 * fiducial * (not curl), color="0.4", label=None if curl else "fiducial")
+    ax.plot(ell, 1e7 * fiducial * (not is_null), color="0.4", label=None if is_null else "fiducial")
     for index, (label, entry) in enumerate(entries.items()):
-        values, covariance = (
-            (entry.curl, entry.curl_covariance) if curl else (entry.values, entry.covariance)
-        )
-        beside = entry.multipoles + 0.06 * index * np.diff(entry.edges)
-        errors = np.sqrt(np.diagonal(covariance))
-        ax.errorbar(beside, 1e7 * values, 1e7 * errors, fmt="o", markersize=3, label=label)
+        if curl or entry.estimator == _NULL:
+            label = f"{label or 'null'}: PTE {entry.curl_pte if curl else entry.pte:.2g}"
+        drawn = (entry.curl, entry.curl_covariance) if curl else (entry.values, entry.covariance)
+        _error_bars(ax, index, entry, *drawn, label)
     name = r"\omega\omega" if curl else r"\kappa\kappa"
     return _finished(ax, xlabel="$L$", ylabel=f"$10^7 C_L^{{{name}}}$")
+
+
+def cross_spectrum(cross: Any, *, theory: ArrayLike | None = None, ax: Any = None) -> Any:
+    """What `Analysis.cross_spectrum` returns, or a dict of several, over a C_L from L = 0."""
+    entries = _of_kind(cross, "cross", _CrossSpectrum)
+    ax, first = _axes(ax), next(iter(entries.values()))
+    ax.axhline(0, color="0.8")
+    if theory is not None:
+        ax.plot(first.multipoles, 1e7 * first.expected(theory), color="0.4", label="theory")
+    for index, (label, entry) in enumerate(entries.items()):
+        _error_bars(ax, index, entry, entry.values, entry.covariance, label)
+    return _finished(ax, xlabel="$L$", ylabel=r"$10^7 C_L^{\kappa g}$")
+
+
+def delensed_b(delensed: Any, *, bins: int | None = 8, ax: Any = None) -> Any:
+    """C_l of B before and after `delens_b`, or after each in a dict, and their noise."""
+    entries = _of_kind(delensed, "delensed", _DelensedB)
+    ax, first = _axes(ax), next(iter(entries.values()))
+    curves = {"lensed": first.lensed} | {x or "delensed": y.residual for x, y in entries.items()}
+    for label, cl in curves.items():
+        ax.plot(*_binned(1e6 * np.asarray(cl), bins), "o-", markersize=3, label=label)
+    limits = ax.get_ylim()
+    ax.plot(*_binned(1e6 * np.asarray(first.noise), bins), "--", color="0.4", label="noise")
+    labels = {"xlabel": r"$\ell$", "ylabel": r"$10^6 C_\ell^{BB}$ in $\mu$K$^2$"}
+    return _finished(ax, **labels, ylim=(min(limits[0], 0), 1.5 * limits[1]))
 
 
 def correlation(

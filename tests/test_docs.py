@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import jaxlens as jl
+from jaxlens._cli.arguments import parsers
 from jaxlens._cli.settings_file import options_of
 from jaxlens.compat import lenspyx
 
@@ -27,7 +28,7 @@ def test_the_commands_are_valid():
     text = (ROOT / "docs" / "command.md").read_text().replace("\\\n", "")
     lines = re.findall(r"^jaxlens (.*)", text, re.MULTILINE)
     commands = {options_of(shlex.split(line, True)).run.__name__ for line in lines}
-    assert commands == {"info", "simulate", "lens", "quadratic", "reconstruct", "spectrum"}
+    assert commands == set(parsers().commands)
 
 
 @pytest.mark.parametrize(

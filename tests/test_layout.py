@@ -23,7 +23,7 @@ LAYERS = [
     ("_estimators",),
     ("_bandpowers",),
     ("io",),
-    ("plot", "compat"),
+    ("_analysis", "plot", "compat", "cobaya"),
     ("__init__",),
     ("_cli", "demo"),
     ("__main__",),

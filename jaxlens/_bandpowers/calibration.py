@@ -5,130 +5,130 @@ With S the binned power less its realization-dependent N0, and J its derivative 
     S(data) - mean[S(simulation) - J (C_drawn - C_fiducial)] + J C_fiducial
 
 has the mean J C. That holds at the fiducial whatever the theory misses: the mask's edge, the mean
-field's scatter, biases of higher order. Paired simulations measure the scale of J and of N0.
+field's scatter, biases of higher order. Simulations also measure the scale of J and of N0.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlens._bandpowers import skies
-from jaxlens._bandpowers.covariance import CovarianceModel, amplitude_fit, effective_power
-from jaxlens._bandpowers.footprint import convergence_factor
+from jaxlens._bandpowers.covariance import (
+    OF_OTHERS,
+    OF_THE_MODEL,
+    CovarianceModel,
+    amplitude_fit,
+    counted_modes,
+    effective_power,
+    error_of_the_mean,
+    symmetric,
+    with_scatter,
+)
+from jaxlens._bandpowers.pipeline import Pipeline
 from jaxlens._bandpowers.result import Bandpowers
+from jaxlens._bandpowers.scales import TRUST, Scales, Simulated
 from jaxlens._bandpowers.statistic import Powers
 from jaxlens._bandpowers.theory import Theory
 
-_TRUST = 0.2  # how far the theory's scale may be off, which counts where a pair says little
+
+class Calibration:
+    def __init__(self, pipeline: Pipeline, simulated: Simulated, scales: Scales):
+        self._pipeline, self._simulated, self.scales = pipeline, simulated, scales
+        theory, (power, bias, *noises) = pipeline.theory, simulated.powers
+        self._trust = OF_THE_MODEL if pipeline.options.trusts_model else OF_OTHERS
+        mean = effective_power(power.mean(0), np.mean(noises, 1), pipeline.parts.splits)
+        debiased = power - (scales.bias @ (theory.binning > 0)) * bias
+        self._relative = counted_modes(
+            pipeline.statistic.footprint, theory, mean, debiased, self._trust
+        )
+
+    def bandpowers(self, data: Powers) -> Bandpowers:
+        pipeline, theory, simulated = self._pipeline, self._pipeline.theory, self._simulated
+        bias_scale, bias_scale_variance, scale, scale_variance, lensed_n0 = self.scales
+        measured, splits = Powers(*(np.array(data) @ theory.binning.T)), pipeline.parts.splits
+        power, bias, *noises = np.array(simulated.powers) @ theory.binning.T
+        debiased, fiducial, mean_power = (
+            power - bias_scale * bias,
+            theory.convergence,
+            power.mean(0),
+        )
+        slopes = scale[:, None] * np.array([theory.slope, theory.n1_slope[1]])
+        controlled = debiased - np.einsum("pbl,sl->spb", slopes, simulated.drawn - fiducial)
+        excess = measured.power - bias_scale * measured.bias - controlled.mean(0)
+
+        of_lensing, mean_bias = slopes @ fiducial, bias_scale * bias.mean(0)
+        lensed_noise = lensed_n0 + scale * theory.n1[0]
+        model = CovarianceModel(
+            theory, self._relative, of_lensing, lensed_noise.sum() / mean_bias[0].sum()
+        )
+        sky = mean_power + bias_scale * measured.bias - mean_bias
+        total = effective_power(sky, bias_scale * np.array(measured[2:]), splits)
+        # The covariance follows the amplitude, as far as the data measure that.
+        fit, variance = amplitude_fit(model.analytic(total)[0], of_lensing[0])
+        likely = max(1 + float(fit @ excess[0]) / (1 + variance / TRUST**2), 0)
+        covariance = model.analytic(total, likely)
+        theirs = model.analytic(
+            effective_power(mean_power, bias_scale * np.mean(noises, 1), splits)
+        )
+        # The curl has no signal. What moves it is its noise.
+        for row, direction in enumerate([of_lensing[0], mean_power[1]]):
+            covariance[row] = with_scatter(
+                covariance[row], theirs[row], debiased[:, row], direction, self._trust
+            )
+            covariance[row] += error_of_the_mean(controlled[:, row], covariance[row])
+        # The scales' own errors multiply what the data differ from the simulations by.
+        from_scales = bias_scale_variance * (measured.bias - bias.mean(0)) ** 2
+        from_scales[0] += scale_variance * ((likely - 1) * of_lensing[0] / scale) ** 2
+        covariance += from_scales[:, None] * np.eye(scale.size)
+
+        # A search's last Newton step changes the power by about as much as is still missing. Rows
+        # from before version 4 of the checkpoint have 0 in place of that change.
+        steps = noises[1][noises[1].any((1, 2))]
+        if pipeline.statistic.tolerance is not None and len(steps) and measured.noise.any():
+            unfinished = fit @ (measured.noise - steps.mean(0))[0]
+            covariance[0] += unfinished**2 * np.outer(of_lensing[0], of_lensing[0])
+
+        # From here on, a flat spectrum of the convergence gives its own value.
+        norm = scale * theory.signal.sum(-1)
+        excess, of_lensing, slope = excess / norm, of_lensing / norm, slopes[0] / norm[0][:, None]
+        covariance /= norm[:, :, None] * norm[:, None]
+        signal = scale * (theory.signal[0] @ fiducial) / norm[0]
+        # N1 is subtracted at the fitted amplitude, which is linear in the data: one matrix does it.
+        fit = amplitude_fit(covariance[0], of_lensing[0])[0]
+        amplitude = 1 + fit @ excess[0]
+        subtract = np.eye(signal.size) - np.outer(of_lensing[0] - signal, fit)
+        values = subtract @ (excess[0] + of_lensing[0])
+
+        n0, n1 = (bias_scale * measured.bias / norm)[0], amplitude * scale * theory.n1[0] / norm[0]
+        by_cmb = subtract * of_lensing[0] / signal[:, None]
+        return Bandpowers(
+            **described(theory, pipeline.options.edges, subtract @ slope),
+            values=values,
+            covariance=symmetric(subtract @ covariance[0] @ subtract.T),
+            n0=n0,
+            n1=n1,
+            correction=measured.power[0] / norm[0] - n0 - n1 - values,
+            curl=excess[1] - (amplitude - 1) * of_lensing[1],
+            curl_covariance=symmetric(covariance[1]),
+            _slopes={n: by_cmb @ rows for n, rows in theory.response_slopes.items() if n != "pp"},
+            estimator=pipeline.options.estimator,
+            simulations=len(controlled),
+        )
 
 
-def bandpowers(
-    theory: Theory,
-    data: Powers,
-    simulations: Sequence[tuple[Powers, np.ndarray]],
-    *,
-    edges: np.ndarray,
-    splits: int,
-    estimator: str,
-) -> Bandpowers:
-    """`simulations` are in the order of `skies`, each with the convergence's spectrum as drawn."""
-    measured = Powers(*(np.array(data) @ theory.binning.T))
-    power, bias, *_ = (
-        np.array([powers for powers, _ in simulations]).swapaxes(0, 1) @ theory.binning.T
+def described(theory: Theory, edges: np.ndarray, window: np.ndarray) -> dict[str, Any]:
+    """What `Bandpowers` say of their bins."""
+    last, spectra = (
+        theory.binning.shape[-1] - 1,
+        jax.tree.map(lambda cl: np.asarray(cl, float), theory.fiducial),
     )
-    drawn, fiducial = np.array([cl for _, cl in simulations]), theory.convergence
-    order = skies.skies(len(simulations) - len(skies.PAIRED))
-    plain = slice(len(skies.PAIRED), None)
-
-    def change(values: np.ndarray, sky: skies.Sky) -> np.ndarray:
-        return (values[order.index(sky)] - values[order.index(skies.Sky(sky.seed))]) / skies.STEP
-
-    def by_amplitude(values: np.ndarray) -> np.ndarray:
-        return (change(values, skies.MORE_LENSING) - change(values, skies.LESS_LENSING)) / 2
-
-    modes = 2 / np.diagonal(theory.relative_covariance, axis1=1, axis2=2)
-    mean_power = power[plain].mean(0)
-    by_noise, bias_by_noise = change(power, skies.MORE_NOISE), change(bias, skies.MORE_NOISE)
-    bias_scale, bias_scale_variance = _ratio(by_noise, bias_by_noise, mean_power, modes)
-    debiased = power - bias_scale * bias
-
-    # The potential's spectrum also changes the response, through the gradient-lensed spectra.
-    response_slope = theory.response_slopes["pp"] / np.maximum(
-        convergence_factor(fiducial.size - 1), 1
-    )
-    slope = theory.signal[0] + theory.n1_slope[0]
-    slope += 2 * (slope @ fiducial)[:, None] * response_slope
-    predicted = slope @ by_amplitude(drawn)
-    scale, scale_variance = _ratio(
-        by_amplitude(debiased)[0], predicted, mean_power[0], 2 * modes[0]
-    )
-    slopes = scale[:, None] * np.array([slope, theory.n1_slope[1]])
-    controlled = debiased[plain] - np.einsum("pbl,sl->spb", slopes, drawn[plain] - fiducial)
-    excess = measured.power - bias_scale * measured.bias - controlled.mean(0)
-
-    of_lensing, mean_bias = slopes @ fiducial, bias_scale * bias[plain].mean(0)
-    lensed_noise = (bias_scale * by_amplitude(bias))[0] + scale * theory.n1[0]
-    model = CovarianceModel(theory, of_lensing, lensed_noise.sum() / mean_bias[0].sum())
-    sky = mean_power + bias_scale * measured.bias - mean_bias
-    total = effective_power(sky, bias_scale * np.array(measured[2:]), splits)
-    # The covariance follows the amplitude, as far as the data measure that.
-    fit, variance = amplitude_fit(model.analytic(total)[0], of_lensing[0])
-    likely = max(1 + float(fit @ excess[0]) / (1 + variance / _TRUST**2), 0)
-    covariance = model.with_simulations(total, likely, mean_power, debiased[plain], controlled)
-    # The scales' own errors multiply what the data differ from the simulations by.
-    from_scales = bias_scale_variance * (measured.bias - bias[plain].mean(0)) ** 2
-    from_scales[0] += scale_variance * ((likely - 1) * of_lensing[0] / scale) ** 2
-    covariance += from_scales[:, None] * np.eye(scale.size)
-
-    # From here on, a flat spectrum of the convergence gives its own value.
-    norm = scale * theory.signal.sum(-1)
-    excess, of_lensing, slope = excess / norm, of_lensing / norm, slopes[0] / norm[0][:, None]
-    covariance /= norm[:, :, None] * norm[:, None]
-    signal = scale * (theory.signal[0] @ fiducial) / norm[0]
-    # N1 is subtracted at the fitted amplitude, which is linear in the data, so one matrix does it.
-    fit = amplitude_fit(covariance[0], of_lensing[0])[0]
-    amplitude = 1 + fit @ excess[0]
-    subtract = np.eye(signal.size) - np.outer(of_lensing[0] - signal, fit)
-    values = subtract @ (excess[0] + of_lensing[0])
-
-    n0, n1 = (bias_scale * measured.bias / norm)[0], amplitude * scale * theory.n1[0] / norm[0]
-    last = theory.binning.shape[-1] - 1
-    spectra = jax.tree.map(lambda cl: np.asarray(cl, float), theory.fiducial)
-    by_cmb = subtract * of_lensing[0] / signal[:, None]
-    return Bandpowers(
-        edges=edges,
-        multipoles=_centres(theory),
-        values=values,
-        covariance=_symmetric(subtract @ covariance[0] @ subtract.T),
-        window=_folded(subtract @ slope, fiducial, last),
-        n0=n0,
-        n1=n1,
-        correction=measured.power[0] / norm[0] - n0 - n1 - values,
-        curl=excess[1] - (amplitude - 1) * of_lensing[1],
-        curl_covariance=_symmetric(covariance[1]),
-        fiducial=dataclasses.replace(spectra, pp=spectra.pp[: last + 1]),
-        _slopes={n: by_cmb @ rows for n, rows in theory.response_slopes.items() if n != "pp"},
-        estimator=estimator,
-        simulations=len(controlled),
-    )
-
-
-def _ratio(
-    measured: np.ndarray, predicted: np.ndarray, power: np.ndarray, modes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of a pair's change of the power to the theory's, by bin, and the variance of that.
-
-    The change is that of a part of the field, times the whole. So it has the variance
-    part (power + part) / modes, and a noisy bin leans on the others, as all of them do on 1.
-    """
-    part = np.abs(predicted)
-    weights, prior = modes / (power + part), _TRUST**-2
-    evidence, information = weights * measured * np.sign(predicted), weights * part
-    overall = (evidence.sum(-1) + prior) / (information.sum(-1) + prior)
-    variance = 1 / (information + prior)
-    return (evidence + prior * np.expand_dims(overall, -1)) * variance, variance
+    return {
+        "edges": edges,
+        "multipoles": _centres(theory),
+        "window": _folded(window, theory.convergence, last),
+        "fiducial": dataclasses.replace(spectra, pp=spectra.pp[: last + 1]),
+    }
 
 
 def _centres(theory: Theory) -> np.ndarray:
@@ -144,7 +144,3 @@ def _folded(window: np.ndarray, fiducial: np.ndarray, last: int) -> np.ndarray:
     octave = (2 * ell + 1) * (ell > end // 2)
     beyond = window[:, last + 1 :] @ fiducial[last + 1 :]
     return window[:, : last + 1] + np.outer(beyond, octave / (octave @ fiducial[: last + 1]))
-
-
-def _symmetric(matrix: np.ndarray) -> np.ndarray:
-    return (matrix + matrix.T) / 2

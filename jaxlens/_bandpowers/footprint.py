@@ -6,7 +6,7 @@ Wiener filter's power is its gain times the signal's. Simulations correct the sc
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,9 @@ from jaxlens._data.depth import local_depth
 from jaxlens._data.map_likelihood import MapLikelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._operations.own_maps import quadrature
+from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra.wigner import Correlations
+from jaxlens.grids import RingGrid
 
 
 def convergence_factor(lmax: int) -> np.ndarray:
@@ -27,29 +29,71 @@ def convergence_factor(lmax: int) -> np.ndarray:
     return (ell * (ell + 1) / 2) ** 2
 
 
-class Footprint:
-    """`gain_at` gives the filter by L for weights by l. `fraction` is the window's mean."""
+def coupled(rows: np.ndarray, masks: Array) -> np.ndarray:
+    """Weights of a masked spectrum, as weights of the true one (Hivon et al. 2002).
 
-    def __init__(self, model: SkyModel, gain_at: Callable[[Array], np.ndarray], binned: slice):
-        likelihood, self.fraction, self._spectrum = model.likelihood, 1.0, None
-        if isinstance(likelihood, MapLikelihood) and not likelihood.is_isotropic():
-            low, high = (gain_at(likelihood.mean_weight(math.exp(step))) for step in (-0.5, 0.5))
+    `masks` is the spectrum of the two masks with each other.
+    """
+    if masks.size == 1:
+        return rows * float(masks[0]) / (4 * np.pi)
+    lmax, unit = rows.shape[-1] - 1, np.maximum(np.abs(rows).max(-1, keepdims=True), 1e-300)
+    modes, indices = 2 * np.arange(lmax + 1) + 1, [(0, 0)] * len(rows)
+    correlations = Correlations(2 * lmax + masks.size)
+    window = correlations.sum(masks[None], [(0, 0)])
+    product = window * correlations.sum(
+        jnp.asarray((rows / unit / modes).astype(masks.dtype)), indices
+    )
+    return (
+        2 * np.pi * unit * modes * np.asarray(correlations.integral(product, indices, lmax), float)
+    )
+
+
+class Footprint:
+    """`gain_at` gives the filter by L, for each leg's weights by l.
+
+    Attributes:
+        window: The coefficients of w, which for isotropic data are a monopole alone.
+        fraction: Its mean.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[SkyModel],
+        gain_at: Callable[[list[Array]], np.ndarray],
+        binned: slice,
+    ):
+        legs = [model.likelihood for model in models if isinstance(model.likelihood, MapLikelihood)]
+        self._grid, dtype = models[0].grid, np.result_type(models[0].root.dtype, np.complex64)
+        self.window = jnp.full(1, math.sqrt(4 * np.pi), dtype)
+        if not all(leg.is_isotropic() for leg in legs):
+            low, high = (
+                gain_at([leg.mean_weight(math.exp(x)) for leg in legs]) for x in (-0.5, 0.5)
+            )
             modes = 2 * np.arange(low.size) + 1
             low, high = ((modes * gain**2)[binned].sum() for gain in (low, high))
             exponent = np.log(high / low) / 2 if low > 0 else 0.0
-            self._spectrum = _window_spectrum(model, float(exponent))
-            self.fraction = float(np.sqrt(self._spectrum[0] / (4 * np.pi)))
+            self.window = _window(legs, self._grid, float(exponent))
+        self._spectrum = alms.spectrum(self.window)
+        self.fraction = float(self.window[0].real) / math.sqrt(4 * np.pi)
+
+    def windowed(self, alm: Array) -> Array:
+        return alm if self.window.size == 1 else _product(self.window, alm, self._grid)
+
+    def drawn(self, convergence: Array, fiducial: np.ndarray, lmax: int) -> np.ndarray:
+        """Its spectrum. Up to `lmax` that has the footprint's cosmic variance, as estimates do."""
+        spectrum = np.array(alms.spectrum(convergence), float)[: fiducial.size]
+        if self.window.size > 1:
+            lmax = min(lmax, spectrum.size - 1)
+            modes, own = 2 * np.arange(lmax + 1) + 1, fiducial[: lmax + 1]
+            mean = self.coupled((modes * own)[None])[0] / modes
+            windowed = np.asarray(alms.spectrum(self.windowed(alms.resize(convergence, lmax))))
+            spectrum[: lmax + 1] = own * np.divide(
+                windowed, mean, np.zeros(lmax + 1), where=mean > 0
+            )
+        return spectrum
 
     def coupled(self, rows: np.ndarray) -> np.ndarray:
-        """Weights of the windowed spectrum, as weights of the true one (Hivon et al. 2002)."""
-        if self._spectrum is None:
-            return rows
-        lmax, dtype = rows.shape[-1] - 1, self._spectrum.dtype
-        modes, indices = 2 * np.arange(lmax + 1) + 1, [(0, 0)] * len(rows)
-        correlations = Correlations(2 * lmax + self._spectrum.size)
-        window = correlations.sum(self._spectrum[None], [(0, 0)])
-        product = window * correlations.sum(jnp.asarray((rows / modes).astype(dtype)), indices)
-        return 2 * np.pi * modes * np.asarray(correlations.integral(product, indices, lmax), float)
+        return rows if self.window.size == 1 else coupled(rows, self._spectrum)
 
     def relative_covariance(self, binning: np.ndarray, power: np.ndarray) -> np.ndarray:
         """That of a Gaussian field's bandpowers, over the product of their means."""
@@ -59,9 +103,13 @@ class Footprint:
         return (covariance + covariance.T) / 2
 
 
-@frugal_jit()
-def _window_spectrum(model: SkyModel, exponent: float) -> Array:
-    assert isinstance(model.likelihood, MapLikelihood)
-    depth, coverage = local_depth(model.likelihood, model.grid)
-    window = coverage * depth.mean(0) ** exponent
-    return alms.spectrum(quadrature(window, model.grid, lmax=model.likelihood.lmax))
+@frugal_jit(static_argnums=1)
+def _window(legs: Sequence[MapLikelihood], grid: RingGrid, exponent: float) -> Array:
+    depths, coverages = zip(*(local_depth(leg, grid) for leg in legs), strict=True)
+    window = jnp.stack(coverages).min(0) * jnp.stack(depths).mean((0, 1)) ** exponent
+    return quadrature(window, grid, lmax=legs[0].lmax)
+
+
+@frugal_jit(static_argnums=2)
+def _product(window: Array, alm: Array, grid: RingGrid) -> Array:
+    return quadrature(synthesis(window, grid) * synthesis(alm, grid), grid, lmax=alms.lmax_of(alm))

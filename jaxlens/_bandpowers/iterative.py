@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens._bandpowers.statistic import Powers, Statistic
+from jaxlens._bandpowers.statistic import Measurement, Powers, Statistic
 from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.precision import in_precision
 from jaxlens._data.spins import by_spin
 from jaxlens._estimators.posterior import Posterior
-from jaxlens._estimators.search import MAX_STEPS, TOLERANCE, Search
+from jaxlens._estimators.search import TOLERANCE, Search
 from jaxlens._operations.lensing import lens_alm_adjoint
 from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra import per_multipole as matrices
@@ -36,15 +36,23 @@ _FILTER_TOLERANCE = 0.005  # of the last gradient
 # and dH is undone. Elsewhere the MAP is right to follow the sky, which spares it cosmic variance.
 _NOISE_MATTERS = 0.05
 # A search that stops at the gradient d misses about d / 8 of the power, in all bins alike. That
-# jumps with the number of steps, so simulations remove only its mean. The last Newton step is
-# isotropic, so on masked or uneven data the power is off by as much as d / 4, either way.
+# jumps with the number of steps: simulations remove its mean, and the rest is an error. The last
+# Newton step is isotropic, so on masked or uneven data the power is off by as much as d / 4.
 _POWER_PER_DISTANCE, _POWER_PER_DISTANCE_IF_UNEVEN = 1 / 8, 1 / 4
 
 
 class MapStatistic(Statistic):
     def __init__(
-        self, posterior: Posterior, binned: slice, key: Array, limit: int, tolerance: float | None
+        self,
+        posterior: Posterior,
+        binned: slice,
+        key: Array,
+        steps: int,
+        limit: int,
+        tolerance: float | None,
+        diagnoses: bool,
     ):
+        self._steps = steps
         model, spectra, self._limit = posterior._model, posterior._spectra, limit
         likelihood, prior = model.likelihood, posterior._prior.spectra
         lmax_unlensed, lmax_potential = posterior.lmax_unlensed, posterior.lmax_potential
@@ -66,18 +74,18 @@ class MapStatistic(Statistic):
             delensed, dict.fromkeys(likelihood.letters, likelihood.lmax), prior.dtype
         )
         qe = IsotropicQE(signal, model.covariance(), None, likelihood.letters, None)
-        super().__init__(model, qe, prior[0], binned)
+        super().__init__([model], qe, prior[0], binned)
         remaining = jnp.concatenate([delensed.pp, pp[delensed.pp.size : lmax_potential + 1]])
         self._remaining = dataclasses.replace(modelled, pp=remaining)
         noise_share = 1 / (1 + matrices.diagonal(signal) * weight)
         root = noise_share / jnp.hypot(noise_share, _NOISE_MATTERS)
         self._due_to_noise = root * root[:, None]
-        self.tolerance = tolerance or self._tolerance_for(binned)
-        search = Search(posterior, key=key, tolerance=self.tolerance, max_iterations=limit)
+        self.tolerance = tolerance = tolerance or self._tolerance_for(binned)
+        search = Search(posterior, key=key, tolerance=tolerance, max_iterations=limit)
         # The power that a search misses follows its gradient, however flat the posterior is.
         flattest = jnp.ones_like(search._problem.flattest)
         self._search = search._on(search._problem._replace(flattest=flattest))
-        self._posterior, self._start = posterior, self._search._start()
+        self._posterior, self._start = posterior, self._search._start(diagnoses)
         self._start.share_mean_field()
 
     def _tolerance_for(self, binned: slice) -> float:
@@ -87,27 +95,30 @@ class MapStatistic(Statistic):
         share = _POWER_PER_DISTANCE_IF_UNEVEN if self._is_uneven else _POWER_PER_DISTANCE
         return float(1 / max(1 / TOLERANCE, share * significance))
 
-    def measure(self, data: Sequence[Array]) -> Powers | None:
+    def measure(self, data: Sequence[Array]) -> Measurement | None:
         problem = self._search._problem
         rounded = in_precision(data[0], problem.scale.dtype)
         problem = problem._replace(posterior=problem.posterior._with_data(rounded))
         search = self._search._on(problem)
         states = [search._state_at(self._start.estimate(problem.data, True))]
-        state = search._run(states, MAX_STEPS)
+        state = search._run(states, self._steps)
         if not state.converged:
             return None
         stop = Stop(_FILTER_TOLERANCE, self._limit)
         near = state.as_given((state.potentials, state.memory, state.mean_field))
+        before = self._power(self._convergence(near[0]))
         arguments = self._posterior._with_data(data[0]), *near, self._real(self.factors), stop
         del state, near
         estimate, fields, converged = _at_the_maximum(*arguments)
         if not converged:
             return None
-        measured, spectra = self._power(estimate), self._spectra(fields)
-        bias = self._n0(spectra)
+        estimate, spectra = self._convergence(estimate), self.spectra(fields)
+        measured, bias = self._power(estimate), self.n0(spectra)
         curvature = self._curvature(self._due_to_noise * (spectra - self.filters))
         bias[0] -= 2 * self.factors[0] * np.asarray(curvature) * measured[0]
-        return Powers(measured, bias, 0 * bias, 0 * bias)
+        return Measurement(
+            Powers(measured, bias, 0 * bias, (measured - before) * [[1], [0]]), estimate
+        )
 
     def _curvature(self, change: Array) -> Array:
         return _curvature(self.qe, self.filters, self.normalization.mix, self._remaining, change)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxlens._base.powers import power
 from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.map_observation import MapObservation
-from jaxlens._data.observation import Observation, check_alike
+from jaxlens._data.observation import Observation, check_alike, is_blank
 
 _FEWEST = 4  # one for each leg of the spectrum
 
@@ -84,7 +84,8 @@ def _is_filtered_alike(first: MapObservation, other: MapObservation) -> bool:
 def _check_distinct(splits: Sequence[Any]) -> None:
     data = [x.maps if isinstance(x, MapObservation) else x.alm for x in splits]
     for first, second in itertools.combinations(range(len(splits)), 2):
-        if np.array_equal(data[first], data[second], equal_nan=True):
+        is_same = np.array_equal(data[first], data[second], equal_nan=True)
+        if is_same and not is_blank(splits[first]):
             raise ValueError(
                 f"obs[{first}] and obs[{second}] hold the same data; expected splits with "
                 "independent noise."

@@ -132,14 +132,20 @@ class Archive:
             return len(ours) == len(theirs) and all(map(self._agree, ours, theirs))
         return bool(ours == theirs)
 
-    def identify(self, settings: dict[str, Any], also_different: Sequence[str] = ()) -> None:
-        """Refuses a stored run with other settings, and keeps these for `save`.
+    def identify(
+        self,
+        settings: dict[str, Any],
+        also_different: Sequence[str] = (),
+        ignored: Sequence[str] = (),
+    ) -> None:
+        """Refuses a stored run with other settings than these, and keeps them for `save`.
 
         They are what JSON holds, with a `Fingerprint` for each array.
         """
         if self.resumes:
             only_stored = {name: None for name in self._header["settings"] if name not in settings}
-            if names := [*self.differences(settings | only_stored), *also_different]:
+            compared = {k: v for k, v in (settings | only_stored).items() if k not in ignored}
+            if names := [*self.differences(compared), *also_different]:
                 raise self.mismatch(names)
         self.entries["settings"] = {
             name: self._set_aside(value, _FINGERPRINTS + name) for name, value in settings.items()

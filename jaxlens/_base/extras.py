@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 _EXTRA_OF = {"astropy": "io", "healpy": "io", "matplotlib": "plot", "pixell": "car"}
+_EXTRA_OF |= {"cobaya": "cobaya", "sacc": "sacc"}
 
 
 def require(module: str) -> Any:

@@ -43,6 +43,17 @@ class Fingerprint:
         return bool((is_close | is_same).all())
 
 
+def agree(ours: Any, theirs: Any) -> bool:
+    """Whether two settings do, which may be lists or dicts of fingerprints."""
+    if isinstance(ours, Fingerprint) and isinstance(theirs, Fingerprint):
+        return ours.exact == theirs.exact and ours.matches(theirs.values)
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        return ours.keys() == theirs.keys() and all(agree(ours[x], theirs[x]) for x in ours)
+    if isinstance(ours, list) and isinstance(theirs, list):
+        return len(ours) == len(theirs) and all(map(agree, ours, theirs))
+    return type(ours) is type(theirs) and bool(ours == theirs)
+
+
 def digest(*arrays: Any) -> str:
     hashed = hashlib.sha256()
     for array in arrays:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import jax
 
+from jaxlens._bandpowers.runs import NotConvergedError
 from jaxlens._cli.compiled import jax_setting, keeping_programs
-from jaxlens._cli.mistakes import say
+from jaxlens._cli.mistakes import NOT_CONVERGED, say
 from jaxlens._cli.settings_file import options_of
 from jaxlens._consistency.errors import DataMismatchError
 from jaxlens.io._terms import as_flags
@@ -38,6 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 options,
             )
             return _MISTAKE
+        except NotConvergedError as error:
+            say("error", error, options)
+            return NOT_CONVERGED
         except (*_EXPECTED, jax.errors.JaxRuntimeError) as error:
             say(
                 "error", str(error) or "Out of memory. Lower lmax or the number of pixels.", options

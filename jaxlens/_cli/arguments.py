@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from jaxlens import __version__
-from jaxlens._bandpowers.analysis import ESTIMATORS
-from jaxlens._cli import commands
+from jaxlens._bandpowers.pipeline import ESTIMATORS
+from jaxlens._cli import analyses, commands
 from jaxlens._data.map_observation import MAP_FIELDS
 from jaxlens._estimators.search import MAX_STEPS
 from jaxlens.io._spectra_files import SCALINGS
@@ -20,7 +20,9 @@ FOR_ALL_ARRAYS = {
     *("output", "output-potential", "output-unlensed", "output-template", "output-filtered"),
     *("output-n0", "overwrite", "checkpoint", "seed", "epsilon", "check-data", "mask-sources"),
     *("max-iterations", "max-steps", "tolerance", "mean-field", "edges", "estimator", "pairs"),
-    *("harden", "simulations"),
+    *("harden", "simulations", "simulated-potential", "first-simulation", "potential", "lmax-b"),
+    *("tracer", "tracer-mask", "tracer-spectra", "tracer-dndz", "independent", "output-spectra"),
+    "search-tolerance",
 }
 
 
@@ -175,6 +177,43 @@ def _add_variants(command: argparse.ArgumentParser) -> None:
     add("--harden", choices=["sources"], help="to have no response to point sources in T")
 
 
+def _add_simulations(command: argparse.ArgumentParser, count: str) -> None:
+    add = command.add_argument
+    add("--simulations", type=int, help=count)
+    add(
+        "--simulated-maps",
+        type=Path,
+        action="append",
+        default=[],
+        help="the survey's own, as sim_{:04d}.fits; repeat it for each split",
+    )
+    add("--simulated-potential", type=Path, help="their phi_LM, as phi_{:04d}.fits")
+    add("--first-simulation", type=int, default=0, help="the number in its name (default 0)")
+
+
+def _add_analysis(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("maps", type=Path, nargs="*", help="the observed maps, or 4 or more splits of equal noise")
+    _add_data(command)
+    add("--edges", **_listed(_multipole), required=True, help="of the bins, as 10,40,100,200")
+    add("--estimator", choices=list(ESTIMATORS), default="quadratic", help="default quadratic")
+    _add_variants(command)
+    _add_simulations(command, "by default 16 of the stated model, or 5 for the MAP")
+    add("--checkpoint", type=Path, help="written after each simulation, and resumed from")
+    add("--max-steps", type=int, default=MAX_STEPS, help=f"of each MAP (default {MAX_STEPS})")
+    add(
+        "--search-tolerance",
+        type=float,
+        help="of each MAP; by default it follows the amplitude's error",
+    )
+
+
+def _add_tracer(command: argparse.ArgumentParser, is_required: bool) -> None:
+    add = command.add_argument
+    add("--tracer", type=Path, required=is_required, help="a map of galaxies or other matter")
+    add("--tracer-mask", type=Path, help="on its pixels; by default where it has values")
+
+
 class Parsers(NamedTuple):
     main: argparse.ArgumentParser
     commands: dict[str, Any]
@@ -224,6 +263,7 @@ def parsers() -> Parsers:
     add("--max-steps", type=int, default=MAX_STEPS, help=f"default {MAX_STEPS}")
     add("--tolerance", type=float, default=0.1, help="default 0.1")
     add("--mean-field", type=int, help="simulations; by default 2 with a mask or uneven noise")
+    _add_simulations(reconstruct, "how many of --simulated-maps make the mean field")
     add("--output-unlensed", type=Path, help="the delensed, filtered coefficients")
     add("--output-template", type=Path, help="the coefficients of the lensing B modes")
 
@@ -233,18 +273,41 @@ def parsers() -> Parsers:
     _add_data(quadratic)
     _add_variants(quadratic)
     add("--mean-field", type=int, help="simulations; by default 2 with a mask or uneven noise")
+    _add_simulations(quadratic, "how many of --simulated-maps make the mean field")
     add("--output-filtered", type=Path, help="the Wiener-filtered phi_LM")
     add("--output-n0", type=Path, help="text: columns L and the noise spectrum of phi_LM")
 
-    spectrum = command(commands.spectrum, "the bandpowers and their likelihood, as a FITS file")
-    add = spectrum.add_argument
-    add("maps", type=Path, nargs="*", help="the observed maps, or 4 or more splits of equal noise")
-    _add_data(spectrum)
-    add("--edges", **_listed(_multipole), required=True, help="of the bins, as 10,40,100,200")
-    add("--estimator", choices=list(ESTIMATORS), default="quadratic", help="default quadratic")
-    _add_variants(spectrum)
-    add("--simulations", type=int, help="by default 16, or 5 for the MAP")
-    add("--checkpoint", type=Path, help="written after each simulation, and resumed from")
+    _add_analysis(command(analyses.spectrum, "the bandpowers and their likelihood, as a FITS file"))
+
+    null = command(analyses.null, "the difference's bandpowers, as a FITS file")
+    _add_analysis(null)
+    add = null.add_argument
+    add("--difference", type=Path, required=True, help="a map of the difference of two splits")
+    add("--simulated-difference", type=Path, help="the survey's own, as null_{:04d}.fits")
+
+    cross = command(analyses.cross, "the cross-spectrum, as a SACC file")
+    _add_analysis(cross)
+    _add_tracer(cross, True)
+    cross.add_argument("--tracer-dndz", type=Path, help="text: columns z and dN/dz")
+
+    release = command(analyses.release, "a folder for the convergence and all that goes with it")
+    release.set_defaults(is_folder=True)
+    _add_analysis(release)
+
+    delens = command(commands.delens, "the coefficients of the lensing B modes, as a FITS table")
+    add = delens.add_argument
+    add("maps", type=Path, nargs="*", help="the observed maps: Q and U; or T, Q and U")
+    _add_data(delens)
+    add("--potential", type=Path, help="Wiener-filtered phi_LM; by default it is reconstructed")
+    add("--independent", action="store_true", help="if that is known not to have seen these maps")
+    add("--lmax-b", type=int, help="of the template and the spectra; by default --lmax")
+    _add_tracer(delens, False)
+    add("--tracer-spectra", type=Path, help="text: L, C_L with the convergence, and its own")
+    add("--max-steps", type=int, default=MAX_STEPS, help=f"default {MAX_STEPS}")
+    add("--tolerance", type=float, default=0.1, help="default 0.1")
+    _add_simulations(delens, "how many of --simulated-maps make the mean field")
+    delens.set_defaults(mean_field=None)
+    add("--output-spectra", type=Path, help="text: l, and C_l of B before, after and of its noise")
     config = _Parser(prog="jaxlens", add_help=False)
     _add_config(config)
     return Parsers(main, dict(choices.choices), config)

@@ -1,6 +1,5 @@
 """The commands. Their docstrings are their help."""
 
-import sys
 import warnings
 from argparse import Namespace
 from importlib.metadata import version
@@ -10,21 +9,21 @@ from typing import Any
 import numpy as np
 
 import jaxlens as jl
-from jaxlens._bandpowers.jobs import NotConvergedError
 from jaxlens._base import atomic
-from jaxlens._base.extras import require
-from jaxlens._cli import inputs
-from jaxlens._cli.mistakes import say
+from jaxlens._cli import inputs, simulation_files, tracer_files
+from jaxlens._cli.mistakes import NOT_CONVERGED, say
 from jaxlens.io import _frames
 from jaxlens.io._alm import read_sky, stored_alm
 
-_NOT_CONVERGED = 3
 _LARGEST_DEFLECTION = 0.005  # rad: 7 times the real one
 
 
-def _prepare(options: Namespace) -> None:
-    require("astropy")
-    inputs.check_outputs(options)
+def _write_columns(path: Path | None, multipole: str, options: Namespace, **spectra: Any) -> None:
+    if path is not None:
+        columns = np.array(list(spectra.values()))
+        table, forms = np.c_[: columns.shape[-1], columns.T], ["%d"] + ["%.8e"] * len(columns)
+        with atomic.replacing(path, options.overwrite) as partial:
+            np.savetxt(partial, table, forms, header=" ".join([multipole, *spectra]))
 
 
 def _write_alm(
@@ -49,7 +48,7 @@ def info(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     """Draw a sky and a potential, and observe the lensed sky."""
-    _prepare(options)
+    inputs.prepare(options)
     if len(options.arrays) > 1:
         raise ValueError(
             f"--config has {len(options.arrays)} arrays, and simulate writes one map. For several, "
@@ -74,7 +73,7 @@ def simulate(options: Namespace) -> None:
 
 def lens(options: Namespace) -> None:
     """Lens unlensed coefficients by a potential."""
-    _prepare(options)
+    inputs.prepare(options)
     grid, like, frame = inputs.pixels(options)
     sky, potentials = read_sky(options.unlensed), stored_alm(options.potential, None)
     unlensed, unit, (potential, *curl) = sky.rows, sky.unit, potentials.rows
@@ -102,7 +101,7 @@ def lens(options: Namespace) -> None:
 
 def reconstruct(options: Namespace) -> int:
     """Find the most probable lensing potential of observed maps."""
-    _prepare(options)
+    inputs.prepare(options)
     if options.output_template is not None and options.fields == "T":
         raise ValueError("--output-template needs polarization: --fields QU or TQU.")
     frame = inputs.frame(options)
@@ -111,13 +110,9 @@ def reconstruct(options: Namespace) -> int:
         inputs.spectra(options),
         max_steps=options.max_steps,
         tolerance=options.tolerance,
-        mean_field=options.mean_field,
-        key=inputs.key(options),
+        mean_field=simulation_files.mean_field(options),
         checkpoint=options.checkpoint,
-        max_iterations=options.max_iterations,
-        progress=sys.stderr.isatty(),
-        epsilon=options.epsilon,
-        check_data=options.check_data,
+        **inputs.run_settings(options),
         **inputs.band_limits(options),
     )
     _write_alm(options.output, result.potential, None, frame, options)
@@ -126,12 +121,12 @@ def reconstruct(options: Namespace) -> int:
         _write_alm(options.output_template, result.b_template, "uK", frame, options)
     outcome = "Converged" if result.converged else "Did not converge"
     print(f"{outcome} in {len(result.history)} steps. Wrote {options.output}.")
-    return 0 if result.converged else _NOT_CONVERGED
+    return 0 if result.converged else NOT_CONVERGED
 
 
 def quadratic(options: Namespace) -> int:
     """Make the quadratic estimate of the lensing potential."""
-    _prepare(options)
+    inputs.prepare(options)
     frame, obs = inputs.frame(options), inputs.observations(options)[0]
     try:
         with warnings.catch_warnings(action="error", category=jl.ConvergenceWarning):
@@ -141,51 +136,56 @@ def quadratic(options: Namespace) -> int:
                 lmax_potential=inputs.band_limits(options)["lmax_potential"],
                 pairs=options.pairs,
                 harden=options.harden,
-                mean_field=options.mean_field,
+                mean_field=simulation_files.mean_field(options),
                 key=inputs.key(options),
                 max_iterations=options.max_iterations,
                 check_data=options.check_data,
             )
     except jl.ConvergenceWarning as error:
         say("error", error, options)
-        return _NOT_CONVERGED
+        return NOT_CONVERGED
     _write_alm(options.output, estimate.potential, None, frame, options)
     _write_alm(options.output_filtered, estimate.filtered, None, frame, options)
-    if options.output_n0 is not None:
-        with atomic.replacing(options.output_n0, options.overwrite) as partial:
-            np.savetxt(
-                partial, list(enumerate(estimate.n0.tolist())), ["%d", "%.8e"], header="L N0"
-            )
+    _write_columns(options.output_n0, "L", options, N0=estimate.n0)
     print(f"Wrote {options.output}.")
     return 0
 
 
-def spectrum(options: Namespace) -> int:
-    """Measure debiased bandpowers of the lensing spectrum."""
-    _prepare(options)
-    inputs.frame(options)
-    splits = inputs.observations(options, may_be_splits=True)
+def delens(options: Namespace) -> int:
+    """Make a template of the lensing B modes, and measure B without them."""
+    inputs.prepare(options)
+    frame, obs = inputs.frame(options), inputs.observations(options)[0]
+    limits, potential = inputs.band_limits(options), None
+    if options.potential is not None:
+        stored = stored_alm(options.potential, None)
+        frame = _frames.common({options.maps[0]: frame, options.potential: stored.frame})
+        potential, limits["lmax_potential"] = stored.rows, options.lmax_potential
     try:
-        bands = jl.lensing_spectrum(
-            splits if len(splits) > 1 else splits[0],
-            inputs.spectra(options),
-            edges=options.edges,
-            estimator=options.estimator,
-            pairs=options.pairs,
-            harden=options.harden,
-            simulations=options.simulations,
-            key=inputs.key(options),
-            checkpoint=options.checkpoint,
-            max_iterations=options.max_iterations,
-            progress=sys.stderr.isatty(),
-            epsilon=options.epsilon,
-            check_data=options.check_data,
-            **inputs.band_limits(options),
-        )
-    except NotConvergedError as error:
+        with warnings.catch_warnings(action="error", category=jl.ConvergenceWarning):
+            found = jl.delens_b(
+                obs,
+                inputs.spectra(options),
+                potential,
+                lmax=options.lmax_b,
+                tracers=tracer_files.tracers(options, frame, limits["lmax_unlensed"]),
+                mean_field=simulation_files.mean_field(options),
+                independent=options.independent,
+                tolerance=options.tolerance,
+                max_steps=options.max_steps,
+                **inputs.run_settings(options),
+                **limits,
+            )
+    except jl.ConvergenceWarning as error:
         say("error", error, options)
-        return _NOT_CONVERGED
-    jl.io.write_bandpowers(options.output, bands, overwrite=options.overwrite)
-    amplitude, deviation = bands.amplitude
-    print(f"The amplitude is {amplitude:.4f} +- {deviation:.4f}. Wrote {options.output}.")
+        return NOT_CONVERGED
+    _write_alm(options.output, found.template, "uK", frame, options)
+    _write_columns(
+        options.output_spectra,
+        "l",
+        options,
+        lensed=found.lensed,
+        residual=found.residual,
+        noise=found.noise,
+    )
+    print(f"Wrote {options.output}.")
     return 0

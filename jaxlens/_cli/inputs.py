@@ -13,6 +13,7 @@ import numpy as np
 from jaxlens import grids, io
 from jaxlens._bandpowers.splits import as_coadded
 from jaxlens._base import atomic, checks
+from jaxlens._base.extras import require
 from jaxlens._cli import by_multipole
 from jaxlens._cli.mistakes import flag
 from jaxlens._consistency.errors import DataMismatchError
@@ -20,8 +21,10 @@ from jaxlens._consistency.vetting import vet
 from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.map_observation import MapObservation
 from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
+from jaxlens._estimators.posterior import with_margin
 from jaxlens._spectra.spectra import Spectra, default_spectra
 from jaxlens.io import _fits, _frames, _pixel_window
+from jaxlens.io._release import check_folder
 from jaxlens.io._spectra_files import read_spectra
 from jaxlens.io._stored_map import opened_map
 from jaxlens.io._survey import SurveyFiles, fourier_arguments
@@ -30,8 +33,9 @@ from jaxlens.io._terms import as_flags
 _WINDOW_MATTERS = 0.01  # as the power that it takes at lmax, which the amplitude loses too
 
 
-def check_outputs(options: Namespace) -> None:
-    """Before any work, which would otherwise be lost."""
+def prepare(options: Namespace) -> None:
+    """Checks the outputs before any work, which would otherwise be lost."""
+    require("astropy")
     files = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
     outputs = [name for name in files if name.startswith("output") or name == "checkpoint"]
     values = [
@@ -44,7 +48,10 @@ def check_outputs(options: Namespace) -> None:
     ]
     for name, path in files.items():
         if name in outputs:
-            is_fits = name not in ("checkpoint", "output_n0")
+            if name == "output" and vars(options).get("is_folder"):
+                check_folder(path, options.overwrite, flag(name))
+                continue
+            is_fits = name not in ("checkpoint", "output_n0", "output_spectra")
             check = _fits.checked_output if is_fits else atomic.checked_output
             target = check(path, True, flag(name))
             if target.exists() and not (options.overwrite or name == "checkpoint"):
@@ -95,11 +102,15 @@ def key(options: Namespace) -> jax.Array:
     return jax.random.key(checks.integer(options.seed, "--seed", 0, 2**63 - 1))
 
 
+def run_settings(options: Namespace) -> dict[str, Any]:
+    shared = {name: vars(options)[name] for name in ("max_iterations", "epsilon", "check_data")}
+    return shared | {"key": key(options), "progress": sys.stderr.isatty()}
+
+
 def band_limits(options: Namespace) -> dict[str, Any]:
     unlensed, potential = options.lmax_unlensed, options.lmax_potential
     if unlensed is None:
-        lmax = max(map(by_multipole.last_used, options.arrays))
-        unlensed = lmax + min(lmax // 4, 512)
+        unlensed = with_margin(max(map(by_multipole.last_used, options.arrays)))
     return {
         "lmax_unlensed": unlensed,
         "lmax_potential": unlensed if potential is None else potential,
@@ -144,6 +155,13 @@ def observation(options: Namespace, path: Path) -> MapObservation:
     if options.pixel_window is None:
         _ask_about_the_window(obs, path)
     return obs
+
+
+def maps_in(options: Namespace, path: Path) -> np.ndarray:
+    """Those of a simulation or a difference, read as the data are. Missing pixels stay so."""
+    obs = observation(Namespace(**vars(options) | {"template": []}), path)
+    _frames.common({x: io.read_frame(x) for x in (options.maps[0], path)})
+    return np.where(np.asarray(obs.inverse_variance) > 0, obs.maps, io.UNSEEN)
 
 
 def frame(options: Namespace) -> str | None:

@@ -5,6 +5,8 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+NOT_CONVERGED = 3  # the exit code
+
 
 def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"

@@ -21,7 +21,7 @@ from jaxlens._consistency.sources import Source, bright_sources, covered_by, wei
 from jaxlens._data.cropping import Crop
 from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.map_observation import MapObservation
-from jaxlens._data.observation import Observation, last_modelled, modelled_to
+from jaxlens._data.observation import Observation, is_blank, last_modelled, modelled_to
 from jaxlens._fields.chain import NO_DISTORTIONS, Chain
 from jaxlens._spectra.spectra import Spectra, checked_spectra
 from jaxlens.grids import RingGrid
@@ -106,7 +106,7 @@ def _vetted(
         last = reach.last_that_matters(fields, first.lmax)
     with double_precision():
         measured = [PseudoSpectra(field, last, _last_measured(field, last)) for field in fields]
-        if last > first.lmax and is_open:
+        if last > first.lmax and is_open and not is_blank(first):
             last = reach.most_likely_end(measured, first.lmax)
     if options.check:
         has_directions = grid and first.lmax >= FEWEST_MULTIPOLES and not options.only_sources

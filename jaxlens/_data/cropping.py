@@ -62,6 +62,12 @@ class Crop:
     def cut(self, maps: Array) -> Array:
         return jnp.asarray(np.asarray(maps)[..., self._all_kept]) if self._is_needed else maps
 
+    def by_array(self, maps: Array) -> list[Array]:
+        """`restore`, with a map for each array."""
+        return jnp.split(
+            self.restore(maps), np.cumsum([x.npix for x in self._wholes[:-1]], dtype=int), -1
+        )
+
     def restore(self, maps: Array) -> Array:
         """With zeros in the pixels that were cut."""
         if not self._is_needed:

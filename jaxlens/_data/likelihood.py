@@ -95,8 +95,8 @@ class Likelihood(abc.ABC):
         return self.no_data()
 
     @abc.abstractmethod
-    def mean_weight(self) -> Array:
-        """The squared beam over the noise spectrum, as `(rows, l)`, averaged over the footprint."""
+    def mean_weight(self, depth: Array | float = 1.0) -> Array:
+        """The squared beam over the noise spectrum, as `(rows, l)`, at a `depth` over the mean."""
 
     @abc.abstractmethod
     def pseudo_coefficients(self, values: Array) -> Array:
@@ -160,8 +160,8 @@ class HarmonicLikelihood(Likelihood):
     def noise(self, key: Array) -> Array:
         return alms.random(key, self.noise_spectra)
 
-    def mean_weight(self) -> Array:
-        return self.beam**2 * power(self.noise_spectra, -1)
+    def mean_weight(self, depth: Array | float = 1.0) -> Array:
+        return depth * self.beam**2 * power(self.noise_spectra, -1)
 
 
 @frugal_jit()

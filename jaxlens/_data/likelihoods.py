@@ -37,9 +37,12 @@ def _unused_sky(obs: MapObservation, spectra: Spectra, chain: Chain) -> Array | 
 
 
 @contextlib.contextmanager
-def sharing_cut_fits() -> Iterator[None]:
-    """The tests of the data and an estimator need the same fit, which takes long to set up."""
-    token = _KNOWN_FITS.set(_KNOWN_FITS.get({}))
+def sharing_cut_fits(known: dict[tuple, CutFit] | None = None) -> Iterator[None]:
+    """The tests of the data and an estimator need the same fit, which takes long to set up.
+
+    `known` keeps them for a later block.
+    """
+    token = _KNOWN_FITS.set(_KNOWN_FITS.get({}) if known is None else known)
     try:
         yield
     finally:

@@ -86,6 +86,41 @@ def modelled_to(obs: Observation, last: int) -> Observation:
     return cut
 
 
+def with_every_multipole(obs: Observation, letters: str = "TEB") -> Observation:
+    """With no `lmin` and no `lmax` for these fields."""
+    if isinstance(obs, JointObservation):
+        return obs._with_arrays(with_every_multipole(array, letters) for array in obs.arrays)
+    if isinstance(obs, HarmonicObservation):
+        return obs
+    whole, bands = (
+        copy.copy(obs),
+        zip(obs.fields.replace("QU", "EB"), obs.used_multipoles, strict=True),
+    )
+    whole.used_multipoles = tuple(
+        (0, last_modelled(obs)) if x in letters else band for x, band in bands
+    )
+    return whole
+
+
+def without_maps(obs: Observation) -> Observation:
+    """Its description alone. The weights stand in for the maps, so that those can be freed."""
+    if isinstance(obs, JointObservation):
+        return obs._with_arrays(map(without_maps, obs.arrays))
+    described = copy.copy(obs)
+    if isinstance(described, MapObservation):
+        described.maps = described.inverse_variance
+    return described
+
+
+def is_blank(obs: Observation) -> bool:
+    """Whether it holds only zeros, and so merely describes an instrument."""
+    if isinstance(obs, HarmonicObservation):
+        return not np.asarray(obs.alm).any()
+    return not any(
+        np.asarray(x.maps)[np.asarray(x.inverse_variance) > 0].any() for x in arrays_of(obs)
+    )
+
+
 def arrays_of(obs: Observation) -> tuple[MapObservation, ...]:
     """Coefficients have none."""
     if isinstance(obs, JointObservation):

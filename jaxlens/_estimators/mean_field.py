@@ -11,7 +11,7 @@ terms of mean 0 take most of that scatter away. With u = L^T G^T y and D = L^-1 
    distortion that mean is a known map, which is taken out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,7 @@ from jaxlens._base.powers import power
 from jaxlens._base.precision import in_precision
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
+from jaxlens._data.own_simulations import is_sequence
 from jaxlens._data.remapping import Lensing
 from jaxlens._data.spins import point_covariance
 from jaxlens._estimators.shrinkage import Average, empty_average, including
@@ -50,6 +51,12 @@ def mean_field_keys(
         mean_field = mean_field * SIMULATIONS
     key = jax.random.key(0) if key is None else checks.random_key(key)
     return jax.random.split(key, checks.integer(mean_field, "mean_field"))
+
+
+def is_coefficients(mean_field: Any) -> bool:
+    """And not a number of simulations, or a sequence of them."""
+    is_named = isinstance(mean_field, Mapping) and not is_sequence(mean_field)
+    return is_named or (hasattr(mean_field, "dtype") and np.ndim(mean_field) > 0)
 
 
 def filter_tolerance(likelihood: Likelihood, accuracy: Any) -> Any:

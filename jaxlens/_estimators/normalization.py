@@ -41,6 +41,11 @@ class Normalized(NamedTuple):
     n0: Array  # and 0 where there is no information
 
 
+def within_lattice(depth: float) -> float:
+    """The depth for which a place of this depth is normalized."""
+    return float(1 / np.clip(1 / depth, _VARIANCES[0], _VARIANCES[-1]))
+
+
 def factors_of(normalization: Normalization, prior: Array) -> Array:
     """From the score to the estimate and to its Wiener filter, as `(2, potentials, L)`."""
     response, _, variance = (part[: len(prior)] for part in normalization)
@@ -50,15 +55,25 @@ def factors_of(normalization: Normalization, prior: Array) -> Array:
 
 
 def normalize(
-    models: Sequence[SkyModel], qe: IsotropicQE, prior: Array, scores: Array
+    models: Sequence[SkyModel],
+    qe: IsotropicQE,
+    prior: Array,
+    scores: Array,
+    is_estimate: bool = False,
 ) -> Normalized:
-    """`scores` are those of the estimator's forms, and there is a model for each leg."""
+    """`scores` are those of the estimator's forms, and there is a model for each leg.
+
+    If they are an estimate already, this only filters them.
+    """
     legs = [model.likelihood for model in models]
 
     def isotropic(weights: list[Array]) -> tuple[Array, Array, Array]:
         """The hardened score, its factors, and N0."""
         found = qe.normalization(weights, prior.shape[-1] - 1)
-        score = matrices.apply(found.mix, scores) if qe.hardened_against else scores
+        if is_estimate:
+            score = alms.scale(scores, found.response)
+        else:
+            score = matrices.apply(found.mix, scores) if qe.hardened_against else scores
         return score, factors_of(found, prior), found.n0
 
     score, factors, n0 = isotropic([leg.mean_weight() for leg in legs])

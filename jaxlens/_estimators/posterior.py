@@ -20,6 +20,7 @@ from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.pytree import pytree
 from jaxlens._consistency.vetting import warn_of_mismatch
+from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.likelihoods import likelihood_of
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import (
@@ -28,11 +29,12 @@ from jaxlens._data.observation import (
     arrays_of,
     checked_observation,
 )
+from jaxlens._data.simulator import last_usable
 from jaxlens._estimators import density, determinant
 from jaxlens._estimators import posterior_programs as programs
 from jaxlens._estimators.mean_field import SIMULATIONS
 from jaxlens._estimators.prior import Prior
-from jaxlens._fields.chain import chain_of
+from jaxlens._fields.chain import Chain, chain_of
 from jaxlens._fields.distortion import Distortion
 from jaxlens._fields.names import POTENTIAL
 from jaxlens._fields.tracers import Tracers
@@ -41,7 +43,7 @@ from jaxlens._filters.wiener import Filtered, WienerSolution, least_energy
 from jaxlens._primitives.multipoles import scaled_by_constants
 from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra.instrument import within
-from jaxlens._spectra.spectra import Spectra, potential_spectra, with_potential
+from jaxlens._spectra.spectra import Spectra, checked_spectra, potential_spectra, with_potential
 
 # The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
 # so little power above this multipole that the quadrature need not make room for it.
@@ -67,12 +69,21 @@ def warn_unless_converged(converged: Array, limit: int) -> None:
         )
 
 
-def _resolved(lmax: int, lmax_unlensed: int, lmax_potential: int) -> int:
-    """The last multipole of the potential for which the quadrature makes room."""
+def sky_model(
+    likelihood: Likelihood,
+    spectra: Spectra,
+    chain: Chain,
+    lmax_unlensed: int,
+    lmax_potential: int,
+    epsilon: float | None,
+) -> SkyModel:
     reach = max(
-        lmax_unlensed - lmax, _LARGEST_RESOLVED_POTENTIAL, int(_RESOLVED_SHARE * lmax_potential)
+        lmax_unlensed - likelihood.lmax,
+        _LARGEST_RESOLVED_POTENTIAL,
+        int(_RESOLVED_SHARE * lmax_potential),
     )
-    return min(lmax_potential, reach)
+    resolved = lmax_potential if chain else min(lmax_potential, reach)
+    return SkyModel(likelihood, spectra, lmax_unlensed, resolved, epsilon, chain)
 
 
 @pytree(
@@ -124,11 +135,24 @@ class Posterior:
         check_band_limit(lmax_unlensed, obs)
         chain = chain_of(distortions, obs.fields, lmax_potential, dtype)
         spectra = with_potential(spectra, chain, lmax_potential)
-        likelihood = likelihood_of(obs, spectra, chain)
-        resolved = lmax_potential if chain else _resolved(obs.lmax, lmax_unlensed, lmax_potential)
-        model = SkyModel(likelihood, spectra, lmax_unlensed, resolved, epsilon, chain)
         lensing = potential_spectra(spectra, lmax_potential, dtype)
-        self._prior = Prior(lensing, chain, prior, tracers, model.epsilon)
+        self._prior = Prior(lensing, chain, prior, tracers, checks.accuracy(epsilon, dtype))
+        self._observe(obs, spectra, chain, lmax_unlensed, key, epsilon)
+        if check_data:
+            warn_of_mismatch(obs, spectra, chain)
+
+    def _observe(
+        self,
+        obs: Observation,
+        spectra: Spectra,
+        chain: Chain,
+        lmax_unlensed: int,
+        key: Array | None,
+        epsilon: float | None,
+    ) -> None:
+        """Sets up all but the prior."""
+        likelihood = likelihood_of(obs, spectra, chain)
+        model = sky_model(likelihood, spectra, chain, lmax_unlensed, self._prior.lmax, epsilon)
         self._has_default_epsilon = epsilon is None
         self._filter, self._data = filter_of(model), likelihood.data_of(obs)
         self._error = programs.expected_error(model, self._prior)
@@ -137,8 +161,6 @@ class Posterior:
         fields = set(likelihood.letters.lower() + "po")
         given = {n: cl for n, cl in vars(spectra).items() if cl is not None and set(n) <= fields}
         self._spectra = Spectra(**{n: checks.array(cl, f"spectra.{n}") for n, cl in given.items()})
-        if check_data:
-            warn_of_mismatch(obs, spectra, chain)
 
     @property
     def _model(self) -> SkyModel:
@@ -241,6 +263,16 @@ class Posterior:
         other = copy.copy(self)
         other._data = data
         return other
+
+    def _with_prior(self, prior: Prior) -> Posterior:
+        other = copy.copy(self)
+        other._prior = prior
+        return other
+
+    def _tilted(self, tilt: Array) -> Posterior:
+        """With this gradient added, as a mean field that is held fixed."""
+        known = self._prior.tilt
+        return self._with_prior(self._prior.with_tilt(tilt if known is None else known + tilt))
 
     def _without_the_sky(self, rows: Array, keys: Array | None = None) -> Array:
         keys = jax.random.split(self._key, determinant.DRAWS) if keys is None else keys
@@ -368,15 +400,15 @@ class Posterior:
         rows = len(self._error) if rows is None else rows
         return (rows,) * (rows > 1) + (alms.size(self.lmax_potential),)
 
-    def _rows(self, potential: Potential, dtype: Any = None) -> Array:
+    def _rows(self, potential: Potential, dtype: Any = None, label: str = POTENTIAL) -> Array:
         names = self._prior.names.distortions
         given = potential if isinstance(potential, Mapping) else {POTENTIAL: potential}
         if set(given) != {POTENTIAL, *names}:
             raise ValueError(
-                f"potential holds {list(given)}; expected a dict of {[POTENTIAL, *names]}."
+                f"{label} holds {list(given)}; expected a dict of {[POTENTIAL, *names]}."
             )
         lensing = self._checked(
-            given[POTENTIAL], POTENTIAL, self._shape(len(self._error) - len(names)), dtype
+            given[POTENTIAL], label, self._shape(len(self._error) - len(names)), dtype
         )
         fields = [self._checked(given[name], name, self._shape(1), dtype) for name in names]
         return _without_monopole(jnp.vstack([lensing, *fields]))
@@ -398,6 +430,16 @@ class Posterior:
 def _without_monopole(rows: Array) -> Array:
     """It may be NaN."""
     return scaled_by_constants(rows, jnp.arange(alms.lmax_of(rows) + 1) > 0)
+
+
+def usual_band_limit(obs: Observation, spectra: Spectra) -> int:
+    """Of the unlensed sky, where the user gives none."""
+    usable = last_usable(checked_spectra(spectra), obs.fields.replace("QU", "EB"))
+    return max(min(with_margin(obs.lmax), usable), obs.lmax)
+
+
+def with_margin(lmax: int) -> int:
+    return lmax + min(lmax // 4, 512)
 
 
 def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:

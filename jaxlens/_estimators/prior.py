@@ -1,5 +1,6 @@
 """All that is known of the potentials and fields without the CMB: their priors, and tracers."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -22,13 +23,14 @@ _FLATTEST = 0.1  # times the Gaussian's curvature: what the search assumes of a 
 _SHORTEST = 2.0**-30  # as a share of a move
 
 
-@pytree(leaves=("spectra", "own_variance", "function", "tracers"), static=("names",))
+@pytree(leaves=("spectra", "own_variance", "function", "tracers", "tilt"), static=("names",))
 class Prior:
     """`potentials` have the rows that `Names` describes, and gradients are under `alms.dot`.
 
     Attributes:
         spectra: `(rows, L)`. Modes to which they give no power stay 0.
         own_variance: The same, or for a user's prior those of a Gaussian with its curvature.
+        tilt: None, or the gradient of a linear term: a mean field that is held fixed.
     """
 
     def __init__(self, lensing: Array, chain: Chain, function: Any, tracers: Any, epsilon: float):
@@ -36,6 +38,7 @@ class Prior:
         self.names, lmax = chain.names, lensing.shape[-1] - 1
         self.spectra = jnp.vstack([lensing, *chain.priors(lmax)]) if chain else lensing
         self.own_variance, self.function, self.tracers = self.spectra, None, None
+        self.tilt: Array | None = None
         if tracers is not None:
             self.tracers = TracerLikelihood(tracers, lensing[0], epsilon)
         if function is not None:
@@ -70,7 +73,14 @@ class Prior:
         if self.tracers is not None:
             own, pull = self.tracers.energy_and_gradient(potentials[0])
             energy, gradient = energy + own, gradient.at[0].add(pull)
+        if self.tilt is not None:
+            energy, gradient = energy + alms.dot(self.tilt, potentials).sum(), gradient + self.tilt
         return energy, gradient
+
+    def with_tilt(self, tilt: Array | None) -> "Prior":
+        other = copy.copy(self)
+        other.tilt = tilt
+        return other
 
     def _users_part(self, potentials: Array) -> tuple[Array, Array]:
         assert self.function is not None

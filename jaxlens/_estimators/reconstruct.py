@@ -6,7 +6,7 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -24,22 +24,25 @@ from jaxlens._consistency.vetting import vet
 from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihoods import sharing_cut_fits
 from jaxlens._data.observation import Observation, checked_observation, modelled_to
-from jaxlens._estimators import implicit
+from jaxlens._data.own_simulations import OwnSimulations
+from jaxlens._estimators import own_mean_field
 from jaxlens._estimators.checkpoint import Checkpoint, new_archive
+from jaxlens._estimators.maximum import Limits, constant, found_by
+from jaxlens._estimators.mean_field import is_coefficients
 from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, Posterior, Potential
-from jaxlens._estimators.problem import Problem
 from jaxlens._estimators.result import Reconstruction, Step
-from jaxlens._estimators.run_settings import settings_of, signature, stored_reach
+from jaxlens._estimators.run_settings import data_of, settings_of, signature, stored_reach
 from jaxlens._estimators.search import (
     MAX_STEPS,
     TOLERANCE,
     Search,
     checked_optimizer,
+    checked_tilt,
     checked_tolerance,
 )
+from jaxlens._estimators.setup import setup_of
 from jaxlens._estimators.start import Start
 from jaxlens._estimators.state import SearchState
-from jaxlens._estimators.working_precision import widened
 from jaxlens._fields.chain import chain_of
 from jaxlens._fields.distortion import Distortion
 from jaxlens._fields.tracers import Tracers
@@ -61,7 +64,7 @@ def reconstruct(
     max_steps: int = MAX_STEPS,
     tolerance: float = TOLERANCE,
     start: Potential = None,
-    mean_field: int | bool | None = None,
+    mean_field: int | bool | Sequence[Any] | Potential = None,
     key: Array | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
@@ -98,7 +101,9 @@ def reconstruct(
         start: The first potential, shaped as for `Posterior`; by default the quadratic estimate.
         mean_field: How many simulations estimate the mean field, or False for none. By default 2,
             or none if the data are isotropic and there are no distortions. The same serve every
-            step.
+            step. Or the survey's own simulations, as for `Analysis`, though they need no
+            potentials: they add what the stated model misses, and the data are checked against
+            them. Or coefficients like those of `Posterior.mean_field`, which are held fixed.
         key: Seeds those simulations; by default `jax.random.key(0)`.
         checkpoint: A file that is written after each step, and resumed from if it exists.
             One run at a time can use it.
@@ -116,9 +121,16 @@ def reconstruct(
     lmax_potential = checks.integer(lmax_potential, "lmax_potential", 1, checks.MAX_LMAX)
     chain = chain_of(distortions, checked_observation(obs).fields, lmax_potential, obs.beam.dtype)
     given, spectra = spectra, with_potential(spectra, chain, lmax_potential)
+    own = own_mean_field.own_of(mean_field)
     with contextlib.closing(new_archive()) as archive, sharing_cut_fits():
         archive.open(checkpoint)
-        last = vet([obs], spectra, check=check_data, last=stored_reach(archive, obs), chain=chain)
+        last = vet(
+            [obs],
+            spectra,
+            check=check_data and not own,
+            last=stored_reach(archive, obs),
+            chain=chain,
+        )
         obs, archive.entries["lmax_maps"] = modelled_to(obs, last), last
         crop = Crop([obs])
         posterior = Posterior(
@@ -132,9 +144,11 @@ def reconstruct(
             epsilon=epsilon,
             check_data=False,
         )
+        checked = key, limit, check_data, progress
+        posterior, mean_field = with_given_mean_field(posterior, obs, own or mean_field, *checked)
         options: dict[str, Any] = {"tolerance": tolerance, "max_iterations": limit}
-        search = Search(_constant(posterior), optimizer, mean_field, key, **options)
-        first = _constant(search._checked(start))
+        search = Search(constant(posterior), optimizer, mean_field, key, **options)
+        first = constant(search._checked(start))
         store = None
         if archive.is_open:
             _refuse_if_traced(posterior)
@@ -142,25 +156,45 @@ def reconstruct(
             settings = settings_of(
                 obs, given, tracers, posterior, len(search._problem.keys), key, first
             )
+            if own:  # what they give is rounded differently from one processor to the next
+                settings["mean_field"] = [len(own), data_of(own.load(0, [obs]).parts[0])]
             store = Checkpoint(archive, settings, steps, crop)
-        remapping, is_traced = posterior._model.remapping, not control.is_eager(posterior)
-        if not is_traced:  # so that a search in single precision does not keep both
+        setup = setup_of(
+            obs,
+            posterior,
+            epsilon,
+            Limits(tolerance, max_steps, limit),
+            len(search._problem.keys),
+            key,
+            own,
+        )
+        if control.is_eager(posterior):  # so that a search in single precision does not keep both
             posterior = search._problem.posterior
         if control.is_eager(search, first):
-            state, history = _watched(search, first, max_steps, archive, store, progress)
+            state, history = _watched(search, first, max_steps, archive, store, progress, not own)
         else:
-            state, history = search._run([search._init(first)], max_steps), []
+            state, history = search._run([search._init(first, not own)], max_steps), []
     converged = bool(state.converged) if history else state.converged
-    found: tuple[Array, Array] = state.as_given((state.potentials, state.sky))
-    model, data = posterior._model, posterior._data
-    if is_traced:
-        problem = Problem(posterior, *state.as_given(search._problem[1:]))
-        maximum = implicit.Maximum(*found, state.as_given(state.memory))
-        found = implicit.with_derivatives(implicit.Settings(tolerance, limit), problem, maximum)
-    elif search._is_rough:
-        del search, posterior
-        model, data = widened(model, data, remapping, obs.beam.dtype)
-    return Reconstruction(model, data, *found, converged, history)
+    return Reconstruction(setup, *found_by(search, posterior, state), converged, history)
+
+
+def with_given_mean_field(
+    posterior: Posterior,
+    obs: Observation,
+    given: Any,
+    key: Array | None,
+    limit: int,
+    check_data: bool,
+    progress: bool,
+) -> tuple[Posterior, Any]:
+    """With what own simulations or coefficients add, and the `mean_field` left to simulate."""
+    if isinstance(given, OwnSimulations):
+        source = own_mean_field.source_for(given, obs, posterior, progress)
+        tilt = own_mean_field.beyond_the_model(posterior, source, key, limit, check_data)
+        return posterior._tilted(tilt), None
+    if is_coefficients(given):
+        return posterior._tilted(checked_tilt(posterior, given)), False
+    return posterior, given
 
 
 def _refuse_if_traced(*inputs: Any) -> None:
@@ -170,10 +204,6 @@ def _refuse_if_traced(*inputs: Any) -> None:
         )
 
 
-def _constant(tree: Any) -> Any:
-    return tree if control.is_eager(tree) else jax.lax.stop_gradient(tree)
-
-
 def _watched(
     search: Search,
     first: Array | None,
@@ -181,6 +211,7 @@ def _watched(
     archive: Archive,
     store: Checkpoint | None,
     progress: bool,
+    diagnoses: bool,
 ) -> tuple[SearchState, list[Step]]:
     """A run that shows its progress, keeps its checkpoint, and says why it fails."""
     problem, states = search._problem, []
@@ -195,11 +226,10 @@ def _watched(
         problem = problem._replace(scale=scale.astype(problem.scale.dtype))
         search, states = search._on(problem), [state]
         del state
-    unlensed = search._start()
+    unlensed = search._start(diagnoses)
     start = unlensed.estimate(problem.data, first is None and not states)
     states, fit = states or [search._state_at(start, first)], start.fit
     del first, start
-    assert fit is not None
     cause, began = None, time.perf_counter()
     gradients: list[float] = []
 
@@ -220,7 +250,7 @@ def _watched(
         bar.update()
         gradients.append(state.progress.gradient.item())
         # Another optimizer may just be slow.
-        if search._optimizer is None and _has_stalled(gradients):
+        if fit and search._optimizer is None and _has_stalled(gradients):
             energies = [step.value for step in history]
             cause = fit.cause_of_stall(energies, unlensed.energy(state.memory))
         began = time.perf_counter()
@@ -231,7 +261,8 @@ def _watched(
     ) as bar:
         state = search._run(states, max_steps, gives_up)
     if not state.converged:
-        _warn(history, search._tolerance, search._limit, cause or fit.misstated, cause is not None)
+        likely = cause or (fit.misstated if fit else None)
+        _warn(history, search._tolerance, search._limit, likely, cause is not None)
     return state, history
 
 

@@ -9,7 +9,11 @@ from jax import Array
 
 from jaxlens import alm as alms
 from jaxlens._base.pytree import pytree
-from jaxlens._data.model import SkyModel
+from jaxlens._data.likelihoods import sharing_cut_fits
+from jaxlens._estimators.fidelity import Fidelity, HasFidelity
+from jaxlens._estimators.map_fidelity import map_fidelity
+from jaxlens._estimators.setup import Setup
+from jaxlens._estimators.template import BTemplates
 from jaxlens._spectra.spectra import Spectra
 
 
@@ -33,8 +37,8 @@ class Step:
     seconds: float
 
 
-@pytree(leaves=("_model", "_data", "_potentials", "unlensed", "converged"), static=("history",))
-class Reconstruction:
+@pytree(leaves=("_setup", "_potentials", "unlensed", "converged"), static=("history",))
+class Reconstruction(HasFidelity):
     """The most probable potential, and what follows from it. A pytree, made by `reconstruct`.
 
     Attributes:
@@ -44,18 +48,18 @@ class Reconstruction:
         unlensed: `(rows, nalm)`, the delensed and Wiener-filtered T, E and B that are observed.
         converged: Whether the search met its tolerance.
         history: A `Step` for each step. It is empty if the search was traced.
+        response, weight, noise: Those of `potential`, from a few simulated reconstructions.
     """
 
     def __init__(
         self,
-        model: SkyModel,
-        data: Array,
+        setup: Setup,
         potentials: Array,
         sky: Array,
         converged: Any,
         history: list[Step],
     ):
-        self._model, self._data, self._potentials = model, data, potentials
+        self._setup, self._potentials = setup, potentials
         self.unlensed, self.converged, self.history = sky, converged, tuple(history)
 
     @property
@@ -64,18 +68,16 @@ class Reconstruction:
 
     @property
     def curl(self) -> Array | None:
-        lensing = self._model.remapping.chain.names.lensing(self._potentials)
+        lensing = self._setup.chain.names.lensing(self._potentials)
         return lensing[..., 1, :] if lensing.shape[-2] > 1 else None
 
     @property
     def fields(self) -> dict[str, Array]:
-        return self._model.remapping.chain.names.fields(self._potentials)
+        return self._setup.chain.names.fields(self._potentials)
 
-    @property
-    def _sky(self) -> Array:
+    def _refuse_a_batch(self) -> None:
         if self.unlensed.ndim > 2:
             raise ValueError("This is a batch of reconstructions. Ask for that inside your vmap.")
-        return self.unlensed[: len(self._model.letters)]
 
     @property
     def convergence(self) -> Array:
@@ -87,15 +89,16 @@ class Reconstruction:
     def b_template(self) -> Array:
         """The B modes that lensing and distortions make of E, to the data's lmax, with no beam.
 
-        It also fits the noise of the B modes that the reconstruction used. To delens without that
-        bias, leave out the multipoles of B that you will subtract it from: with `lmin` for maps,
-        and with a beam of 0 for coefficients.
+        It is made of all E modes, whatever `lmin` and `lmax` were. No mode of it follows the
+        data's B in that same mode, so subtracting it removes lensing alone. Measuring that
+        dependence takes about as long as the reconstruction.
         """
-        if "E" not in self._model.letters:
+        self._refuse_a_batch()
+        if self._setup.obs.fields == "T":
             raise ValueError("The data have no polarization, so there is no B-mode template.")
-        model = self._model.on_every_ring()
-        e_modes = self._sky * jnp.array([[letter == "E"] for letter in model.letters])
-        return model.lens(e_modes, model.remapping.lensing(self._potentials))[-1]
+        with sharing_cut_fits():
+            templates = BTemplates(self._setup, self._potentials)
+        return alms.resize(templates.of_the_maximum(), self._setup.obs.lmax)
 
     @functools.cached_property
     def delensed_spectra(self) -> Spectra:
@@ -103,15 +106,25 @@ class Reconstruction:
 
         They include the noise, and are 0 at multipoles that are left out. For maps they are
         pseudo-spectra, with the noise weighted by its inverse variance and scaled to the full sky.
-        The bias of `b_template` applies here too.
+        B is delensed by `b_template`, and freed of the E modes that a mask leaks into it.
         """
-        model, likelihood = self._model, self._model.likelihood
-        lensed = model.lens(self._sky, model.remapping.lensing(self._potentials))
-        change = likelihood.observe(lensed - model.lens(self._sky, None))
-        delensed = likelihood.pseudo_coefficients(self._data - change)
+        self._refuse_a_batch()
+        model, data = self._setup.model_and_data()
+        likelihood, sky = model.likelihood, self.unlensed[: len(model.letters)]
+        lensed = model.lens(sky, model.remapping.lensing(self._potentials))
+        change = likelihood.observe(lensed - model.lens(sky, None))
+        delensed = likelihood.pseudo_coefficients(data - change)
+        if "B" in likelihood.letters:
+            explained = likelihood.observe(lensed.at[-1].set(self.b_template))
+            delensed = delensed.at[-1].set(likelihood.pseudo_coefficients(data - explained)[-1])
         rows = dict(zip(likelihood.letters.lower(), delensed, strict=True))
         names = [name for name in ("tt", "ee", "bb", "te") if set(name) <= set(rows)]
         return Spectra(**{name: alms.spectrum(rows[name[0]], rows[name[1]]) for name in names})
+
+    def _measure_fidelity(self) -> Fidelity:
+        self._refuse_a_batch()
+        with sharing_cut_fits():
+            return map_fidelity(self._setup)
 
     def __repr__(self) -> str:
         return f"Reconstruction(converged={self.converged}, {len(self.history)} steps)"

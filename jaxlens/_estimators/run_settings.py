@@ -50,7 +50,13 @@ def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
 
     An optional input that is not given is None, as it is for a file from before it existed.
     """
-    settings = {"fields": obs.fields, "beam": fingerprint.of_beam(obs.beam), "data": data_of(obs)}
+    given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
+    cls = {name: fingerprint.of_spectrum(cl) for name, cl in given.items()}
+    return description_of(obs) | {"data": data_of(obs), "spectra": cls}
+
+
+def description_of(obs: Observation) -> dict[str, Any]:
+    settings: dict[str, Any] = {"fields": obs.fields, "beam": fingerprint.of_beam(obs.beam)}
     if isinstance(obs, MapObservation):
         settings |= _settings_of_maps(obs)
     elif isinstance(obs, JointObservation):
@@ -58,8 +64,6 @@ def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
         settings["foreground"] = if_given(fingerprint.of_spectrum, obs.foreground)
     else:
         settings["noise"] = fingerprint.of_spectrum(jnp.where(obs.beam == 0, 0, obs.noise))
-    given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
-    settings["spectra"] = {name: fingerprint.of_spectrum(cl) for name, cl in given.items()}
     return settings | {"precision": obs.beam.dtype.name}
 
 
@@ -99,12 +103,12 @@ def settings_of(
     start: Array | None,
 ) -> dict[str, Any]:
     """All that decides the steps of a search."""
-    uses_key = key is not None and simulations
+    uses_key, tilt = key is not None and simulations, posterior._prior.tilt
     return settings_of_inputs(obs, spectra) | {
         "lmax_unlensed": posterior.lmax_unlensed,
         "lmax_potential": posterior.lmax_potential,
         "epsilon": posterior._model.epsilon,
-        "mean_field": simulations,
+        "mean_field": simulations if tilt is None else fingerprint.of_field(tilt),
         "key": jax.random.key_data(checks.random_key(key)).tolist() if uses_key else None,
         "start": if_given(fingerprint.of_field, start),
         "prior": if_given(_of_prior, posterior._prior.function, posterior._prior),

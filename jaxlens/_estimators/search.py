@@ -15,7 +15,8 @@ from jaxlens import alm as alms
 from jaxlens._base import checks, control
 from jaxlens._base.approximation import approximating
 from jaxlens._base.pytree import pytree
-from jaxlens._estimators.mean_field import mean_field_keys
+from jaxlens._data.own_simulations import is_sequence
+from jaxlens._estimators.mean_field import is_coefficients, mean_field_keys
 from jaxlens._estimators.posterior import MAX_ITERATIONS, Posterior, Potential
 from jaxlens._estimators.problem import Problem, problem_of
 from jaxlens._estimators.start import QuadraticStart, Start
@@ -35,14 +36,15 @@ class Search:
 
     Args:
         posterior: What to maximize.
-        optimizer, mean_field, key, tolerance, max_iterations: As for `reconstruct`.
+        optimizer, mean_field, key, tolerance, max_iterations: As for `reconstruct`, except that
+            `mean_field` cannot be a sequence of simulations.
     """
 
     def __init__(
         self,
         posterior: Posterior,
         optimizer: optax.GradientTransformation | None = None,
-        mean_field: int | bool | None = None,
+        mean_field: int | bool | Potential = None,
         key: Array | None = None,
         *,
         tolerance: float = TOLERANCE,
@@ -55,6 +57,13 @@ class Search:
             checked_tolerance(tolerance),
         )
         self._limit = checks.integer(max_iterations, "max_iterations", 1)
+        if is_sequence(mean_field):
+            raise TypeError(
+                "A Search takes mean_field as a number of simulations, or as coefficients. Give a "
+                "survey's own simulations to reconstruct."
+            )
+        if is_coefficients(mean_field):
+            posterior, mean_field = posterior._tilted(checked_tilt(posterior, mean_field)), False
         # Unlike lensing, a distortion changes the determinant on the whole sky too.
         is_needed = bool(posterior._model.remapping.chain)
         keys = mean_field_keys(posterior._model.likelihood, mean_field, key, is_needed)
@@ -105,11 +114,12 @@ class Search:
     def _on(self, problem: Problem) -> Search:
         return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(problem))
 
-    def _init(self, start: Array | None) -> SearchState:
-        return self._state_at(self._start().estimate(self._problem.data, start is None), start)
+    def _init(self, start: Array | None, diagnoses: bool = True) -> SearchState:
+        estimate = self._start(diagnoses).estimate(self._problem.data, start is None)
+        return self._state_at(estimate, start)
 
-    def _start(self) -> QuadraticStart:
-        return QuadraticStart(self._problem, self._limit, self._is_rough)
+    def _start(self, diagnoses: bool = True) -> QuadraticStart:
+        return QuadraticStart(self._problem, self._limit, self._is_rough, diagnoses)
 
     def _state_at(self, start: Start, given: Array | None = None) -> SearchState:
         arrays = start.potentials if given is None else given, start.memory, given is None
@@ -146,6 +156,13 @@ class Search:
 def _continues(last: Report, max_steps: int) -> Any:
     is_sound = (last.steps == 0) | (last.distance < math.inf)
     return ~last.converged & is_sound & (last.steps < max_steps)
+
+
+def checked_tilt(posterior: Posterior, mean_field: Potential) -> Array:
+    rows = posterior._rows(mean_field, label="mean_field")
+    if checks.is_concrete(rows) and not jnp.isfinite(rows).all():
+        raise ValueError("mean_field holds NaN or infinity; expected finite coefficients.")
+    return rows
 
 
 def checked_optimizer(optimizer: Any) -> optax.GradientTransformation | None:

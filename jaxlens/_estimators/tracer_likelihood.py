@@ -4,6 +4,7 @@ Under a mask the data are the observed pixels. Their noise is taken to go on as 
 the band limit, below any level that it has within. Otherwise they would fix the masked sky too.
 """
 
+import copy
 import functools
 from typing import Any
 
@@ -41,6 +42,14 @@ class TracerLikelihood:
             self._gain = tracers.mask * jnp.sqrt(
                 per_pixel(self._grid, self._grid.weights, pp.dtype)
             )
+
+    def tracing(self, potential: Array, key: Array) -> "TracerLikelihood":
+        """With simulated maps of this potential."""
+        other, (response, noise) = copy.copy(self), self.spectra
+        white = alms.random(key, jnp.ones_like(response))
+        other._alm = alms.scale(alms.resize(potential, alms.lmax_of(white)), response)
+        other._alm += matrices.apply(matrices.cholesky(noise), white)
+        return other
 
     def energy_and_gradient(self, potential: Array) -> tuple[Array, Array]:
         """Half the chi-squared, and its gradient under `alms.dot`."""

@@ -57,13 +57,6 @@ def _mean_weight(likelihood: Likelihood) -> jax.Array:
     return likelihood.mean_weight()
 
 
-def widened(model: SkyModel, data: jax.Array, remapping: Remapping, dtype: Any) -> Any:
-    """A `rounded` model and its data, for results. `remapping` is the one from before."""
-    model, data = in_precision((model, data), dtype)
-    model.remapping = remapping
-    return model, data
-
-
 def rounded(tree: Any) -> Any:
     def relaxed(part: Any) -> Any:
         return dataclasses.replace(part, epsilon=_EPSILON) if isinstance(part, Remapping) else part

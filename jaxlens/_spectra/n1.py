@@ -75,7 +75,7 @@ def n1_bias(
 @frugal_jit(outgrows_arguments=True, static_argnums=3)
 def _n1(qe: IsotropicQE, weight: Array, pp: Array, lmax_potential: int) -> Array:
     found = qe.normalization([weight], lmax_potential)
-    kernel = n1_kernel(qe, weight, lmax_potential, potentials=1)
+    kernel = n1_kernel(qe, [weight], lmax_potential, potentials=1)
     ell = jnp.arange(pp.size, dtype=pp.dtype)
     ratio, response = kernel.over_response((ell * (ell + 1) / 2) ** 2 * pp)[0], found.response[0]
     # A quotient's derivative has the response's square, which overflows in single precision.
@@ -109,22 +109,24 @@ def _into_rings(values: Array, radius: Array, rings: int) -> Array:
 
 
 @frugal_jit(outgrows_arguments=True, static_argnames=("lmax_potential", "potentials"))
-def n1_kernel(qe: IsotropicQE, weight: Array, lmax_potential: int, potentials: int) -> N1Kernel:
-    """For the gradient, and with 2 `potentials` the curl too."""
-    dtype, cells = weight.dtype, min(_CELLS, weight.shape[-1] - 1)
-    extent = jnp.maximum(qe.reach([weight]), 4).astype(dtype) / 2  # lmax, if all fields have it
+def n1_kernel(
+    qe: IsotropicQE, weights: Sequence[Array], lmax_potential: int, potentials: int
+) -> N1Kernel:
+    """For the gradient, and with 2 `potentials` the curl too. Each leg has its `weights`."""
+    dtype, cells = weights[0].dtype, min(_CELLS, weights[0].shape[-1] - 1)
+    extent = jnp.maximum(qe.reach(weights), 4).astype(dtype) / 2  # lmax, if all fields have it
     last = jnp.clip(lmax_potential, 3, 1.95 * extent)
     nodes = 2 + (last - 2) * jnp.linspace(0, 1, _NODES, dtype=dtype) ** 2
     multipole = jnp.arange(lmax_potential + 1, dtype=dtype)
     interpolation = jax.vmap(jnp.interp, (None, None, 0))(
         multipole, nodes, jnp.eye(_NODES, dtype=dtype)
     )
-    filters = qe.filters([weight])
+    filters = qe.filters(weights)
 
     def filtered(matrix: Array) -> Array:
         return jnp.einsum("kxil,ijl->kxjl", matrix, filters)
 
-    forms = [Form(filtered(f.plain), filtered(f.moved), f.letters) for f in qe.forms()]
+    forms = [Form(filtered(f.plain), filtered(f.moved), f.letters) for f in qe.forms(len(weights))]
 
     lattice = _lattice(cells, dtype)
 

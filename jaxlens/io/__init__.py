@@ -10,6 +10,7 @@ from jaxlens.io._beams import read_beam
 from jaxlens.io._car import car_grid, from_enmap, to_enmap
 from jaxlens.io._frames import read_frame
 from jaxlens.io._maps import read_map, write_map
+from jaxlens.io._sacc import write_sacc
 from jaxlens.io._survey import read_observation
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "write_alm",
     "write_bandpowers",
     "write_map",
+    "write_sacc",
 ]

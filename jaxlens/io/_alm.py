@@ -118,14 +118,18 @@ def write_alm(
 
     Give `unit=None` for a potential. The other arguments are as for `write_map`.
     """
-    fits, unit = require("astropy.io.fits"), _units.checked(unit)
+    unit = _units.checked(unit)
     rows = np.atleast_2d(checks.on_host(alm, "alm", unit))
     if rows.dtype.kind != "c" or rows.ndim != 2 or not len(rows):
         raise ValueError(
             f"alm is {rows.dtype} of shape {np.shape(alm)}; expected complex numbers as (nalm,) or "
             "(rows, nalm)."
         )
-    layout = Layout.of_size(rows.shape[-1], mmax)
+    _fits.write(path, hdus_of(rows, mmax, unit, frame), overwrite)
+
+
+def hdus_of(rows: np.ndarray, mmax: int | None, unit: str | None, frame: str | None) -> list[Any]:
+    fits, layout = require("astropy.io.fits"), Layout.of_size(rows.shape[-1], mmax)
     ell, m = layout.multipoles(np)
     form, hdus = "E" if rows.dtype.name == "complex64" else "D", [fits.PrimaryHDU()]
     for row in rows:
@@ -138,4 +142,4 @@ def write_alm(
         hdus[-1].header.update(
             {"MAX-LPOL": layout.lmax, "MAX-MPOL": layout.mmax} | _frames.cards(frame)
         )
-    _fits.write(path, hdus, overwrite)
+    return hdus

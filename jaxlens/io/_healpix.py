@@ -149,7 +149,7 @@ def pixels_of(part: grids.RingGrid) -> tuple[int, np.ndarray | None] | None:
     return nside, arcs.indices(whole, *found, part.nphi)
 
 
-def hdus_of(rows: np.ndarray, nside: int, pixels: np.ndarray | None, unit: str) -> list[Any]:
+def hdus_of(rows: np.ndarray, nside: int, pixels: np.ndarray | None, unit: str | None) -> list[Any]:
     if pixels is not None and (np.diff(pixels) < 0).any():  # a patch across longitude 0
         order = np.argsort(pixels, kind="stable")
         rows, pixels = rows[:, order], pixels[order]

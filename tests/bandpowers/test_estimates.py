@@ -7,26 +7,15 @@ import pytest
 import jaxlens as jl
 from tests import small_survey as survey
 from tests.bandpowers import peer
-from tests.oracles import ducc_synthesis
+from tests.bandpowers.peer import GRID, masked
 from tests.small_survey import BEAM, LMAX, NOISE, TOP
 
 SPECTRA = survey.spectra()
-GRID = jl.grids.gauss_legendre(LMAX)
-THETA, PHI = GRID.angles()
-DEPTH = (np.cos(THETA) + 0.3 * np.sin(PHI) < 0.4) * 2 ** (np.sin(3 * THETA) * np.cos(2 * PHI))
-WEIGHTS = DEPTH * GRID.pixel_weights() / NOISE
 
 
 def full_sky(seed, noise=1.0, **factors):
     rng = np.random.default_rng(seed)
     return peer.observed(rng, peer.lensed(rng, **factors), true_over_stated=noise)
-
-
-def masked(seed, noise=1.0, **factors):
-    rng = np.random.default_rng(seed)
-    maps = ducc_synthesis(peer.lensed(rng, **factors), GRID, LMAX, 2)
-    maps += rng.normal(size=maps.shape) * np.sqrt(noise / np.where(DEPTH, WEIGHTS, np.nan))
-    return jl.MapObservation(maps, GRID, "QU", beam=BEAM, inverse_variance=WEIGHTS)
 
 
 def splits(seed, noise=1.0, **factors):

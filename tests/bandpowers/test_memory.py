@@ -2,8 +2,6 @@ import jax
 import numpy as np
 
 from jaxlens._bandpowers import theory
-from jaxlens._bandpowers.analysis import Analysis
-from tests import small_survey as survey
 from tests.bandpowers import tiny
 
 
@@ -19,9 +17,7 @@ def test_the_theorys_temporaries_do_not_grow_with_the_bins(monkeypatch):
         return call
 
     monkeypatch.setattr(theory, "frugal_jit", lambda **_: measuring)
-    options = {"lmax_unlensed": 20, "lmax_potential": 16, "estimator": "quadratic"}
     for edges in (np.array([2, 9, 17]), np.arange(2, 18)):
-        key = jax.random.key(0)
-        Analysis(tiny.observation(), survey.spectra(), edges=edges, key=key, **options).prepare()
+        tiny.prepared(tiny.observation(), edges)
     few, many = np.reshape(temporaries, (2, -1)).max(1)
     assert many < 1.2 * few

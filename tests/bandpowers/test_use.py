@@ -14,7 +14,7 @@ from astropy.io import fits
 
 import jaxlens as jl
 from jaxlens._bandpowers import iterative
-from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._bandpowers.modelled import ModelSimulations
 from jaxlens._estimators import search
 from tests import small_survey as survey
 from tests.bandpowers import tiny
@@ -56,8 +56,10 @@ def test_a_killed_run_loses_one_simulation_and_resumes_to_the_same_bits(tmp_path
     process = start("killed_spectrum", path)
     output = process.communicate(timeout=600)[0]
     assert process.returncode == -signal.SIGKILL, output
-    simulate = Analysis.simulate
-    monkeypatch.setattr(Analysis, "simulate", lambda *x: simulated.append(x[1]) or simulate(*x))
+    simulate = ModelSimulations.simulate
+    monkeypatch.setattr(
+        ModelSimulations, "simulate", lambda *x: simulated.append(x[1]) or simulate(*x)
+    )
     tiny.assert_same(tiny.measure(checkpoint=path), expected)
     assert [sky.seed for sky in simulated] == [1, 2, 3]
     assert tiny.measure(checkpoint=path, simulations=5).simulations == 5 and len(simulated) == 4
@@ -85,10 +87,10 @@ def test_two_processes_with_two_devices_each_give_the_result_of_one(tmp_path):
 
 
 def test_a_simulation_that_did_not_converge_is_an_error_and_is_not_kept(tmp_path, monkeypatch):
-    path, simulate, expected = tmp_path / "run.npz", Analysis.simulate, measured()
+    path, simulate, expected = tmp_path / "run.npz", ModelSimulations.simulate, measured()
     with monkeypatch.context() as patch:
         patch.setattr(
-            Analysis, "simulate", lambda a, sky: None if sky.seed == 3 else simulate(a, sky)
+            ModelSimulations, "simulate", lambda a, sky: None if sky.seed == 3 else simulate(a, sky)
         )
         with pytest.raises(RuntimeError, match="did not converge for simulation 3"):
             tiny.measure(checkpoint=path)
@@ -174,16 +176,13 @@ def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_
 
 def test_a_mask_tightens_the_searches(monkeypatch):
     monkeypatch.setattr(iterative, "TOLERANCE", 1e3)  # as for a far larger survey
-    grid, options = jl.grids.healpix(8), {"lmax_unlensed": 20, "lmax_potential": 16}
-    options |= {"edges": np.array([2, 17]), "estimator": "map", "key": jax.random.key(0)}
+    grid = jl.grids.healpix(8)
     weights = (np.arange(grid.npix) > 3) * grid.pixel_weights() / tiny.INSTRUMENT["noise"]
     instrument = {"beam": tiny.INSTRUMENT["beam"], "inverse_variance": weights}
     masked = jl.MapObservation(np.zeros((2, grid.npix)), grid, "QU", **instrument)
 
     def tolerance(obs):
-        analysis = Analysis(obs, survey.spectra(), **options)
-        analysis.prepare()
-        return analysis.tolerance
+        return tiny.prepared(obs, edges=[2, 17], estimator="map").statistic.tolerance
 
     assert tolerance(masked) == pytest.approx(tolerance(tiny.observation()) / 2, rel=0.05)
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import jaxlens as jl
+from jaxlens._bandpowers.pipeline import Options, Pipeline, parts_of
 from tests import small_survey as survey
 
 SETTINGS = {"edges": [2, 6, 12, 17], "lmax_unlensed": 20, "lmax_potential": 16, "progress": False}
@@ -20,6 +21,16 @@ def observation(seed=0):
 def measure(obs=None, **options):
     options = SETTINGS | {"simulations": 4} | options
     return jl.lensing_spectrum(observation() if obs is None else obs, survey.spectra(), **options)
+
+
+def prepared(obs, edges, estimator="quadratic", limits=(20, 16), epsilon=None):
+    """All but the simulations."""
+    choices = estimator, None, None, jax.random.key(0), epsilon, 1000, 400, True
+    pipeline = Pipeline(
+        parts_of(obs), survey.spectra(), Options(np.array(edges), *limits, *choices)
+    )
+    pipeline.prepare()
+    return pipeline
 
 
 def assert_same(first, second, rtol=0.0):

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 import jaxlens as jl
-from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._bandpowers.modelled import ModelSimulations
 from jaxlens._estimators import search
 from tests.bandpowers import tiny
 from tests.bandpowers.test_use import released_inputs
@@ -34,7 +34,7 @@ def before_steps(monkeypatch, actions):
         return wrapper
 
     monkeypatch.setattr(search, "step", preceded(search.step))
-    monkeypatch.setattr(Analysis, "simulate", preceded(Analysis.simulate))
+    monkeypatch.setattr(ModelSimulations, "simulate", preceded(ModelSimulations.simulate))
     return calls
 
 

@@ -87,7 +87,7 @@ def test_a_second_run_is_refused_before_its_set_up_and_disturbs_nothing(
         before = files()
         with monkeypatch.context() as patch, ThreadPoolExecutor(1) as thread:
             patch.delattr("jaxlens._estimators.reconstruct.Posterior")
-            patch.delattr("jaxlens._bandpowers.spectrum.Analysis")
+            patch.delattr("jaxlens._analysis.Pipeline")
             for second in (lambda: call(path), lambda: thread.submit(call, link).result()):
                 with pytest.raises(ValueError, match=r"run\.npz is in use by another run"):
                     second()
@@ -158,7 +158,7 @@ def test_long_names_that_begin_alike_have_their_own_locks(tmp_path, monkeypatch)
 @pytest.mark.parametrize("write", [reconstruction, spectrum, lambda x: jl.io.write_alm(x, ALM)])
 def test_what_cannot_be_written_is_refused_first(tmp_path, monkeypatch, write):
     monkeypatch.delattr("jaxlens._estimators.reconstruct.Posterior")
-    monkeypatch.delattr("jaxlens._bandpowers.spectrum.Analysis")
+    monkeypatch.delattr("jaxlens._analysis.Pipeline")
     (tmp_path / "loop").symlink_to("loop")
     (tmp_path / "file").touch()
     for name, cause in [

@@ -123,7 +123,7 @@ def test_a_spectrum_of_splits_resumes_with_other_last_bits(tmp_path, monkeypatch
     path = tmp_path / "run.npz"
     monkeypatch.setitem(tiny.SETTINGS, "check_data", False)  # these splits share no sky
     first = tiny.measure(splits(range(4)), checkpoint=path)
-    monkeypatch.delattr("jaxlens._bandpowers.analysis.Analysis.simulate")
+    monkeypatch.setattr("jaxlens._bandpowers.modelled.ModelSimulations.simulate", lambda *_: None)
     resumed = tiny.measure(splits(range(4), lambda x: rounded(x, rng)), checkpoint=path)
     tiny.assert_same(resumed, first, 1e-10)
     with pytest.raises(ValueError, match=r"different splits\."):

@@ -88,10 +88,10 @@ def test_the_command_models_the_sky_beyond_lmax(splits, tmp_path, monkeypatch):
     table = np.c_[np.arange(spectra.ee.size), spectra.ee, spectra.pp]
     np.savetxt("cls.txt", table, header="l ee pp")
 
-    def stop(obs, *_, lmax_maps, **__):
-        raise KeyError(lmax_maps)
+    def stop(parts, *_):
+        raise KeyError(parts.observations[0].beam.shape[-1] - 1)
 
-    monkeypatch.setattr("jaxlens._bandpowers.spectrum.Analysis", stop)
+    monkeypatch.setattr("jaxlens._analysis.Pipeline", stop)
     flags = f"--fields QU --lmax {LMAX} --fwhm 80 --noise 101 --no-pixel-window --edges 2,20"
     flags += " --spectra cls.txt --spectra-scaling plain --output bands.fits"
     with pytest.raises(KeyError, match=str(LAST)):

@@ -9,6 +9,7 @@ import pytest
 
 import jaxlens as jl
 from jaxlens._estimators import mean_field, search
+from jaxlens._estimators.template import lensed_b
 from tests import small_survey as survey
 from tests.small_survey import BEAM, LIMITS, LMAX, NOISE, TOP, correlation
 
@@ -107,8 +108,9 @@ def test_the_template_of_a_narrow_band_holds_no_leaked_e_modes():
     )
     model = jl.Posterior(obs, spectra, **limits, check_data=False)._model
     e_modes = jl.alm.random(jax.random.key(0), spectra.ee, lmax)[None]
-    unlensed = jl.Reconstruction(model, obs.maps, np.zeros((1, 6), complex), e_modes, True, [])
-    assert np.linalg.norm(unlensed.b_template) < 1e-6 * np.linalg.norm(e_modes)
+    assert np.linalg.norm(
+        lensed_b(model, e_modes, np.zeros((1, 6), complex))
+    ) < 1e-6 * np.linalg.norm(e_modes)
 
 
 @pytest.mark.large

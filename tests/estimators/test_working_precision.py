@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
-from jaxlens._bandpowers.analysis import Analysis
 from jaxlens._estimators import step, working_precision
 from tests import small_survey as survey
+from tests.bandpowers import tiny
 from tests.small_survey import BEAM, LIMITS, LMAX, NOISE
 
 LARGE = pytest.mark.large
@@ -61,8 +61,7 @@ def test_the_maximum_does_not_notice(observe, monkeypatch):
     assert rough.converged and rough.potential.dtype == rough.unlensed.dtype == "c16"
     posterior = jl.Posterior(obs, survey.spectra(), **LIMITS, check_data=False)
     assert 0 < errors_apart(posterior, rough.potential, exact.potential) < 0.01
-    assert rough.b_template.dtype == "c16" and rough._model.epsilon == exact._model.epsilon
-    np.testing.assert_allclose(rough.delensed_spectra.ee, exact.delensed_spectra.ee, rtol=1e-2)
+    np.testing.assert_allclose(*(jl.alm.spectrum(x.unlensed[0]) for x in (rough, exact)), rtol=1e-2)
 
 
 @LARGE
@@ -128,15 +127,13 @@ def test_no_search_ends_on_a_draft_or_a_stale_mean_field(monkeypatch):
 
 
 def test_the_power_of_the_quadratic_estimate_does_not_notice():
-    obs, options = masked("QU"), {"edges": np.array([4, 20, 40]), "key": jax.random.key(0)}
+    obs = masked("QU")
 
     def power(epsilon):
-        analysis = Analysis(
-            obs, survey.spectra(), **options, **LIMITS, estimator="quadratic", epsilon=epsilon
-        )
-        statistic = analysis._new_statistic(None)
+        pipeline = tiny.prepared(obs, [4, 20, 40], limits=LIMITS.values(), epsilon=epsilon)
+        statistic = pipeline.statistic
         assert statistic._is_rough == (epsilon is None)
-        return np.array(statistic.measure([analysis._likelihood.data_of(obs)]))[:2, :, 4:40]
+        return np.array(statistic.measure(pipeline.data_of([obs])).powers)[:2, :, 4:40]
 
     np.testing.assert_allclose(power(None), power(1e-7), rtol=2e-3)
 

@@ -6,10 +6,10 @@ import signal
 import sys
 
 import tests.conftest  # noqa: F401
-from jaxlens._bandpowers.analysis import Analysis
+from jaxlens._bandpowers.modelled import ModelSimulations
 from tests.bandpowers import tiny
 
-simulate, calls = Analysis.simulate, itertools.count(1)
+simulate, calls = ModelSimulations.simulate, itertools.count(1)
 
 
 def simulate_until_killed(analysis, sky):
@@ -20,5 +20,5 @@ def simulate_until_killed(analysis, sky):
 
 
 if __name__ == "__main__":
-    Analysis.simulate = simulate_until_killed
+    ModelSimulations.simulate = simulate_until_killed
     tiny.measure(checkpoint=sys.argv[1])

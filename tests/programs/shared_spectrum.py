@@ -7,9 +7,9 @@ import jax
 import pytest
 
 import tests.conftest  # noqa: F401
-from jaxlens._bandpowers.analysis import Analysis
 from jaxlens._bandpowers.checkpoint import new_archive
-from jaxlens._bandpowers.jobs import Team
+from jaxlens._bandpowers.modelled import ModelSimulations
+from jaxlens._bandpowers.team import Team
 from tests.bandpowers import tiny
 from tests.programs import join
 
@@ -17,9 +17,9 @@ if __name__ == "__main__":
     port, rank, checkpoint = sys.argv[1:]
     join(port, rank)
     assert jax.device_count() == 4 and jax.local_device_count() == 2
-    assert Team(jax.devices()).leaders(0.07 if rank == "0" else None) == 0.07
-    simulate, own = Analysis.simulate, []
-    Analysis.simulate = lambda analysis, sky: own.append(sky) or simulate(analysis, sky)
+    assert Team(jax.devices()).leaders_number(0.07 if rank == "0" else None) == 0.07
+    simulate, own = ModelSimulations.simulate, []
+    ModelSimulations.simulate = lambda analysis, sky: own.append(sky) or simulate(analysis, sky)
     shared = tiny.measure(devices=jax.devices(), checkpoint=checkpoint, simulations=5)
     assert len(own) == 4, own
     resumed = tiny.measure(devices=jax.devices(), checkpoint=checkpoint, simulations=5)

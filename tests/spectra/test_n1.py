@@ -98,6 +98,8 @@ def test_a_beam_of_0_is_the_same_as_a_shorter_one():
 def test_it_gives_xla_no_lattice_to_fold():
     """XLA evaluates whatever follows from constants slowly, and prints an alarm after a second."""
     qe = qe_of(survey.spectra(), "EB", 24, float)
-    program = jax.jit(n1_kernel, static_argnums=(2, 3)).lower(qe, np.ones((2, 25)), 24, 2).as_text()
+    program = (
+        jax.jit(n1_kernel, static_argnums=(2, 3)).lower(qe, [np.ones((2, 25))], 24, 2).as_text()
+    )
     shapes = re.findall(r"stablehlo\.constant .*: tensor<((?:\d+x)+)", program)
     assert max(math.prod(map(int, shape[:-1].split("x"))) for shape in shapes) < 49**2  # of l1

@@ -1,6 +1,6 @@
-"""Runs numbered jobs in rounds, one on each device, and saves their results after each round."""
+"""The devices that share an analysis's simulations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -9,13 +9,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxlens._base.devices import AXIS, mesh_of
-from jaxlens._base.progress import tqdm
 
 Result = TypeVar("Result")
-
-
-class NotConvergedError(RuntimeError):
-    pass
 
 
 class Team:
@@ -54,10 +49,15 @@ class Team:
 
         return self._gather(self.together(on_own_devices))
 
-    def leaders(self, value: float | None) -> float | None:
-        """The leader's number, in every process, and with all its bits in any precision."""
-        bits = np.array([value], float).view(np.int32)
-        shared = self._gather([bits] * len(self._own))[0].view(float).item()
+    def leaders(self, values: np.ndarray) -> np.ndarray:
+        """The leader's array, in every process, and with all its bits in any precision."""
+        if len(self._own) == self.size:
+            return values
+        bits = np.ascontiguousarray(values).ravel().view(np.int32)
+        return self._gather([bits] * len(self._own))[0].view(values.dtype).reshape(values.shape)
+
+    def leaders_number(self, value: float | None) -> float | None:
+        shared = self.leaders(np.array([value], float)).item()
         return None if np.isnan(shared) else shared
 
     def together(self, action: Callable[[], Result]) -> Result:
@@ -87,39 +87,3 @@ class Team:
 
 def _identity(values: jax.Array) -> jax.Array:
     return values
-
-
-def run(
-    job: Callable[[int], np.ndarray | None],
-    names: Sequence[str],
-    stored: np.ndarray,
-    team: Team,
-    save: Callable[[np.ndarray], None],
-    progress: bool,
-) -> np.ndarray:
-    """A row for each of the named jobs. A job returns None if it did not converge."""
-    missing = np.full(stored.shape[-1], np.nan)
-    table = np.vstack([stored, np.tile(missing, (max(len(names) - len(stored), 0), 1))])
-    # Only the leader has the archive.
-    known = team.map(lambda _: table[: len(names)])[0]
-    table = np.vstack([known, table[len(names) :]])
-    waiting = [index for index in range(len(names)) if np.isnan(table[index]).any()]
-    done, hidden = len(names) - len(waiting), not (progress and team.leads)
-    with tqdm(desc="Skies", total=len(names), initial=done, unit="sky", disable=hidden) as bar:
-        for start in range(0, len(waiting), team.size):
-            batch = waiting[start : start + team.size]
-
-            def work(place: int, batch: list[int] = batch) -> np.ndarray:
-                row = job(batch[place]) if place < len(batch) else None
-                return missing if row is None or not np.isfinite(row).all() else row
-
-            table[batch] = team.map(work)[: len(batch)]
-            team.together(lambda: save(table))
-            if failed := [names[index] for index in batch if np.isnan(table[index]).any()]:
-                raise NotConvergedError(
-                    f"The Wiener filter or the search did not converge for {failed[0]}. Raise "
-                    "max_iterations. If that does not help, check the noise and the band limits: "
-                    "quadratic_estimate and reconstruct say which is wrong."
-                )
-            bar.update(len(batch))
-    return table[: len(names)].astype(float)

@@ -42,6 +42,6 @@ def test_the_command_gives_the_librarys_bandpowers_of_masked_splits(
     tiny.assert_same(jl.io.read_bandpowers("bands.fits"), expected, 1e-6)
     assert f"The amplitude is {expected.amplitude[0]:.4f}"[:20] in capsys.readouterr().out
 
-    monkeypatch.setattr("jaxlens._bandpowers.analysis.Analysis.measure", lambda *_: None)
+    monkeypatch.setattr("jaxlens._bandpowers.quadratic.QuadraticStatistic.measure", lambda *_: None)
     assert main([*line, "none.fits"]) == 3 and not (tmp_path / "none.fits").exists()
     assert "See --max-iterations" in capsys.readouterr().err

@@ -1,0 +1,84 @@
+"""The commands that share an analysis's simulations. Their docstrings are their help."""
+
+from argparse import Namespace
+from typing import Any
+
+import jaxlens as jl
+from jaxlens._base.extras import require
+from jaxlens._cli import inputs, simulation_files, tracer_files
+from jaxlens._data.observation import arrays_of
+from jaxlens._data.own_simulations import with_data
+
+
+def _inputs(options: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The data, and the other arguments of `Analysis`."""
+    own = simulation_files.of_the_survey(options)
+    if own is not None and options.simulated_potential is None:
+        raise ValueError(
+            "--simulated-maps needs --simulated-potential: the phi_LM that lensed them."
+        )
+    splits = inputs.observations(options, may_be_splits=True)
+    names = "edges", "estimator", "pairs", "harden", "checkpoint", "max_steps"
+    arguments = {name: vars(options)[name] for name in names} | inputs.band_limits(options)
+    arguments |= {"simulations": options.simulations if own is None else own}
+    arguments["tolerance"] = options.search_tolerance
+    arguments |= {"spectra": inputs.spectra(options), **inputs.run_settings(options)}
+    return splits if len(splits) > 1 else splits[0], arguments
+
+
+def spectrum(options: Namespace) -> None:
+    """Measure debiased bandpowers of the lensing spectrum."""
+    inputs.prepare(options)
+    inputs.frame(options)
+    obs, arguments = _inputs(options)
+    if options.checkpoint is None:
+        bands = jl.lensing_spectrum(obs, **arguments)
+    else:  # which then serves other maps and commands too
+        bands = jl.Analysis(obs, **arguments).measure(obs)
+    jl.io.write_bandpowers(options.output, bands, overwrite=options.overwrite)
+    amplitude, deviation = bands.amplitude
+    print(
+        f"The amplitude is {amplitude:.4f} +- {deviation:.4f}, and the curl's PTE "
+        f"{bands.curl_pte:.3g}. Wrote {options.output}."
+    )
+
+
+def null(options: Namespace) -> None:
+    """Test that the bandpowers of a difference map are 0."""
+    inputs.prepare(options)
+    inputs.frame(options)
+    (obs, arguments), own = _inputs(options), simulation_files.of_the_difference(options)
+    like, maps = (
+        obs[0] if isinstance(obs, list) else obs,
+        [inputs.maps_in(x, x.difference) for x in options.arrays],
+    )
+    try:
+        difference = with_data(like, maps if len(arrays_of(like)) > 1 else maps[0])
+    except ValueError as error:
+        raise ValueError(f"--difference: {error}") from None
+    bands = jl.Analysis(obs, **arguments).null(difference, simulations=own)  # type: ignore[arg-type]
+    jl.io.write_bandpowers(options.output, bands, overwrite=options.overwrite)
+    print(
+        f"The PTE is {bands.pte:.3g}, and the curl's {bands.curl_pte:.3g}. Wrote {options.output}."
+    )
+
+
+def cross(options: Namespace) -> None:
+    """Measure the spectrum of the convergence with a tracer."""
+    inputs.prepare(options)
+    require("sacc")
+    tracer = tracer_files.map_and_mask(options, inputs.frame(options))
+    distribution = tracer_files.distribution(options.tracer_dndz)
+    obs, arguments = _inputs(options)
+    found = jl.Analysis(obs, **arguments).cross_spectrum(obs, *tracer)
+    jl.io.write_sacc(options.output, found, **distribution, overwrite=options.overwrite)
+    print(f"Wrote {options.output}.")
+
+
+def release(options: Namespace) -> None:
+    """Write the convergence with its mask, noise, response and simulations."""
+    inputs.prepare(options)
+    frame, (obs, arguments) = inputs.frame(options), _inputs(options)
+    analysis = jl.Analysis(obs, **arguments)
+    analysis.write_release(options.output, obs, frame=frame, overwrite=options.overwrite)
+    print(f"Wrote {options.output}.")
