@@ -174,7 +174,9 @@ class Analysis:
         """Debiased bandpowers of the convergence, of any maps with the first ones' description."""
         return self._simulations.calibration.bandpowers(self._measured(obs, second).powers)
 
-    def null(self, obs: Observation, *, simulations: int | Sequence[Any] | None = None) -> Bandpowers:
+    def null(
+        self, obs: Observation, *, simulations: int | Sequence[Any] | None = None
+    ) -> Bandpowers:
         """Bandpowers of a difference map. They should scatter about 0, which `.pte` tests.
 
         It is filtered as the data are, with the quadratic estimator. The first map of each noise

@@ -206,8 +206,8 @@ class CrossCalibration:
                 [*alms.spectrum(both, masked), alms.spectrum(unfiltered(pipeline, estimate))]
             )
         measured, predicted, power = np.array(spectra, float).swapaxes(0, 1)
-        self._response, self._response_variance = response_of(
-            measured @ self._binning.T, predicted @ self._binning.T
+        self._response, self._response_covariance = response_of(
+            pipeline.theory, measured @ self._binning.T, predicted @ self._binning.T
         )
         self._power = power.mean(0) / footprint.fraction
         window = coupled(self._binning, self._masks[0]) * (ell <= tracer.reach) / self._overlap
@@ -227,9 +227,8 @@ class CrossCalibration:
         covariance = sum(
             coupled(rows, masks) @ (rows / modes).T for rows, masks in pairs
         ) / np.outer(norm, norm)
-        relative = self._pipeline.theory.response_covariance + np.diag(
-            self._response_variance / self._response**2
-        )
+        relative = self._response_covariance / np.outer(self._response, self._response)
+        relative += self._pipeline.theory.response_covariance
         covariance = symmetric(covariance + relative * np.outer(values, values))
         return CrossSpectrum(
             **self._described, values=values, covariance=covariance, response=self._response

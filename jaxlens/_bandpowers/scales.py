@@ -12,6 +12,7 @@ from jaxlens._spectra.smoothing import shrunk_ratios
 
 TRUST = 0.2  # how far the theory's scale may be off, which counts where simulations say little
 _OF_THE_SQUARE = 0.1  # how far the power's scale may be from the square of the response's
+_ROUGHNESS = np.geomspace(0.004, TRUST, 12)  # by which a bin's response may leave a smooth one
 _LEAST_RESPONSE = 0.3
 
 
@@ -68,14 +69,27 @@ def _ratio(
     )
 
 
-def response_of(measured: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ratio of binned spectra, `(simulations, bins)`, with the variance that they show."""
-    ratio = measured.sum(0) / predicted.sum(0)
-    variance = (
-        np.var(measured - ratio * predicted, axis=0, ddof=1) * len(measured) / predicted.sum(0) ** 2
-    )
-    information = 1 / np.maximum(variance, 1e-12)
-    return shrunk_ratios(ratio * information, information, TRUST)
+def response_of(
+    theory: Theory, measured: np.ndarray, predicted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ratio of binned spectra, `(simulations, bins)`, and its covariance.
+
+    Edges take a share that falls as 1 / L, so the bins lean on a + b / L, as far as they fit it.
+    """
+    ratio, inside = measured.sum(0) / predicted.sum(0), theory.binning > 0
+    scatter = np.var(measured - ratio * predicted, axis=0, ddof=1)
+    noise = np.diag(scatter * len(measured) / predicted.sum(0) ** 2)
+    falling = inside.sum(-1) / (inside @ np.arange(inside.shape[-1]))
+    smooth = TRUST**2 * (1 + np.outer(falling, falling) / falling[0] ** 2)
+
+    def misfit(prior: np.ndarray) -> float:
+        return (ratio - 1) @ np.linalg.solve(prior + noise, ratio - 1) + np.linalg.slogdet(
+            prior + noise
+        )[1]
+
+    prior = min((smooth + x**2 * np.eye(ratio.size) for x in _ROUGHNESS), key=misfit)
+    gain = np.linalg.solve(prior + noise, prior).T
+    return 1 + gain @ (ratio - 1), gain @ noise
 
 
 def scales_of_inputs(
@@ -92,7 +106,8 @@ def scales_of_inputs(
     varies with the place or the direction. Their power less that N0 measures by how much.
     """
     spectra = (with_input * gain) @ theory.binning.T, (predicted * gain**2) @ theory.binning.T
-    response, response_variance = response_of(*spectra)
+    response, covariance = response_of(theory, *spectra)
+    response_variance = np.diagonal(covariance)
     weights = 1 / response_variance
     if (mean := np.average(response, weights=weights)) < _LEAST_RESPONSE:
         raise ValueError(

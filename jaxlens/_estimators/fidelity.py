@@ -32,7 +32,7 @@ from jaxlens._spectra.smoothing import log_places, smooth_ratio
 _MODES = 2.5e5  # of the CMB, in all pairs of simulations, which measures the response to about 1%
 _DEPTHS = 4.0 ** np.arange(-7, 5)  # over the mean, at which the formulae are evaluated
 _COVERAGES = np.array([0.3, 0.6, 0.8, 0.95, 1])
-_TRUST = 0.3  # by how much the formulae may miss the weight of a class of places
+_TRUST = 0.3  # by how much the formulae may miss the weight of a class of places, over the mean
 
 
 class Fidelity(NamedTuple):
@@ -243,6 +243,9 @@ class _Places:
                 information = (
                     _over(areas @ (result**2 * own), scatter) * modes * areas.sum() / (4 * np.pi)
                 )
-                factors.append(1 + (ratio - 1) * information / (information + _TRUST**-2))
+                level = _over(areas @ result, areas.sum() * np.average(result, weights=self._areas))
+                factors.append(
+                    1 + (ratio - 1) * _over(information, information + (level / _TRUST) ** 2)
+                )
             result = result * np.interp(values, nodes, np.maximum(factors, 0))
         return self._normalized(result)

@@ -20,6 +20,7 @@ from jaxlens._estimators.posterior import Posterior, warn_unless_converged
 from jaxlens._estimators.start import estimator_of
 from jaxlens._estimators.template import (
     BTemplates,
+    Fit,
     filtered_at,
     gradient_at,
     lensed_b,
@@ -30,6 +31,7 @@ from jaxlens._spectra.forecast import forecast
 
 # Independent potentials show a share of 0, to within the scatter and the unevenness of the depth.
 _LEAST_SHARE, _SIGNIFICANT = 0.25, 4
+_EXACT = 1e-8  # as a share of the template's power: a potential may be the very estimate
 
 Move = Callable[[Array], Array]  # D, for given data
 
@@ -115,26 +117,32 @@ def _quadratic_move(templates: BTemplates, keys: Array) -> Move:
 def _dependence(templates: BTemplates, move: Move) -> Dependence:
     fit, potentials, data = templates.fit, templates.potentials, templates.whole._data
 
-    def in_b(change: Array) -> Array:
+    def in_b(change: Array, fit: Fit) -> Array:
         return lensed_b(templates.whole._model, fit.sky, potentials + change) - fit.template
 
     changed, own = data + observed_b(templates.likelihood, templates.drawn(0)[0]), move(data)
-    added = templates.fitted(changed, potentials).residual - fit.residual
-    pull = alms.spectrum(in_b(move(changed) - own), added)
-    per_power = templates.smoothed(pull, alms.spectrum(added), templates.is_used)
-    shift = in_b(own)
-    spectra = alms.spectrum(fit.residual), alms.spectrum(shift, fit.residual), alms.spectrum(shift)
-    residual, found, shifted = (np.asarray(cl, float) for cl in spectra)
-    in_full = np.asarray(per_power, float) * residual
-    modes = (2 * np.arange(in_full.size) + 1) * float(templates.likelihood.sky_fraction()[-1])
-    weights = modes * np.divide(
-        in_full, shifted * residual, 0 * modes, where=shifted * residual > 0
+    moved, refit, shift = move(changed), templates.fitted(changed, potentials), in_b(own, fit)
+    added = refit.residual - fit.residual
+    residual, found, shifted = (
+        np.asarray(alms.spectrum(*pair), float)
+        for pair in [(fit.residual, fit.residual), (shift, fit.residual), (shift, shift)]
     )
-    return _best_range(weights * (in_full - found), weights * in_full)
+    shifted += _EXACT * np.asarray(alms.spectrum(fit.template))
+    # The filtered E modes follow B too, whatever the potential has seen.
+    through_d, in_all = (
+        residual * np.asarray(templates.smoothed(pull, alms.spectrum(added), templates.is_used))
+        for pull in (alms.spectrum(in_b(moved, x) - shift, added) for x in (fit, refit))
+    )
+    modes = (2 * np.arange(residual.size) + 1) * float(templates.likelihood.sky_fraction()[-1])
+    weights = modes * np.divide(
+        through_d, shifted * residual, 0 * modes, where=shifted * residual > 0
+    )
+    return _best_range(weights * (in_all - found), weights * through_d)
 
 
 def _best_range(evidence: np.ndarray, information: np.ndarray) -> Dependence:
-    """The multipoles in which one share is the most significant."""
+    """The multipoles in which one share is the most significantly above the least."""
+    evidence = evidence - _LEAST_SHARE * information
 
     def significances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.cumsum(first) / np.sqrt(np.maximum(np.cumsum(second), np.finfo(float).tiny))
@@ -144,4 +152,4 @@ def _best_range(evidence: np.ndarray, information: np.ndarray) -> Dependence:
     ell = np.arange(evidence.size)
     inside = (start <= ell) & (ell <= start + upwards.argmax())
     share = evidence[inside].sum() / max(information[inside].sum(), np.finfo(float).tiny)
-    return Dependence(upwards.max() * (share > _LEAST_SHARE), min(float(share), 1), inside)
+    return Dependence(upwards.max(), min(float(share) + _LEAST_SHARE, 1), inside)

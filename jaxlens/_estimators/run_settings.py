@@ -52,7 +52,7 @@ def settings_of_inputs(obs: Observation, spectra: Spectra) -> dict[str, Any]:
     """
     given = {name: cl for name, cl in vars(spectra).items() if cl is not None}
     cls = {name: fingerprint.of_spectrum(cl) for name, cl in given.items()}
-    return description_of(obs) | {"data": data_of(obs), "spectra": cls}
+    return {"data": data_of(obs)} | description_of(obs) | {"spectra": cls}
 
 
 def description_of(obs: Observation) -> dict[str, Any]:

@@ -47,7 +47,8 @@ For the spectrum with a tracer g under a mask M, in bins that weight each L by 2
 
     C(kappa, M g) / (r <w M>),    r = sum C(signal, M input) / sum C(w input, M input),
 
-with the sums over the simulations. Where M covers all of w, r is about R_L.
+with the sums over the simulations. Where M covers all of w, r is about R_L. The scatter of r
+falls if it is smoothed over the bins, as jaxlens does.
 """
 
 

@@ -69,8 +69,9 @@ def test_a_release_reproduces_it_with_healpy_alone(tmp_path):
         found += hp.alm2cl(signal, times(MASK, true))
         predicted += hp.alm2cl(times(weight, true), times(MASK, true))
         power, own = power + hp.alm2cl(estimate) / 16, own + hp.alm2cl(times(weight, true)) / 16
-    values = binned(hp.alm2cl(kappa, times(MASK, tracer))) * binned(predicted) / binned(found)
-    np.testing.assert_allclose(values / np.mean(weight * MASK), cross.values, rtol=2e-3)
+    values = binned(hp.alm2cl(kappa, times(MASK, tracer))) / np.mean(weight * MASK)
+    np.testing.assert_allclose(values / cross.response, cross.values, rtol=2e-3)
+    np.testing.assert_allclose(binned(found) / binned(predicted), cross.response, rtol=0.02)
     response, noise = (hp.read_cl(tmp_path / f"{x}.fits") for x in ("response", "noise"))
     np.testing.assert_allclose(
         binned(response**2 * own + np.mean(weight**2) * noise), binned(power), rtol=0.08

@@ -17,13 +17,13 @@ def difference(seed, gain=0.0):
 
 def test_difference_maps_scatter_about_zero_as_stated():
     analysis = peer.masked_analysis()
-    nulls = [analysis.null(peer.described(difference(seed))) for seed in range(100)]
+    nulls = [analysis.null(peer.described(difference(x)), simulations=150) for x in range(100)]
     for name in ("pte", "curl_pte"):
         chi_squared = scipy.stats.chi2(4).isf([getattr(x, name) for x in nulls])
         assert chi_squared.mean() / 4 == pytest.approx(1, abs=0.25)
     in_errors = np.mean([x.values / np.sqrt(np.diag(x.covariance)) for x in nulls], axis=0)
-    assert np.abs(in_errors).max() < 3 * np.sqrt(1 / 100 + 1 / 32)
-    scaled = analysis.null(peer.described(3 * difference(0)))
+    assert np.abs(in_errors).max() < 3 * np.sqrt(1 / 100 + 1 / 150)
+    scaled = analysis.null(peer.described(3 * difference(0)), simulations=150)
     np.testing.assert_allclose(
         scaled.values, 81 * nulls[0].values, rtol=0.02, atol=0.02 * np.abs(scaled.values).max()
     )

@@ -155,8 +155,12 @@ def test_they_give_the_quadratic_estimate_its_mean_field_as_do_coefficients():
             [[maps, 100 * potential] for maps, potential in map(simulations.__getitem__, (0, 1))],
         )
     # Their response is that of the filtered maps, although each is in the mean field.
-    assert np.mean(own.response[10:40]) / np.mean(plain.response[10:40]) == pytest.approx(
-        0.85, abs=0.12
+    tracer = simulations[0][1] * 1e3
+    ours = calibrated().cross_spectrum(obs, tracer)
+    theirs = peer.masked_analysis().cross_spectrum(peer.masked(0), tracer)
+    expected = np.mean(ours.response[1:3] / theirs.response[1:3])
+    assert np.mean(own.response[12:34]) / np.mean(plain.response[12:34]) == pytest.approx(
+        expected, rel=0.12
     )
     assert pickle.loads(pickle.dumps(own)).potential.shape == zero.shape
     with pytest.raises(ValueError, match="expected coefficients to L = 80"):

@@ -139,7 +139,7 @@ def released_inputs():
         return obs, jl.Spectra(ee=stored["ee"], pp=stored["pp"])
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_released_files_open_and_resume(tmp_path, version):
     obs, spectra = released_inputs()
     released = jl.io.read_bandpowers(FIXTURES / "bandpowers-v1.fits.gz")
@@ -148,7 +148,29 @@ def test_released_files_open_and_resume(tmp_path, version):
     assert float(released.log_likelihood(changed)) == pytest.approx(24.61150706574137, rel=1e-9)
     path = shutil.copy(FIXTURES / f"spectrum-checkpoint-v{version}.npz", tmp_path)
     resumed = jl.lensing_spectrum(obs, spectra, **tiny.SETTINGS, simulations=5, checkpoint=path)
-    tiny.assert_same(resumed, released, 1e-5)
+    # That release left N1 from beyond the band limits in, and lacked its part of the covariance.
+    errors = np.sqrt(np.diag(released.covariance))
+    assert np.abs((resumed.values - released.values) / errors).max() < 0.05
+    np.testing.assert_allclose(resumed.n0, released.n0, rtol=1e-3)
+    assert resumed.amplitude == pytest.approx(released.amplitude, abs=0.1)
+    assert_rows_are_kept(FIXTURES / f"spectrum-checkpoint-v{version}.npz", path)
+
+
+def assert_rows_are_kept(fixture, path):
+    with np.load(fixture) as before, np.load(path) as after:
+        rows = before["results"]
+        kept = after["results"][: len(rows), : rows.shape[1]]
+        np.testing.assert_array_equal(np.where(np.isnan(rows), np.nan, kept), rows)
+
+
+def test_a_released_analysis_of_own_simulations_needs_none_of_them(tmp_path, monkeypatch):
+    (obs, spectra), options = released_inputs(), tiny.SETTINGS | {"check_data": False}
+    path = shutil.copy(FIXTURES / "spectrum-own-checkpoint-v4.npz", tmp_path)
+    monkeypatch.delattr("jaxlens._bandpowers.null._noise")
+    analysis = jl.Analysis(obs, spectra, **options, simulations=[None] * 4, checkpoint=path)
+    assert analysis.measure(obs).amplitude == pytest.approx((0.274, 0.843), abs=0.02)
+    expected = [3.94978e-06, -8.11451e-07, -1.07213e-06]
+    np.testing.assert_allclose(analysis.null(obs, simulations=4).values, expected, rtol=1e-3)
 
 
 def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_path, monkeypatch):
@@ -170,8 +192,7 @@ def test_searches_tighten_with_the_significance_unless_stored_rows_fix_them(tmp_
     fixture = FIXTURES / "spectrum-map-checkpoint-v2.npz"
     path = shutil.copy(fixture, tmp_path)
     assert [run(path, count) for count in (5, 6)] == [0.07, 0.07]
-    with np.load(fixture) as before, np.load(path) as after:
-        np.testing.assert_array_equal(after["results"][:-2], before["results"])
+    assert_rows_are_kept(fixture, path)
 
 
 def test_a_mask_tightens_the_searches(monkeypatch):

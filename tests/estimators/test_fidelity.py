@@ -20,8 +20,8 @@ def quadratic(obs):
     return jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=TOP, check_data=False)
 
 
-def observed(seed):
-    sky, potential = peer.lensed_and_potential(rng := np.random.default_rng(seed))
+def observed(seed, pp=1.0):
+    sky, potential = peer.lensed_and_potential(rng := np.random.default_rng(seed), pp=pp)
     maps = ducc_synthesis(sky, GRID, LMAX, 2) + peer.noise_maps(rng) * np.where(
         SHALLOW, 500**0.5, 1
     )
@@ -33,6 +33,7 @@ def convergence(potential, weight):
     return np.asarray(jl.adjoint_synthesis(GRID.pixel_weights() * weight * maps, GRID, lmax=TOP))
 
 
+@pytest.mark.filterwarnings("ignore:B has .* times the expected power")
 @pytest.mark.parametrize(
     ("estimate", "count"),
     [(quadratic, 30), pytest.param(survey.reconstruct, 12, marks=pytest.mark.large)],
@@ -41,17 +42,16 @@ def test_they_describe_the_estimate_at_low_l_and_where_it_is_shallow(estimate, c
     stated, inside, sums = estimate(observed(0)[0]), WEIGHTS > 0, np.zeros((4, TOP + 1))
     assert not stated.weight[~inside].any()
     assert np.average(stated.weight, weights=inside * GRID.pixel_weights()) == pytest.approx(1)
-    assert stated.weight[inside & SHALLOW].mean() < 0.4 * stated.weight[inside & ~SHALLOW].mean()
-    deep = inside & ~SHALLOW
+    in_shallow = []
     for seed in range(count):
         obs, potential = observed(seed)
         found, true = estimate(obs).potential, convergence(potential, stated.weight)
         signal = hp.almxfl(true, np.asarray(stated.response))
-        in_deep = convergence(potential, deep * stated.weight)
-        pairs = [
-            (convergence(found, deep), in_deep),
-            (hp.almxfl(in_deep, np.asarray(stated.response)), in_deep),
-        ]
+        # The same sky without lensing takes most of the noise away.
+        change = (
+            found - estimate(observed(seed, 0.0)[0]).potential if estimate is quadratic else found
+        )
+        change, shallow = convergence(change, inside), convergence(potential, inside & SHALLOW)
         noise = (
             (ELL * (ELL + 1) / 2) ** 2
             * stated.noise
@@ -59,15 +59,21 @@ def test_they_describe_the_estimate_at_low_l_and_where_it_is_shallow(estimate, c
             / (4 * np.pi)
         )
         sums += [
-            *(hp.alm2cl(*pair) for pair in pairs),
+            hp.alm2cl(change, true),
+            hp.alm2cl(signal, true),
             hp.alm2cl(convergence(found, inside) - signal),
             noise,
         ]
+        in_shallow.append(
+            [hp.alm2cl(x, shallow)[:30] @ (2 * ELL[:30] + 1) for x in (change, signal)]
+        )
     cross, expected, left, noise = np.add.reduceat((2 * ELL + 1) * sums, [2, 8, 20, 40], axis=1)[
         :, :-1
     ]
     np.testing.assert_allclose(cross, expected, rtol=0.12)
     np.testing.assert_allclose(left, noise, rtol=0.25)
+    ratios = np.divide(*np.transpose(in_shallow))
+    assert ratios.mean() == pytest.approx(1, abs=0.15 + 2 * ratios.std() / count**0.5)
 
 
 def test_on_the_whole_sky_the_quadratic_estimate_has_a_response_of_one():
