@@ -41,7 +41,7 @@ def _left(sky: Sky, obs: Any, template: Any, lmax: int) -> float:
 
 
 def delensed(settings: Settings, has_tracer: bool) -> list[Row]:
-    """The potential is given as coefficients, so `delens_b` has to find out what it has seen."""
+    """Without the tracer the potential is given as coefficients, whose origin has to be found."""
     rows = []
     for amplitude, count in [(1, _SKIES), (0, 2)]:
         found = []
@@ -49,8 +49,9 @@ def delensed(settings: Settings, has_tracer: bool) -> list[Row]:
             sky = _deep(settings, seed, amplitude)
             obs, lmax = sky.maps("QU"), int(_DELENSED / sky.survey.zoom)
             tracers = _tracers(sky) if has_tracer else None
-            result = jl.reconstruct(obs, sky.spectra, **sky.limits, tracers=tracers, progress=False)
-            b = jl.delens_b(obs, sky.spectra, result.potential, lmax=lmax)
+            options: Row = {"progress": False, **sky.limits}
+            given = None if has_tracer else jl.reconstruct(obs, sky.spectra, **options).potential
+            b = jl.delens_b(obs, sky.spectra, given, lmax=lmax, tracers=tracers, **options)
             shares = [_left(sky, obs, b.template, lmax)] if amplitude else [np.nan]
             found.append([_band(b.lensed, lmax), _band(b.residual, lmax), *shares])
         options = {"lmax_potential": sky.top, "tracers": tracers, **sky.instrument("QU")}
@@ -111,5 +112,5 @@ def followed(settings: Settings, estimator: str, count: int) -> list[Row]:
 def fidelity(settings: Settings) -> Iterator[Row]:
     """Measured over stated, on a patch whose noise variance spans a factor of 1000."""
     yield from side_by_side(
-        partial(followed, settings, *x) for x in [("quadratic", 40), ("map", 12)]
+        partial(followed, settings, *x) for x in [("quadratic", 30), ("map", 12)]
     )

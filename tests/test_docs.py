@@ -24,8 +24,11 @@ def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch)
     exec(compile(EXAMPLES[page], page, "exec"), {})
 
 
-def test_the_commands_are_valid():
+def test_the_commands_are_valid(tmp_path, monkeypatch):
     text = (ROOT / "docs" / "command.md").read_text().replace("\\\n", "")
+    monkeypatch.chdir(tmp_path)
+    survey, simulations = re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
+    Path("survey.toml").write_text(simulations + survey)
     lines = re.findall(r"^jaxlens (.*)", text, re.MULTILINE)
     commands = {options_of(shlex.split(line, True)).run.__name__ for line in lines}
     assert commands == set(parsers().commands)

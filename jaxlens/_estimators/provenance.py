@@ -127,7 +127,7 @@ def _dependence(templates: BTemplates, move: Move) -> Dependence:
         np.asarray(alms.spectrum(*pair), float)
         for pair in [(fit.residual, fit.residual), (shift, fit.residual), (shift, shift)]
     )
-    shifted += _EXACT * np.asarray(alms.spectrum(fit.template))
+    shifted = shifted + _EXACT * np.asarray(alms.spectrum(fit.template))
     # The filtered E modes follow B too, whatever the potential has seen.
     through_d, in_all = (
         residual * np.asarray(templates.smoothed(pull, alms.spectrum(added), templates.is_used))

@@ -1,12 +1,13 @@
 """Templates of the lensing B modes, on skies that lenspyx lensed."""
 
 import healpy as hp
+import jax
 import numpy as np
 import pytest
 
 import jaxlens as jl
 from tests import small_survey as survey
-from tests.bandpowers import peer
+from tests.bandpowers import peer, tiny
 from tests.oracles import ducc_synthesis
 from tests.small_survey import BEAM, LMAX, NOISE, TOP
 
@@ -98,6 +99,20 @@ def test_a_tracer_helps_and_is_found_in_a_potential_that_holds_it():
         left.append([band(x.residual) for x in (alone, joint, given)])
     alone, joint, given = np.mean(left, 0)
     assert joint < 0.8 * alone and given == pytest.approx(joint, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::jaxlens.PlausibilityWarning")
+def test_the_template_has_the_derivative_of_its_finite_differences():
+    alm, options = tiny.observation().alm, {"lmax_unlensed": 20, "lmax_potential": 16}
+    options |= {"tolerance": 1e-3, "progress": False, "check_data": False}
+
+    def power(noise):
+        obs = jl.HarmonicObservation(alm, "EB", beam=BEAM[:17], noise=noise * NOISE)
+        template = jl.reconstruct(obs, SPECTRA, **options).b_template
+        return jl.alm.dot(template, template)
+
+    expected = (power(1.05) - power(0.95)) / 0.1
+    assert jax.jit(jax.jacfwd(power))(1.0) == pytest.approx(expected, rel=0.02)
 
 
 def test_bad_input_is_named():

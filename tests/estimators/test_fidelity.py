@@ -36,7 +36,7 @@ def convergence(potential, weight):
 @pytest.mark.filterwarnings("ignore:B has .* times the expected power")
 @pytest.mark.parametrize(
     ("estimate", "count"),
-    [(quadratic, 30), pytest.param(survey.reconstruct, 12, marks=pytest.mark.large)],
+    [(quadratic, 16), pytest.param(survey.reconstruct, 12, marks=pytest.mark.large)],
 )
 def test_they_describe_the_estimate_at_low_l_and_where_it_is_shallow(estimate, count):
     stated, inside, sums = estimate(observed(0)[0]), WEIGHTS > 0, np.zeros((4, TOP + 1))

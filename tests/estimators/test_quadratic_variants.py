@@ -139,7 +139,9 @@ def test_the_mean_field_is_the_mean_of_the_estimate_under_a_mask(options, monkey
     # Likewise the simulations' mean is that over a basis.
     count = 3 * len(MODES)
     basis = jl.alm.from_real(np.sqrt(count) * np.eye(count).reshape(count, 3, -1))
-    monkeypatch.setattr(quadratic, "mean_field_keys", lambda *_: np.arange(count))
+    monkeypatch.setattr(
+        "jaxlens._estimators.quadratic_estimate.mean_field_keys", lambda *_: np.arange(count)
+    )
     monkeypatch.setattr(quadratic, "simulated_white_sky", lambda _, index: basis[index])
     assert relative_error(-masked(0 * columns[0], True), exact) < 0.02
 

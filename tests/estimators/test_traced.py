@@ -83,24 +83,25 @@ def test_a_scan_of_steps_is_reconstruct(optimizer):
     assert search.step(first).distance == search.step(first).distance == steps[0].distance
 
 
-def loss(parameters, qu, **options):
+def loss(parameters, qu, sky="unlensed", **options):
     *instrument, amplitude = (parameters[name] for name in FIDUCIAL)
     result = reconstruct(observed(qu, *instrument), amplitude, **options)
     power = jl.alm.dot(result.convergence, result.convergence)
-    return jnp.stack([power, jl.alm.dot(result.b_template, result.b_template)])
+    return jnp.stack([power, jl.alm.dot(getattr(result, sky), getattr(result, sky)).sum()])
 
 
-def test_derivatives_of_a_masked_maximum_are_its_finite_differences():
+@pytest.mark.parametrize("sky", ["unlensed", pytest.param("b_template", marks=pytest.mark.large)])
+def test_derivatives_of_a_masked_maximum_are_its_finite_differences(sky):
     qu, point = maps(0), FIDUCIAL | {"angle": 0.005}
 
     def difference(name):
         step = 0.001 if name == "angle" else 0.02
         moved = ({**point, name: point[name] + sign * step} for sign in (1, -1))
-        ahead, behind = (loss(x, qu, tolerance=1e-4, check_data=False) for x in moved)
+        ahead, behind = (loss(x, qu, sky, tolerance=1e-4, check_data=False) for x in moved)
         return (ahead - behind) / (2 * step)
 
     expected = {name: difference(name) for name in point}
-    reverse = jax.jit(jax.grad(lambda x, weights: weights @ loss(x, qu, tolerance=3e-3)))
+    reverse = jax.jit(jax.grad(lambda x, weights: weights @ loss(x, qu, sky, tolerance=3e-3)))
     for row, weights in enumerate(jnp.eye(2)):
         for name, found in reverse(point, weights).items():
             np.testing.assert_allclose(found, expected[name][row], rtol=0.01, err_msg=name)
