@@ -31,7 +31,7 @@ def first():
     return peer.masked_analysis().cross_spectrum(*observed(0), MASK, GRID)
 
 
-@pytest.mark.parametrize("is_own", [False, True])
+@pytest.mark.parametrize("is_own", [False, pytest.param(True, marks=pytest.mark.large)])
 def test_it_is_unbiased_and_scatters_as_stated(is_own):
     analysis, count = test_own_simulations.calibrated() if is_own else peer.masked_analysis(), 80
     results = [

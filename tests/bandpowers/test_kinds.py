@@ -20,6 +20,7 @@ LIMITS, ELL = {"lmax_unlensed": 28, "lmax_potential": 24}, np.arange(25)
 def described(fields, dtype=float, south=2.0, **options):
     grid = jl.grids.healpix(16)
     weights = (np.abs(grid.angles()[0] - south) < 0.7) * grid.weights[0] / survey.NOISE
+    weights /= 1e4 if fields == "T" else 1  # T far above its noise is slow to filter under a cut
     options |= {"beam": survey.BEAM[:25].astype(dtype), "inverse_variance": weights.astype(dtype)}
     return jl.MapObservation(
         np.zeros((len(fields), grid.npix), dtype), grid, fields, lmax=20, **options

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxlens as jl
+from jaxlens._data.own_simulations import OwnSimulations
 from tests import small_survey as survey
 from tests.bandpowers import peer, tiny
 from tests.small_survey import TOP
@@ -116,12 +117,14 @@ def test_a_misshapen_one_is_named(tmp_path):
         (lambda maps, phi: (maps, phi.real), "its potential has dtype float64"),
         (lambda maps, phi: (maps, jl.alm.resize(phi, 20)), "ends at L = 20; expected 49 or more"),
         (lambda maps, phi: (maps, hp.almxfl(phi, convergence)), "and not the convergence"),
-        (lambda *_: first, r"simulations\[0\] and simulations\[1\] hold the same maps"),
     ]:
         with pytest.raises(ValueError, match=message):
-            peer.analysis_of(obs, simulations=Simulations(4, changed={1: change}))
+            own = OwnSimulations(Simulations(4, changed={1: change}), "simulations", 4)
+            own.load(1, [obs], survey.spectra().pp, 49)
     twice = Simulations(5, changed={4: lambda *_: first})
-    with pytest.raises(ValueError, match="hold the same maps"):
+    with pytest.raises(
+        ValueError, match=r"simulations\[0\] and simulations\[4\] hold the same maps"
+    ):
         peer.analysis_of(obs, simulations=twice, checkpoint=tmp_path / "run.npz")
     peer.analysis_of(obs, simulations=(mended := Simulations(5)), checkpoint=tmp_path / "run.npz")
     assert mended.loaded == [0, 4]

@@ -111,8 +111,8 @@ def test_the_template_has_the_derivative_of_its_finite_differences():
         template = jl.reconstruct(obs, SPECTRA, **options).b_template
         return jl.alm.dot(template, template)
 
-    expected = (power(1.05) - power(0.95)) / 0.1
-    assert jax.jit(jax.jacfwd(power))(1.0) == pytest.approx(expected, rel=0.02)
+    expected = float(power(1.05) - power(0.95)) / 0.1
+    assert float(jax.jit(jax.jacfwd(power))(1.0)) == pytest.approx(expected, rel=0.02)
 
 
 def test_bad_input_is_named():

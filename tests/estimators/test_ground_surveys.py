@@ -80,6 +80,7 @@ def test_the_quadratic_response_is_that_without_a_cut():
     assert cut / plain == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.large
 def test_equal_arrays_are_their_coadd():
     joint = simulate(jl.JointObservation([array(), array(noise=12)])).observation
     coadd = array(noise=3)
