@@ -26,7 +26,7 @@ from jaxlens._operations.lensing import lens_alm_adjoint
 from jaxlens._solvers.conjugate_gradients import Stop
 from jaxlens._spectra import per_multipole as matrices
 from jaxlens._spectra.fisher import response_matrix
-from jaxlens._spectra.forecast import forecast
+from jaxlens._spectra.forecast import band_limited, forecast
 from jaxlens._spectra.isotropic_qe import IsotropicQE
 from jaxlens._spectra.lensed import lensed_spectra
 from jaxlens._spectra.spectra import Spectra, checked_spectrum, covariance, observed_spectra
@@ -63,7 +63,7 @@ class MapStatistic(Statistic):
             likelihood.mean_weight(),
         )
         pp = checked_spectrum(spectra, "pp")
-        modelled = _band_limited(
+        modelled = band_limited(
             dataclasses.replace(unlensed, pp=pp), likelihood.lmax, lmax_unlensed
         )
         survey: dict[str, Any] = {"beam": jnp.sqrt(weight), "noise": 1.0}
@@ -131,14 +131,6 @@ class MapStatistic(Statistic):
 
     def unremoved(self) -> np.ndarray:
         return 1 - self.gain[0]
-
-
-def _band_limited(spectra: Spectra, lmax: int, lmax_unlensed: int) -> Spectra:
-    """As the model and the simulations have them, with zeros as far as `lensed_spectra` asks."""
-    length = max(lmax_unlensed, lmax + 500)
-    cmb = {name: cl for name, cl in vars(spectra).items() if name != "pp" and cl is not None}
-    cut = {name: matrices.fit(cl[: lmax_unlensed + 1], length) for name, cl in cmb.items()}
-    return Spectra(pp=spectra.pp, **cut)
 
 
 @frugal_jit(outgrows_arguments=True)

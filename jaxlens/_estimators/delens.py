@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import copy
 import dataclasses
 import math
 from typing import Any
@@ -27,6 +28,7 @@ from jaxlens._estimators.posterior import (
     usual_band_limit,
     warn_unless_converged,
 )
+from jaxlens._estimators.prior import Prior
 from jaxlens._estimators.provenance import template_of_any
 from jaxlens._estimators.quadratic_estimate import QuadraticEstimate
 from jaxlens._estimators.reconstruct import reconstruct, with_given_mean_field
@@ -148,6 +150,8 @@ def delens_b(
             posterior = Posterior(
                 Crop([obs]).observation(obs), spectra, **options, check_data=False
             )
+            if isinstance(potential, Reconstruction):
+                posterior = _with_tracers_of(potential._setup.prior, posterior)
             checked = key, limit, check_data, progress
             posterior, count = with_given_mean_field(posterior, obs, own or mean_field, *checked)
             keys = mean_field_keys(posterior._model.likelihood, count, key)
@@ -162,6 +166,12 @@ def delens_b(
     return DelensedB(
         alms.resize(template, lmax), lensed, residual, noise, setup.chain.names.potential(rows)
     )
+
+
+def _with_tracers_of(other: Prior, posterior: Posterior) -> Posterior:
+    prior = copy.copy(posterior._prior)
+    prior.tracers = other.tracers
+    return posterior._with_curvature_of(prior)
 
 
 def _rows_of(potential: Any) -> Array | None:

@@ -269,6 +269,12 @@ class Posterior:
         other._prior = prior
         return other
 
+    def _with_curvature_of(self, prior: Prior) -> Posterior:
+        """`_with_prior`, for one that changes the expected errors."""
+        other = self._with_prior(prior)
+        other._error = programs.expected_error(self._model, prior)
+        return other
+
     def _tilted(self, tilt: Array) -> Posterior:
         """With this gradient added, as a mean field that is held fixed."""
         known = self._prior.tilt

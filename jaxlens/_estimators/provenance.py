@@ -7,6 +7,7 @@ is known, and a refit has to know as much.
 """
 
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ from jaxlens._estimators.template import (
     observed_b,
 )
 from jaxlens._spectra import per_multipole as matrices
-from jaxlens._spectra.forecast import forecast
+from jaxlens._spectra.forecast import band_limited, forecast
 
 # Independent potentials show a share of 0, to within the scatter and the unevenness of the depth.
 _LEAST_SHARE, _SIGNIFICANT = 0.25, 4
@@ -68,7 +69,9 @@ def _knowing_more(posterior: Posterior, share: float) -> Posterior:
     """
     likelihood, prior = posterior._model.likelihood, copy.copy(posterior._prior)
     survey: dict[str, Any] = {"beam": jnp.sqrt(likelihood.mean_weight()), "noise": 1.0}
-    n0 = forecast(posterior._spectra, likelihood.letters, lmax_potential=prior.lmax, **survey).n0
+    modelled = band_limited(posterior._spectra, likelihood.lmax, posterior.lmax_unlensed)
+    modelled = dataclasses.replace(modelled, pp=prior.spectra[0])
+    n0 = forecast(modelled, likelihood.letters, lmax_potential=prior.lmax, **survey).n0
     pp, ee = (
         np.asarray(prior.spectra[0]),
         np.asarray(matrices.fit(posterior._spectra.ee, prior.lmax)),
@@ -78,9 +81,7 @@ def _knowing_more(posterior: Posterior, share: float) -> Posterior:
     prior.spectra = prior.own_variance = prior.spectra.at[0].multiply(
         np.interp(share, left / left[-1], widths[:, 0])
     )
-    other = posterior._with_prior(prior)
-    other._error = posterior_programs.expected_error(posterior._model, prior)
-    return other
+    return posterior._with_curvature_of(prior)
 
 
 def _newton_move(templates: BTemplates, keys: Array) -> Move:

@@ -124,6 +124,18 @@ def forecast(
     )
 
 
+def band_limited(spectra: Spectra, lmax: int, lmax_unlensed: int) -> Spectra:
+    """As a model has them, with zeros as far as `lensed_spectra` asks."""
+    length = max(lmax_unlensed, lmax + 500)
+    cmb = {
+        name: cl
+        for name, cl in vars(spectra).items()
+        if name not in ("pp", "oo") and cl is not None
+    }
+    cut = {name: matrices.fit(cl[: lmax_unlensed + 1], length) for name, cl in cmb.items()}
+    return Spectra(pp=spectra.pp, **cut)
+
+
 def _remaining(cl: Array, information: Array) -> Array:
     return cl / (1 + cl * matrices.fit(information, cl.size - 1))
 

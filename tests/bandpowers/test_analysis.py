@@ -121,8 +121,8 @@ def test_two_legs_with_their_own_noise_give_unbiased_bandpowers():
         return peer.observed(rng, sky), peer.observed(rng, sky, 3 * NOISE)
 
     first, second = legs(0)
-    analysis = peer.analysis_of(first, second=second, simulations=60, check_data=False)
-    results = [analysis.measure(*legs(seed)) for seed in range(60)]
+    analysis = peer.analysis_of(first, second=second, simulations=120, check_data=False)
+    results = [analysis.measure(*legs(seed)) for seed in range(120)]
     peer.assert_unbiased(results, survey.spectra())
 
 

@@ -12,6 +12,7 @@ import jaxlens as jl
 from jaxlens._data.own_simulations import OwnSimulations
 from tests import small_survey as survey
 from tests.bandpowers import peer, tiny
+from tests.oracles import ducc_synthesis
 from tests.small_survey import TOP
 
 MISSTATED = pytest.mark.filterwarnings("ignore:. has .* times the expected power")
@@ -172,22 +173,28 @@ def test_they_give_the_quadratic_estimate_its_mean_field_as_do_coefficients():
 
 @pytest.mark.large
 @MISSTATED
-def test_they_take_the_filters_false_lensing_out_of_the_map():
-    skies = [peer.masked_maps(seed, filtered=True) for seed in range(3)]
+def test_they_take_a_pointing_error_out_of_the_map():
+    phi = peer.PHI[: peer.GRID.nphi[0]]
+    orders = np.fft.fftfreq(phi.size, 1 / phi.size)
+    waves = np.exp(1j * np.outer(orders, phi + 0.012 * np.sin(8 * phi))) / phi.size
+
+    def mispointed(seed):
+        sky, potential = peer.lensed_and_potential(rng := np.random.default_rng(seed))
+        rings = ducc_synthesis(sky, peer.GRID, survey.LMAX, 2).reshape(2, -1, phi.size)
+        moved = (np.fft.fft(rings) @ waves).real.reshape(2, -1)
+        sky = np.asarray(jl.analysis(moved, peer.GRID, lmax=survey.LMAX, spin=2))
+        return ducc_synthesis(sky, peer.GRID, survey.LMAX, 2) + peer.noise_maps(rng), potential
 
     def error(mean_field):
-        found = [
-            survey.reconstruct(peer.described(maps), mean_field=mean_field, check_data=False)
-            for maps, _ in skies
-        ]
-        assert all(x.converged for x in found)
-        return sum(
-            hp.alm2cl(np.asarray(x.potential) - true)
-            for x, (_, true) in zip(found, skies, strict=True)
+        """In the order m that the pointing has."""
+        result = survey.reconstruct(peer.described(maps), mean_field=mean_field, check_data=False)
+        ell, m = hp.Alm.getlm(TOP)
+        return np.sum(
+            (np.abs(np.asarray(result.potential) - true) * ell**2)[(m == 8) & (ell < 20)] ** 2
         )
 
-    weights = (peer.ELL**5)[:20]
-    assert weights @ error(Simulations(30))[:20] < 0.8 * weights @ error(None)[:20]
+    maps, true = mispointed(0)
+    assert error([mispointed(seed) for seed in range(1, 25)]) < 0.5 * error(None)
 
 
 @pytest.mark.large

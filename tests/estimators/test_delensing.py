@@ -95,10 +95,12 @@ def test_a_tracer_helps_and_is_found_in_a_potential_that_holds_it():
         tracers = jl.Tracers(alm, cross=0.8 * peer.CONVERGENCE, covariance=peer.CONVERGENCE)
         options = {"progress": False, **survey.LIMITS}
         alone, joint = (jl.delens_b(obs, SPECTRA, tracers=x, **options) for x in (None, tracers))
-        given = jl.delens_b(obs, SPECTRA, joint.potential, **options)
-        left.append([band(x.residual) for x in (alone, joint, given)])
-    alone, joint, given = np.mean(left, 0)
-    assert joint < 0.8 * alone and given == pytest.approx(joint, rel=0.1)
+        result = survey.reconstruct(obs, tracers=tracers)
+        given = [jl.delens_b(obs, SPECTRA, x, **options) for x in (result, result.potential)]
+        left.append([band(x.residual) for x in (alone, joint, *given)])
+    alone, joint, of_result, of_coefficients = np.mean(left, 0)
+    assert joint < 0.8 * alone and of_result == pytest.approx(joint, rel=0.1)
+    assert 0.9 * joint < of_coefficients < 0.9 * alone  # the tracer's share is only estimated
 
 
 @pytest.mark.filterwarnings("ignore::jaxlens.PlausibilityWarning")

@@ -81,9 +81,8 @@ def test_the_template_delenses_b_modes_that_were_left_out():
     np.testing.assert_allclose(result.convergence[5], 15 * result.potential[5])
     delensed = result.delensed_spectra
     assert not delensed.bb[:cut].any() and delensed.tt is None
-    assert delensed.bb[cut:].sum() < 0.5 * hp.alm2cl(np.asarray(obs.alm[1]))[cut:].dot(
-        BEAM[cut:] ** -2
-    )
+    expected = forecast.delensed.bb[cut:] + NOISE / BEAM[cut:] ** 2
+    assert delensed.bb[cut:].sum() == pytest.approx(float(expected.sum()), rel=0.3)
 
 
 @pytest.mark.large
