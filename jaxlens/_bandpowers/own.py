@@ -12,9 +12,8 @@ from jaxlens._bandpowers.pipeline import Pipeline
 from jaxlens._bandpowers.quadratic import QuadraticStatistic
 from jaxlens._bandpowers.runs import Runs
 from jaxlens._bandpowers.scales import Simulated, scales_of_inputs
+from jaxlens._consistency.against_simulations import ENOUGH_TO_CHECK
 from jaxlens._data.own_simulations import OwnSimulations
-
-_ENOUGH_TO_CHECK = 4
 
 
 class SurveySimulations(EmpiricalSimulations):
@@ -42,7 +41,7 @@ class SurveySimulations(EmpiricalSimulations):
         if not np.isnan(stored := self.stored_signature()).any():
             runs.team.together(lambda: self._refuse_others(stored))
         if data is not None:
-            self.run("Simulations", max(_ENOUGH_TO_CHECK, runs.team.size))
+            self.run("Simulations", max(ENOUGH_TO_CHECK, runs.team.size))
             self.check(self.filtered(data))
         self.run("Simulations")
         simulated = Simulated(self.powers, self.records.drawn)

@@ -19,8 +19,9 @@ from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihoods import likelihood_of
 from jaxlens._data.observation import Observation, check_alike, checked_observation, modelled_to
 from jaxlens._data.simulator import Simulator, last_usable, simulator_of, sky_reach
+from jaxlens._estimators.band_limits import check_band_limit
 from jaxlens._estimators.mean_field import mean_field_keys
-from jaxlens._estimators.posterior import Posterior, check_band_limit
+from jaxlens._estimators.posterior import Posterior
 from jaxlens._estimators.run_settings import data_of, description_of, if_given, settings_of_inputs
 from jaxlens._spectra.isotropic_qe import qe_of
 from jaxlens._spectra.spectra import Spectra, checked_spectra, checked_spectrum, observed_spectra

@@ -10,7 +10,7 @@ from jaxlens import __version__
 from jaxlens._bandpowers.pipeline import ESTIMATORS
 from jaxlens._cli import analyses, commands
 from jaxlens._data.map_observation import MAP_FIELDS
-from jaxlens._estimators.search import MAX_STEPS
+from jaxlens._estimators.search import MAX_STEPS, TOLERANCE
 from jaxlens.io._spectra_files import SCALINGS
 from jaxlens.io._weights import POWERS
 
@@ -208,6 +208,12 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_search(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--max-steps", type=int, default=MAX_STEPS, help=f"default {MAX_STEPS}")
+    add("--tolerance", type=float, default=TOLERANCE, help=f"default {TOLERANCE}")
+
+
 def _add_tracer(command: argparse.ArgumentParser, is_required: bool) -> None:
     add = command.add_argument
     add("--tracer", type=Path, required=is_required, help="a map of galaxies or other matter")
@@ -260,8 +266,7 @@ def parsers() -> Parsers:
     add("maps", type=Path, nargs="*", help="the observed maps: T; Q and U; or T, Q and U")
     _add_data(reconstruct)
     add("--checkpoint", type=Path, help="written after each step, and resumed from")
-    add("--max-steps", type=int, default=MAX_STEPS, help=f"default {MAX_STEPS}")
-    add("--tolerance", type=float, default=0.1, help="default 0.1")
+    _add_search(reconstruct)
     add("--mean-field", type=int, help="simulations; by default 2 with a mask or uneven noise")
     _add_simulations(reconstruct, "how many of --simulated-maps make the mean field")
     add("--output-unlensed", type=Path, help="the delensed, filtered coefficients")
@@ -303,8 +308,7 @@ def parsers() -> Parsers:
     add("--lmax-b", type=int, help="of the template and the spectra; by default --lmax")
     _add_tracer(delens, False)
     add("--tracer-spectra", type=Path, help="text: L, C_L with the convergence, and its own")
-    add("--max-steps", type=int, default=MAX_STEPS, help=f"default {MAX_STEPS}")
-    add("--tolerance", type=float, default=0.1, help="default 0.1")
+    _add_search(delens)
     _add_simulations(delens, "how many of --simulated-maps make the mean field")
     delens.set_defaults(mean_field=None)
     add("--output-spectra", type=Path, help="text: l, and C_l of B before, after and of its noise")

@@ -21,7 +21,7 @@ from jaxlens._consistency.vetting import vet
 from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.map_observation import MapObservation
 from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
-from jaxlens._estimators.posterior import with_margin
+from jaxlens._estimators.band_limits import with_margin
 from jaxlens._spectra.spectra import Spectra, default_spectra
 from jaxlens.io import _fits, _frames, _pixel_window
 from jaxlens.io._release import check_folder

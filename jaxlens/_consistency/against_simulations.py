@@ -11,13 +11,13 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._consistency.errors import DataMismatchError
+from jaxlens._consistency.power import IN_A_BAND, IN_GAIN, SKY_DOMINATES
 from jaxlens._data.model import SkyModel
 from jaxlens._data.spins import by_spin
 from jaxlens._operations.transforms import synthesis
 from jaxlens._spectra import per_multipole as matrices
 
-# As in `power.py`: the factors in power that leave room for simulations that are merely imperfect.
-_IN_A_BAND, _IN_GAIN, _SKY_DOMINATES = 2, 1.3, 0.75
+ENOUGH_TO_CHECK = 4  # simulations
 _UNLIKELY = 6  # deviations
 _BRIGHTER = 2  # than the brightest peak of any simulation, which is about 5 deviations
 _BANDS_PER_OCTAVE = 2
@@ -70,15 +70,15 @@ def check_against(
     ratio = np.asarray(matrices.diagonal(model.covariance()) * model.likelihood.mean_weight())
     fractions = np.asarray(model.likelihood.sky_fraction())
     for row, letter in enumerate(letters):
-        is_sky = ratio[row] / (1 + ratio[row]) > _SKY_DOMINATES
+        is_sky = ratio[row] / (1 + ratio[row]) > SKY_DOMINATES
         for used, limit in _bands(spectra[:, row].mean(0) > 0, is_sky & (letter != "B")):
             _compare(letter, ours.spectra[row], spectra[:, row], used, fractions[row], limit)
 
 
 def _bands(is_observed: np.ndarray, is_sky: np.ndarray) -> list[tuple[np.ndarray, float]]:
     band = np.floor(_BANDS_PER_OCTAVE * np.log2(np.maximum(np.arange(is_sky.size), 16)))
-    bands = [(is_observed & is_sky, _IN_GAIN)]
-    bands += [(is_observed & (band == number), _IN_A_BAND) for number in np.unique(band)]
+    bands = [(is_observed & is_sky, IN_GAIN)]
+    bands += [(is_observed & (band == number), IN_A_BAND) for number in np.unique(band)]
     return [(used, limit) for used, limit in bands if used.any()]
 
 

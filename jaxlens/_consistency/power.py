@@ -14,12 +14,12 @@ from jaxlens._consistency.fields import Field
 from jaxlens._consistency.pseudo_spectra import Bands
 from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
 
-_IN_A_BAND = 2  # as a factor in power
-_IN_GAIN = 1.3  # on the whole of the sky that is well measured; the amplitude goes as its square
+IN_A_BAND = 2  # as a factor in power
+IN_GAIN = 1.3  # on the whole of the sky that is well measured; the amplitude goes as its square
 _IN_ALL = (
     10  # for what biases little: a lack of noise, or an excess in multipoles that are not used
 )
-_SKY_DOMINATES = 0.75  # as its share of the power
+SKY_DOMINATES = 0.75  # as its share of the power
 _UNLIKELY = 18  # minus the logarithm of a chance
 _WINDOW_MATTERS = 0.03  # as the power that it takes, which a change of cosmology would not mimic
 _UNITS = "the units: uK for the data, plain C_l in uK^2 for spectra and noise, and b_l for the beam"
@@ -94,7 +94,7 @@ class Comparison:
 
     def _gains(self, expected: np.ndarray) -> list[_Ratio]:
         """Of T or E where the sky dominates: on the whole, and in the lower and upper half."""
-        is_bright = self._tested & self._used & (self._least > _SKY_DOMINATES * self._most)
+        is_bright = self._tested & self._used & (self._least > SKY_DOMINATES * self._most)
         bands = np.flatnonzero(is_bright[0])
         if bands.size < 2:
             return []
@@ -116,10 +116,10 @@ class Comparison:
     def too_little(self) -> str | None:
         noise = self._least_noise()
         for whole, *halves in filter(None, [self._gains(self._least + noise)]):
-            is_throughout = all(half.value < 1 / _IN_GAIN for half in halves)
-            if is_throughout and whole.evidence(1 / _IN_GAIN) < -_UNLIKELY:
+            is_throughout = all(half.value < 1 / IN_GAIN for half in halves)
+            if is_throughout and whole.evidence(1 / IN_GAIN) < -_UNLIKELY:
                 return f"{self._found(whole)}. Check the calibration and {_UNITS}."
-        least = self._least / _IN_A_BAND + noise / _IN_GAIN
+        least = self._least / IN_A_BAND + noise / IN_GAIN
         runs = self._runs(self._used & (self._least > 0), least)
         if failed := [run for run in runs if run.evidence(1) < -_UNLIKELY]:
             return (
@@ -135,7 +135,7 @@ class Comparison:
             return f"{self._found(wholes[0])}, so the noise is overstated. Check {_UNITS}."
         return None
 
-    def _worst_excess(self, allowed: np.ndarray, limit: float = _IN_A_BAND) -> _Ratio | None:
+    def _worst_excess(self, allowed: np.ndarray, limit: float = IN_A_BAND) -> _Ratio | None:
         failed = [run for run in self._runs(allowed, self._most) if run.evidence(limit) > _UNLIKELY]
         return max(failed, key=lambda run: run.evidence(limit), default=None)
 
@@ -144,11 +144,11 @@ class Comparison:
         has_beam = self._modelled | (self._bands.edges[:-1] > self._last) & (self._last < beam_ends)
         inside, beyond = self._worst_excess(has_beam), self._worst_excess(~has_beam)
         for whole, *halves in filter(None, [self._gains(self._most)]):
-            is_throughout = all(half.value > _IN_GAIN for half in halves)
-            if is_throughout and whole.evidence(_IN_GAIN) > _UNLIKELY:
+            is_throughout = all(half.value > IN_GAIN for half in halves)
+            if is_throughout and whole.evidence(IN_GAIN) > _UNLIKELY:
                 return f"{self._found(whole)}. Check the calibration, the noise and {_UNITS}."
         # Sky beyond the end leaks back, but less than it shows there. Noise is alike on both sides.
-        if beyond and not (inside and beyond.value < _IN_A_BAND * inside.value):
+        if beyond and not (inside and beyond.value < IN_A_BAND * inside.value):
             return (
                 f"{self._found(beyond)}, where the beam is 0 or has ended. So the maps hold sky "
                 "beyond the beam's end, or else the noise is understated. Give the beam, the "

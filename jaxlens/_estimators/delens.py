@@ -20,12 +20,12 @@ from jaxlens._data.cropping import Crop
 from jaxlens._data.likelihoods import sharing_cut_fits
 from jaxlens._data.observation import Observation, checked_observation, modelled_to
 from jaxlens._estimators import own_mean_field
+from jaxlens._estimators.band_limits import usual_band_limit
 from jaxlens._estimators.maximum import Limits
 from jaxlens._estimators.mean_field import mean_field_keys
 from jaxlens._estimators.posterior import (
     MAX_ITERATIONS,
     Posterior,
-    usual_band_limit,
     warn_unless_converged,
 )
 from jaxlens._estimators.prior import Prior

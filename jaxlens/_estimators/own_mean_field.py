@@ -11,7 +11,7 @@ from jaxlens._base import control
 from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.progress import tqdm
-from jaxlens._consistency.against_simulations import appearance_of, check_against
+from jaxlens._consistency.against_simulations import ENOUGH_TO_CHECK, appearance_of, check_against
 from jaxlens._data.cropping import Crop
 from jaxlens._data.observation import Observation
 from jaxlens._data.own_simulations import OwnSimulations, is_sequence
@@ -21,8 +21,6 @@ from jaxlens._estimators.posterior import Posterior, warn_unless_converged
 from jaxlens._estimators.shrinkage import Average, empty_average, including, nearby_sum
 from jaxlens._estimators.start import estimator_of
 from jaxlens._solvers.conjugate_gradients import Stop
-
-_ENOUGH_TO_CHECK = 4
 
 
 class Source(NamedTuple):
@@ -79,9 +77,9 @@ def mean_scores(
             else error
         )
         average = including(average or empty_average(scores, units), scores, units)
-        if checked is not None and index < _ENOUGH_TO_CHECK and control.is_eager(checked):
+        if checked is not None and index < ENOUGH_TO_CHECK and control.is_eager(checked):
             appearances.append(list(map(appearance_of, estimator.models, fields)))
-            if len(appearances) == min(count, _ENOUGH_TO_CHECK):
+            if len(appearances) == min(count, ENOUGH_TO_CHECK):
                 for leg in zip(
                     estimator.models, checked, zip(*appearances, strict=True), strict=True
                 ):

@@ -29,9 +29,9 @@ from jaxlens._data.observation import (
     arrays_of,
     checked_observation,
 )
-from jaxlens._data.simulator import last_usable
 from jaxlens._estimators import density, determinant
 from jaxlens._estimators import posterior_programs as programs
+from jaxlens._estimators.band_limits import check_band_limit
 from jaxlens._estimators.mean_field import SIMULATIONS
 from jaxlens._estimators.prior import Prior
 from jaxlens._fields.chain import Chain, chain_of
@@ -42,8 +42,7 @@ from jaxlens._filters.maps import filter_of
 from jaxlens._filters.wiener import Filtered, WienerSolution, least_energy
 from jaxlens._primitives.multipoles import scaled_by_constants
 from jaxlens._solvers.conjugate_gradients import Stop
-from jaxlens._spectra.instrument import within
-from jaxlens._spectra.spectra import Spectra, checked_spectra, potential_spectra, with_potential
+from jaxlens._spectra.spectra import Spectra, potential_spectra, with_potential
 
 # The lensed sky reaches past the unlensed one by the potential's band limit, but the potential has
 # so little power above this multipole that the quadrature need not make room for it.
@@ -436,30 +435,6 @@ class Posterior:
 def _without_monopole(rows: Array) -> Array:
     """It may be NaN."""
     return scaled_by_constants(rows, jnp.arange(alms.lmax_of(rows) + 1) > 0)
-
-
-def usual_band_limit(obs: Observation, spectra: Spectra) -> int:
-    """Of the unlensed sky, where the user gives none."""
-    usable = last_usable(checked_spectra(spectra), obs.fields.replace("QU", "EB"))
-    return max(min(with_margin(obs.lmax), usable), obs.lmax)
-
-
-def with_margin(lmax: int) -> int:
-    return lmax + min(lmax // 4, 512)
-
-
-def check_band_limit(lmax_unlensed: int, obs: Observation) -> None:
-    if not checks.is_concrete(obs.beam):
-        return
-    beam, advice = np.asarray(obs.beam), "set the beam to 0 above it"
-    if arrays := arrays_of(obs):
-        beam = beam * np.array([within(x.used_multipoles, beam.shape[-1] - 1) for x in arrays])
-        advice = "lower the observation's lmax"
-    if beam[..., lmax_unlensed + 1 :].any():
-        raise ValueError(
-            f"lmax_unlensed is {lmax_unlensed}, below multipoles that the data hold, which would "
-            f"be mistaken for lensing; expected at least {obs.lmax}. Raise it, or {advice}."
-        )
 
 
 def _checked_limits(tolerance: Any, max_iterations: Any) -> int:

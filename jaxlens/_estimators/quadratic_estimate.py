@@ -29,10 +29,11 @@ from jaxlens._data.observation import (
 from jaxlens._data.own_simulations import OwnSimulations
 from jaxlens._data.simulator import simulator_of, sky_reach
 from jaxlens._estimators import direction_loss, fidelity, own_mean_field, quadratic
+from jaxlens._estimators.band_limits import usual_band_limit
 from jaxlens._estimators.fidelity import Fidelity, HasFidelity
 from jaxlens._estimators.mean_field import is_coefficients, mean_field_keys
 from jaxlens._estimators.normalization import Normalized, with_tracers, within_lattice
-from jaxlens._estimators.posterior import MAX_ITERATIONS, usual_band_limit, warn_unless_converged
+from jaxlens._estimators.posterior import MAX_ITERATIONS, warn_unless_converged
 from jaxlens._estimators.tracer_likelihood import TracerLikelihood
 from jaxlens._fields.chain import Chain, chain_of
 from jaxlens._fields.distortion import Distortion
