@@ -22,7 +22,7 @@ FOR_ALL_ARRAYS = {
     *("max-iterations", "max-steps", "tolerance", "mean-field", "edges", "estimator", "pairs"),
     *("harden", "simulations", "simulated-potential", "first-simulation", "potential", "lmax-b"),
     *("tracer", "tracer-mask", "tracer-spectra", "tracer-dndz", "independent", "output-spectra"),
-    "search-tolerance",
+    *("search-tolerance", "distributed"),
 }
 
 
@@ -200,6 +200,7 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
     _add_variants(command)
     _add_simulations(command, "by default 16 of the stated model, or 5 for the MAP")
     add("--checkpoint", type=Path, help="written after each simulation, and resumed from")
+    add("--distributed", action="store_true", help="share the simulations among srun's processes")
     add("--max-steps", type=int, default=MAX_STEPS, help=f"of each MAP (default {MAX_STEPS})")
     add(
         "--search-tolerance",

@@ -134,6 +134,7 @@ def quadratic(options: Namespace) -> int:
                 obs,
                 inputs.spectra(options),
                 lmax_potential=inputs.band_limits(options)["lmax_potential"],
+                second=inputs.second_leg(options),
                 pairs=options.pairs,
                 harden=options.harden,
                 mean_field=simulation_files.mean_field(options),

@@ -38,9 +38,8 @@ def prepare(options: Namespace) -> None:
     require("astropy")
     files = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
     outputs = [name for name in files if name.startswith("output") or name == "checkpoint"]
-    values = [
-        x for array in options.arrays for name, x in vars(array).items() if name not in outputs
-    ]
+    arrays = options.arrays + options.second
+    values = [x for array in arrays for name, x in vars(array).items() if name not in outputs]
     listed = (path for value in values for path in (value if isinstance(value, list) else [value]))
     every = [
         *(files[name] for name in outputs),
@@ -165,7 +164,7 @@ def maps_in(options: Namespace, path: Path) -> np.ndarray:
 
 
 def frame(options: Namespace) -> str | None:
-    paths = (path for array in options.arrays for path in array.maps)
+    paths = (path for array in options.arrays + options.second for path in array.maps)
     return _frames.common({path: io.read_frame(path) for path in paths})
 
 
@@ -183,6 +182,10 @@ def observations(options: Namespace, may_be_splits: bool = False) -> list[Any]:
         return by_array[0]
     files = [array.foreground and array.foreground.resolve() for array in options.arrays]
     return [_joint(arrays, files) for arrays in zip(*by_array, strict=True)]
+
+
+def second_leg(options: Namespace) -> Any:
+    return observations(Namespace(arrays=options.second))[0] if options.second else None
 
 
 def _joint(arrays: Sequence[MapObservation], files: list[Path | None]) -> JointObservation:

@@ -114,16 +114,19 @@ def _parsed(
 
 
 def options_of(words: Sequence[str]) -> Namespace:
-    """Its `arrays` hold those of each array. Flags that were typed replace the file's."""
+    """Its `arrays` hold those of each array, and `second` those of the quadratic estimator's other
+    leg, if it has any. Flags that were typed replace the file's.
+    """
     parsers = arguments.parsers()
+    second: list[Namespace] = []
     command = parsers.commands.get(words[0]) if words else None
     path = parsers.config.parse_known_args(words)[0].config
     if command is None or path is None or "config" not in _flags(command):
         arrays = [parsers.main.parse_args(words)]
     else:
         # One file serves every command, so each passes over the others' flags.
-        known = {key for x in parsers.commands.values() for key in _flags(x)} | {"maps", "name"}
-        known -= {"help", "config"}
+        known = {key for x in parsers.commands.values() for key in _flags(x)}
+        known = (known | {"maps", "name", "second"}) - {"help", "config"}
         arrays = []
         try:
             settings = tomllib.loads(path.expanduser().read_text("utf-8-sig"))
@@ -133,11 +136,17 @@ def options_of(words: Sequence[str]) -> Namespace:
             folder = path.expanduser().parent
             for number, table in enumerate(tables or [{}], 1):
                 command.where = f"With --config {path}{f', in table {number}' * bool(tables)}: "
-                arrays.append(_parsed(command, words[1:], top, table, folder))
+                if not isinstance(is_second := (top | table).get("second", False), bool):
+                    raise ValueError(f"second is {is_second!r}; expected true or false.")
+                if not is_second or "pairs" in _flags(command):
+                    leg = second if is_second else arrays
+                    leg.append(_parsed(command, words[1:], top, table, folder))
+            if not arrays:
+                raise ValueError("every array has second = true; expected one for the first leg.")
         except (OSError, ValueError) as error:
             command.where = ""
             command.error(f"--config {path}: {str(error).rstrip('.')}")
-    if command is not None and not all(vars(array).get("maps", True) for array in arrays):
+    if command is not None and not all(vars(array).get("maps", True) for array in arrays + second):
         command.where = ""
         command.error("the following arguments are required: maps")
-    return Namespace(**vars(arrays[0]), arrays=arrays)
+    return Namespace(**vars(arrays[0]), arrays=arrays, second=second)

@@ -1,5 +1,9 @@
 """The commands of an analysis give what the library does."""
 
+import os
+import subprocess
+import sys
+
 import healpy as hp
 import jax
 import numpy as np
@@ -8,7 +12,9 @@ import sacc
 
 import jaxlens as jl
 from jaxlens._cli import main
+from jaxlens._cli.settings_file import options_of
 from tests.bandpowers import tiny
+from tests.programs import free_port
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlens.PlausibilityWarning")
 
@@ -110,6 +116,70 @@ def test_from_own_simulations_to_a_release(skies, capsys, rng):
         ),
     ]:
         assert run(line) == 1 and message in capsys.readouterr().err
+
+
+def test_a_table_may_be_the_second_leg(skies, tmp_path, capsys, rng):
+    def cleaned(obs):
+        maps = obs.maps + 0.01 * rng.normal(size=obs.maps.shape)
+        weights = obs.inverse_variance / 4
+        return jl.MapObservation(maps, GRID, "QU", beam=obs.beam, inverse_variance=weights)
+
+    others = [cleaned(sky.observation) for sky in skies]
+    for index, obs in enumerate(others):
+        maps = np.where(obs.inverse_variance > 0, obs.maps, hp.UNSEEN)
+        jl.io.write_map(f"clean_{index}.fits", maps, GRID)
+    tables = """
+simulations = 6
+first-simulation = 1
+simulated-potential = "phi_{}.fits"
+[cleaned]
+second = true
+maps = "clean_0.fits"
+simulated-maps = "clean_{}.fits"
+noise = 18
+[plain]
+simulated-maps = "sim_{}.fits"
+"""
+    (tmp_path / "survey.toml").write_text(SETTINGS + tables)
+    assert run("spectrum --output bands.fits") == 0
+    own = [([x.observation, y], x.potential) for x, y in zip(skies[1:], others[1:], strict=True)]
+    analysis = analysis_of(skies, simulations=own, second=others[0])
+    expected = analysis.measure(skies[0].observation, others[0])
+    tiny.assert_same(jl.io.read_bandpowers("bands.fits"), expected, 1e-5)
+
+    alone = options_of(["reconstruct", "--config", "survey.toml", "--output", "x.fits"])
+    assert [array.maps[0].name for array in alone.arrays + alone.second] == ["sim_0.fits"]
+    for line, message in [("second = true", "one for the first leg"), ("second = 1", "true or")]:
+        (tmp_path / "survey.toml").write_text(SETTINGS + line)
+        with pytest.raises(SystemExit):
+            run("spectrum --output x.fits")
+        assert message in capsys.readouterr().err
+
+
+def test_two_processes_under_slurm_write_one_file(skies):
+    address, flags = f"127.0.0.1:{free_port()}", f"{OWN} --simulations 6 --output bands.fits"
+    slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2"}
+    slurm |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+    line = f"-m jaxlens spectrum --config survey.toml --distributed {flags}"
+    processes = [
+        subprocess.Popen(
+            [sys.executable, *line.split()],
+            env=os.environ | slurm | {"SLURM_PROCID": rank, "SLURM_LOCALID": "0"},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+    try:
+        outputs = [process.communicate(timeout=600)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0]
+    assert ["Wrote" in output for output in outputs] == [True, False]
+    analysis = analysis_of(skies, simulations=[(x.observation, x.potential) for x in skies[1:]])
+    expected = analysis.measure(skies[0].observation)
+    tiny.assert_same(jl.io.read_bandpowers("bands.fits"), expected, 1e-5)
 
 
 def test_delens(skies):
