@@ -23,9 +23,7 @@ from jaxlens._bandpowers.statistic import Measurement, Powers, Statistic
 from jaxlens._base import fingerprint
 from jaxlens._consistency.against_simulations import Appearance
 
-_PAIRED = (
-    64  # the first so many measure N0 in pairs. On several devices one of each is filtered twice
-)
+_PAIRED = 64  # the first so many measure N0 in pairs. Several devices filter one of each twice
 _SAME = 1e-4  # how closely the signatures of the same maps agree
 
 Loader = Callable[[int], tuple[list[Array], Array | None]]  # of a simulation's data and potential

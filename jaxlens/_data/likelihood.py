@@ -105,6 +105,11 @@ class Likelihood(abc.ABC):
     def colatitudes(self) -> tuple[float, float]:
         return 0, math.pi
 
+    def share_of_rings(self) -> float:
+        """Of the sky. Unlike the footprint's, it is known under `jit`."""
+        north, south = self.colatitudes()
+        return max(math.cos(north) - math.cos(south), 1e-3) / 2
+
     def is_isotropic(self) -> bool:
         return True
 

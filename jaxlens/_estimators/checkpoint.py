@@ -15,9 +15,20 @@ from jaxlens._estimators.distance import no_progress
 from jaxlens._estimators.result import Step
 from jaxlens._estimators.state import SearchState, report_of
 
+_OWN = "own_mean_field"
+
 
 def new_archive() -> Archive:
     return Archive("reconstruction", versions=range(1, 5))
+
+
+def stored_own_mean_field(archive: Archive, shape: tuple[int, ...], dtype: Any) -> Array | None:
+    """What the survey's own simulations add, if the stored run kept it for these potentials."""
+    if archive.shapes().get(_OWN) != shape:
+        return None
+    if not np.isfinite(values := archive.array(_OWN, shape, "c")).all():
+        raise archive.damage()
+    return jnp.asarray(values.astype(np.result_type(dtype, np.complex64)))
 
 
 def _named_arrays(scale: Array, state: SearchState) -> dict[str, Array]:
@@ -81,9 +92,15 @@ class Checkpoint:
     """
 
     def __init__(
-        self, archive: Archive, settings: dict[str, Any], optimizer_path: list[float], crop: Crop
+        self,
+        archive: Archive,
+        settings: dict[str, Any],
+        optimizer_path: list[float],
+        crop: Crop,
+        own_mean_field: Array | None,
     ):
         self._archive, self._crop = archive, crop
+        self._fixed = {} if own_mean_field is None else {_OWN: own_mean_field}
         ours = theirs = archive.entries["optimizer"] = optimizer_path
         if archive.resumes:
             theirs = archive.entry("optimizer", _is_path)
@@ -93,7 +110,7 @@ class Checkpoint:
     def save(self, scale: Array, state: SearchState, history: list[Step]) -> None:
         self._archive.entries["history"] = [dataclasses.asdict(step) for step in history]
         state = state._replace(memory=self._crop.restore(state.memory))
-        named = _named_arrays(scale, state)
+        named = _named_arrays(scale, state) | self._fixed
         self._archive.save({name: _plain(array) for name, array in named.items()})
 
     def load(

@@ -18,6 +18,7 @@ from jaxlens._base.powers import power
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._estimators.normalization import Normalized
+from jaxlens._spectra.smoothing import smooth_ratio
 
 _STREAM = 2**31 - 4
 _MODES, _MOST_SIMULATIONS = 2.5e5, 6  # this many modes in all measure the loss to about 1%
@@ -25,14 +26,9 @@ _WIDTH = 0.3  # in log L. The loss changes within an octave, where L passes the 
 _LOWEST_MODES = 36  # observed, in all simulations: the fit takes the loss as smooth over those
 
 
-def _modes(model: SkyModel) -> float:
-    """On the rings of the data, so that it is known under `jit`."""
-    north, south = model.likelihood.colatitudes()
-    return (model.likelihood.lmax + 1) ** 2 * max(math.cos(north) - math.cos(south), 1e-3) / 2
-
-
 def simulations(model: SkyModel) -> int:
-    return min(math.ceil(_MODES / _modes(model)), _MOST_SIMULATIONS)
+    modes = (model.likelihood.lmax + 1) ** 2 * model.likelihood.share_of_rings()
+    return min(math.ceil(_MODES / modes), _MOST_SIMULATIONS)
 
 
 def _scales(model: SkyModel, n0: Array) -> Array:
@@ -69,25 +65,16 @@ def response(likelihood: Likelihood, n0: Array, white: Array, estimates: Array) 
     return alms.spectrum(found, likelihood.within_footprint(white))
 
 
-def _smoothed(responses: Array, is_known: Array, scales: Array) -> Array:
-    """By a local linear fit in log L, up to a factor."""
-    ell = jnp.arange(responses.shape[-1], dtype=responses.dtype)
-    modes, places = (2 * ell + 1) * is_known, jnp.log(scales) / _WIDTH
-
-    def around(centre: Array) -> Array:
-        offsets = places - centre
-        weights = modes * jnp.exp(-(offsets**2) / 2)
-        first, second = ((weights * _spectrum(scales) * offsets**n).sum(-1) for n in (1, 2))
-        return (weights * (second[:, None] - first[:, None] * offsets) * responses).sum(-1)
-
-    return jnp.moveaxis(jax.lax.map(around, places), 0, -1)
-
-
 @frugal_jit()
 def corrected(found: Normalized, model: SkyModel, prior: Array, responses: Array) -> Normalized:
     """`responses` are those with the effects and without them."""
     n0 = found.n0[: responses.shape[1]]
-    kept, whole = _smoothed(responses, n0 != 0, _scales(model, n0))
+    scales = _scales(model, n0)
+    modes = (2 * jnp.arange(scales.size, dtype=n0.dtype) + 1) * (n0 != 0)
+    smoothed = jax.vmap(smooth_ratio, (0, 0, None))
+    kept, whole = (
+        smoothed(modes * x, modes * _spectrum(scales), jnp.log(scales) / _WIDTH) for x in responses
+    )
     is_measured = (kept > 0) & (whole > 0)
     factors = jnp.where(is_measured, whole, 1) / jnp.where(is_measured, kept, 1)
     factors = jnp.pad(factors, [(0, len(prior) - len(factors)), (0, 0)], constant_values=1)

@@ -26,7 +26,7 @@ from jaxlens._data.likelihoods import sharing_cut_fits
 from jaxlens._data.observation import Observation, checked_observation, modelled_to
 from jaxlens._data.own_simulations import OwnSimulations
 from jaxlens._estimators import own_mean_field
-from jaxlens._estimators.checkpoint import Checkpoint, new_archive
+from jaxlens._estimators.checkpoint import Checkpoint, new_archive, stored_own_mean_field
 from jaxlens._estimators.maximum import Limits, constant, found_by
 from jaxlens._estimators.mean_field import is_coefficients
 from jaxlens._estimators.posterior import MAX_ITERATIONS, ConvergenceWarning, Posterior, Potential
@@ -144,8 +144,12 @@ def reconstruct(
             epsilon=epsilon,
             check_data=False,
         )
-        checked = key, limit, check_data, progress
-        posterior, mean_field = with_given_mean_field(posterior, obs, own or mean_field, *checked)
+        shape = len(posterior._error), alms.size(lmax_potential)
+        if own and (kept := stored_own_mean_field(archive, shape, obs.beam.dtype)) is not None:
+            posterior, mean_field = posterior._tilted(kept), None
+        else:
+            arguments = obs, own or mean_field, key, limit, check_data, progress
+            posterior, mean_field = with_given_mean_field(posterior, *arguments)
         options: dict[str, Any] = {"tolerance": tolerance, "max_iterations": limit}
         search = Search(constant(posterior), optimizer, mean_field, key, **options)
         first = constant(search._checked(start))
@@ -158,7 +162,9 @@ def reconstruct(
             )
             if own:  # what they give is rounded differently from one processor to the next
                 settings["mean_field"] = [len(own), data_of(own.load(0, [obs]).parts[0])]
-            store = Checkpoint(archive, settings, steps, crop)
+            store = Checkpoint(
+                archive, settings, steps, crop, posterior._prior.tilt if own else None
+            )
         setup = setup_of(
             obs,
             posterior,

@@ -38,10 +38,7 @@ from jaxlens._spectra.distorted import sky_covariance
 from jaxlens._spectra.smoothing import smooth_ratio
 
 _STREAM = 2**31 - 5
-_MODES, _MOST_DRAWS = (
-    1e5,
-    3,
-)  # on the rings of the data, in all draws: h is then good to about 0.005
+_MODES, _MOST_DRAWS = 1e5, 3  # on the data's rings, in all draws: h is then good to about 0.005
 _STRENGTH = 0.5  # of those, over the noise. More would make the posterior rougher than it is
 _WIDTH = 0.2  # of lmax, within which a_l follows the lensed B modes' spectrum
 
@@ -160,8 +157,7 @@ class BTemplates:
 
     def template(self, refit: Refit | None, is_fitted: Array) -> Array:
         """`is_fitted` says by l which B modes the potentials follow. The E modes follow all."""
-        north, south = self.likelihood.colatitudes()
-        modes = self._setup.obs.lmax**2 * max(math.cos(north) - math.cos(south), 1e-3) / 2
+        modes = self._setup.obs.lmax**2 * self.likelihood.share_of_rings()
         count = min(math.ceil(_MODES / modes), _MOST_DRAWS)
 
         def add(sums: Array, draw: Array) -> Array:

@@ -171,6 +171,21 @@ def test_they_give_the_quadratic_estimate_its_mean_field_as_do_coefficients():
         estimate(obs, zero[:6])
 
 
+@MISSTATED
+def test_a_search_that_resumes_does_not_filter_them_again(tmp_path):
+    def run(simulations, **options):
+        return survey.reconstruct(filtered(0), mean_field=simulations, tolerance=0.3, **options)
+
+    path, again = tmp_path / "run.npz", Simulations(4)
+    with pytest.warns(jl.ConvergenceWarning):
+        run(Simulations(4), checkpoint=path, max_steps=1)
+    resumed = run(again, checkpoint=path)
+    assert again.loaded == [0] and np.load(path)["own_mean_field"].any()
+    np.testing.assert_array_equal(resumed.potential, run(Simulations(4)).potential)
+    with pytest.raises(ValueError, match="different mean_field"):
+        run(Simulations(4, first=2000), checkpoint=path)
+
+
 @pytest.mark.large
 @MISSTATED
 def test_they_take_a_pointing_error_out_of_the_map():
