@@ -15,6 +15,7 @@ import jaxlens as jl
 from benchmarks.harness import Row, Settings, timed
 from benchmarks.instruments import EFFECTS
 from benchmarks.zoo import Sky, rounded, side_by_side
+from jaxlens._bandpowers.pipeline import ESTIMATORS
 
 _FIRST_SIMULATION = 1000
 _SURVEYS = [(None, "T"), (5, "TQU")]
@@ -60,6 +61,16 @@ def summary(results: list[jl.Bandpowers], spectra: jl.Spectra) -> Row:
     }
 
 
+def _own_amplitude(analysis: jl.Analysis, bands: jl.Bandpowers, sky: Sky) -> float:
+    """That of the sky's true potential, within the footprint."""
+    pipeline, ell = analysis._pipeline, np.arange(sky.top + 1.0)
+    convergence = jl.alm.scale(jl.alm.resize(sky.truth.potential, sky.top), ell * (ell + 1) / 2)
+    fiducial = pipeline.theory.convergence
+    drawn = pipeline.statistic.footprint.drawn(convergence, fiducial, sky.top)
+    fit = np.linalg.solve(bands.covariance, bands.window @ fiducial[: ell.size])
+    return float(fit @ bands.window @ drawn) * bands.amplitude[1] ** 2
+
+
 def _unstated(sky: Sky, fields: str) -> jl.MapObservation:
     obs = sky.maps(fields)
     obs.fourier_cut = obs.fourier_noise = obs._box = None
@@ -95,14 +106,14 @@ def with_own_simulations(settings: Settings, fields: str) -> list[Row]:
         )
         return analysis.measure(obs)
 
-    results = [measured(seed) for seed in range(40)]
+    results = [measured(seed) for seed in range(120)]
     row = {"fields": fields} | summary(results, sky.spectra)
     for name, change in {"amplitude_1.2": {"amplitude": 1.2}, "more_noise": {"noise": 1.2}}.items():
         shifts = [
             measured(seed, **change).amplitude[0] - results[seed].amplitude[0] for seed in range(8)
         ]
         row[f"shift_for_{name}"] = _mean(shifts)
-    return [row]
+    return [{"fields": fields} | summary(results[:40], sky.spectra), row]
 
 
 def analysis_own(settings: Settings) -> Iterator[Row]:
@@ -235,47 +246,34 @@ def analysis_cost(settings: Settings) -> Iterator[Row]:
 
 
 def map_amplitudes(settings: Settings, half: int, count: int) -> list[Row]:
-    """Each sky's amplitude, less the scatter that its own potential has in the footprint."""
-    first = Sky(settings, _DEEP, 0)
-    options = {"estimator": "map", "simulations": count, "key": jax.random.key(half)}
-    analysis = _analysis(first, first.maps("QU"), **options)
-    footprint, fiducial = (
-        analysis._pipeline.statistic.footprint,
-        analysis._pipeline.theory.convergence,
-    )
-    ell, rows = np.arange(first.top + 1.0), []
+    """Both estimators have the same skies, and the same simulations."""
+    first, options = Sky(settings, _DEEP, 0), {"simulations": count, "key": jax.random.key(half)}
+    analyses = {x: _analysis(first, first.maps("QU"), estimator=x, **options) for x in ESTIMATORS}
+    rows = []
     for seed in range(half * count, (half + 1) * count):
-        bands = analysis.measure((sky := Sky(settings, _DEEP, seed)).maps("QU"))
-        convergence = jl.alm.scale(
-            jl.alm.resize(sky.truth.potential, first.top), ell * (ell + 1) / 2
-        )
-        drawn = footprint.drawn(convergence, fiducial, first.top)
-        fit = (
-            np.linalg.solve(bands.covariance, bands.window @ fiducial[: ell.size])
-            * bands.amplitude[1] ** 2
-        )
-        own = float(fit @ bands.window @ drawn)
-        rows.append(
-            {
-                "amplitude": bands.amplitude[0],
-                "error": bands.amplitude[1],
-                "paired": bands.amplitude[0] - own,
-            }
-        )
+        sky, row = Sky(settings, _DEEP, seed), {}
+        for name, analysis in analyses.items():
+            bands = analysis.measure(sky.maps("QU"))
+            row[name] = bands.amplitude[0] - _own_amplitude(analysis, bands, sky)
+            row[f"{name}_amplitude"], row[f"{name}_error"] = bands.amplitude
+        rows.append(row)
     return rows
 
 
-def analysis_map(settings: Settings, count: int = 60) -> Iterator[Row]:
-    """The masked MAP's amplitude, paired with the input potential. As many simulations as skies
-    calibrate it, so they are taken to double the variance.
+def analysis_map(settings: Settings, count: int = 130) -> Iterator[Row]:
+    """The masked MAP's amplitude, less that of each sky's own potential.
+
+    What is left scatters partly as the quadratic estimate's does, which a regression takes out. As
+    many simulations as skies calibrate both, so they are taken to double the variance.
     """
     rows = list(side_by_side(partial(map_amplitudes, settings, half, count) for half in (0, 1)))
-    amplitudes, errors, paired = (np.array([row[name] for row in rows]) for name in rows[0])
-    bias = [paired.mean(), paired.std(ddof=1) * np.sqrt(2 / len(rows))]
-    yield {
-        "survey": _DEEP,
-        "skies": len(rows),
-        "bias": rounded(bias, 4),
-        "error": errors.mean(),
-        "scatter_over_error": amplitudes.std(ddof=1) / errors.mean(),
-    }
+    found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    slope = np.polyfit(found["quadratic"], found["map"], 1)[0]
+    found["map_paired_with_quadratic"] = found["map"] - slope * found["quadratic"]
+    row: Row = {"survey": _DEEP, "skies": len(rows), "slope": rounded(slope)}
+    for name in (*ESTIMATORS, "map_paired_with_quadratic"):
+        row[name] = rounded([found[name].mean(), found[name].std() * np.sqrt(2 / len(rows))], 4)
+    for name in ESTIMATORS:
+        row[f"{name}_error"] = error = found[f"{name}_error"].mean()
+        row[f"{name}_scatter_over_error"] = found[f"{name}_amplitude"].std(ddof=1) / error
+    yield row

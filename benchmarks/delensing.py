@@ -88,18 +88,16 @@ def followed(settings: Settings, estimator: str, count: int) -> list[Row]:
             maps = jl.synthesis(jl.alm.scale(jl.alm.resize(alm, sky.top), factor), grid)  # noqa: B023
             return np.asarray(jl.adjoint_synthesis(areas * weight * maps, grid, lmax=sky.top))  # noqa: B023
 
-        estimate, true = masked(result.potential), masked(sky.truth.potential, stated.weight)
-        signal = hp.almxfl(true, np.asarray(stated.response))
+        estimate, true = masked(result.potential), masked(sky.truth.potential)
+        signal = hp.almxfl(masked(sky.truth.potential, stated.weight), np.asarray(stated.response))
         noise = factor**2 * stated.noise * areas.sum() / (4 * np.pi)
         spectra = [
             [hp.alm2cl(estimate, true), hp.alm2cl(signal, true)],
             [hp.alm2cl(estimate - signal), noise],
         ]
         by_band += sky.in_bands(np.array(spectra))
-        low = (ell < sky.truth.lmax / 4) * 1.0
-        maps = jl.synthesis(
-            jl.alm.scale(np.array([estimate, signal, masked(sky.truth.potential)]), low), grid
-        )
+        low = (ell < sky.truth.lmax / 2) * 1.0
+        maps = jl.synthesis(jl.alm.scale(np.array([estimate, signal, true]), low), grid)
         depth = np.asarray(obs.inverse_variance[0]) / grid.pixel_weights()
         classes = np.digitize(depth.max() / np.maximum(depth, 1e-300), [10, 100])
         by_depth += [np.bincount(classes, areas * x * maps[2]) for x in maps[:2]]

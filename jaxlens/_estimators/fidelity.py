@@ -153,19 +153,20 @@ def measured(
     def response_for(weight: Any) -> np.ndarray:
         cross, own = np.zeros((2, ell.size))
         for trial in found:
-            true = places.times(weight, trial.potential)
+            true = places.times(places.inside, trial.potential)
             cross += np.asarray(alms.spectrum(places.times(places.inside, trial.signal), true))
-            own += np.asarray(alms.spectrum(true))
+            own += np.asarray(alms.spectrum(places.times(weight, trial.potential), true))
         return scaled(response, cross, own)
 
     weight: Any = jnp.ones((), dtype)
     if places.inside is not None:
         gain = _over(response**2 * kk, response**2 * kk + nn)
         ratios = [_over(np.asarray(expected.response_at(x), float), response) for x in _DEPTHS]
-        weight = places.by_depth(np.array(ratios) @ (modes * gain**2))
-        whiten = gain * _over(np.ones(ell.size), np.sqrt(kk))
-        filters = whiten, _over(whiten, response_for(weight))
-        count = _over((modes @ gain**2) ** 2, modes @ gain**4) * len(found)
+        # Each L counts as in the product of the Wiener-filtered map with the true one.
+        shares, root = gain * kk, np.sqrt(gain)
+        weight = places.by_depth(np.array(ratios) @ (modes * shares))
+        filters = root, _over(root, response_for(weight))
+        count = _over((modes @ shares) ** 2, modes @ shares**2) * len(found)
         weight = places.corrected(weight, found, [x.astype(dtype) for x in filters], count)
     final, left = response_for(weight), np.zeros(ell.size)
     for trial in found:

@@ -45,8 +45,8 @@ def test_they_describe_the_estimate_at_low_l_and_where_it_is_shallow(estimate, c
     in_shallow = []
     for seed in range(count):
         obs, potential = observed(seed)
-        found, true = estimate(obs).potential, convergence(potential, stated.weight)
-        signal = hp.almxfl(true, np.asarray(stated.response))
+        found, true = estimate(obs).potential, convergence(potential, inside)
+        signal = hp.almxfl(convergence(potential, stated.weight), np.asarray(stated.response))
         # The same sky without lensing takes most of the noise away.
         change = (
             found - estimate(observed(seed, 0.0)[0]).potential if estimate is quadratic else found
