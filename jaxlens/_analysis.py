@@ -111,6 +111,7 @@ class Analysis:
             max_iterations=checks.integer(max_iterations, "max_iterations", 1),
             max_steps=checks.integer(max_steps, "max_steps", 1),
             trusts_model=self._own is None,
+            checks_data=check_data,
         )
         if tolerance is not None and estimator != "map":
             raise ValueError("tolerance is for the searches of estimator='map'. Leave it out.")
@@ -250,6 +251,7 @@ class Analysis:
         mask: ArrayLike | None = None,
         grid: RingGrid | None = None,
         *,
+        pixel_window: bool = False,
         second: Observation | None = None,
     ) -> CrossSpectrum:
         """Bandpowers of the convergence with a tracer, such as galaxies, in the analysis's bins.
@@ -261,10 +263,13 @@ class Analysis:
             obs, second: The data, as for `measure`.
             alm: The tracer's coefficients, in the data's frame. Or its real map on `grid`.
             mask: `(npix,)`, weights by which its map is multiplied here: 0 where it was not
-                observed. By default the whole sky.
+                observed. By default the whole sky, or where its map has values.
             grid: That of the mask.
+            pixel_window: Whether the tracer was binned into the HEALPix pixels of `grid`, as
+                galaxies are. Their window is then part of the result's.
         """
-        tracer = Tracer(self._pipeline, alm, mask, grid)
+        options, dtype = self._pipeline.options, self._pipeline.statistic.prior.dtype
+        tracer = Tracer(alm, mask, grid, pixel_window, options.edges, options.lmax_potential, dtype)
         estimate = self._measured(obs, second).estimate[0]
         if (name := tracer.identity()) not in self._crosses:
             self._crosses[name] = CrossCalibration(

@@ -15,7 +15,7 @@ from jaxlens._data.observation import (
     is_blank,
     modelled_to,
 )
-from jaxlens._data.own_simulations import OwnSimulations, is_sequence
+from jaxlens._data.own_simulations import OwnSimulations, are_simulations
 
 _FEWEST_SIMULATIONS = 4
 
@@ -25,21 +25,12 @@ def refuse_if_traced(*inputs: Any) -> None:
         raise TypeError("Analysis and lensing_spectrum cannot be traced. Their log_likelihood can.")
 
 
-def _own_simulations(simulations: Any) -> OwnSimulations:
-    if not is_sequence(simulations):
-        raise TypeError(
-            f"simulations is a {type(simulations).__name__}; expected a list, or anything with a "
-            "length and items."
-        )
-    return OwnSimulations(simulations, "simulations", _FEWEST_SIMULATIONS)
-
-
 def checked_simulations(simulations: Any, estimator: Any) -> tuple[int, OwnSimulations | None]:
     """Their number, and the survey's own if it is those."""
     if not isinstance(estimator, str) or estimator not in ESTIMATORS:
         raise ValueError(f"estimator is {estimator!r}; expected 'quadratic' or 'map'.")
-    if is_sequence(simulations) or hasattr(simulations, "__next__") or callable(simulations):
-        own = _own_simulations(simulations)
+    if are_simulations(simulations) or getattr(simulations, "ndim", 0) > 1:
+        own = OwnSimulations(simulations, "simulations", _FEWEST_SIMULATIONS)
         return len(own), own
     count = checks.integer(
         ESTIMATORS[estimator] if simulations is None else simulations, "simulations"

@@ -26,6 +26,7 @@ from jaxlens._bandpowers.pipeline import Pipeline
 from jaxlens._bandpowers.scales import response_of
 from jaxlens._base import checks, fingerprint
 from jaxlens._consistency.pseudo_spectra import resolved_multipole
+from jaxlens._data.pixel_window import healpix_nside, pixel_window_of
 from jaxlens._operations.fields import checked_grid, filled, is_unseen
 from jaxlens._operations.own_maps import quadrature
 from jaxlens._operations.transforms import synthesis
@@ -44,7 +45,8 @@ class CrossSpectrum:
         multipoles: The mean L of each bin's modes.
         values: The bandpowers. On average they are `window` @ C_L.
         covariance: Theirs, with the error of `response`.
-        window: `(bins, lmax_potential + 1)`: the binning, and the coupling by both masks.
+        window: `(bins, lmax_potential + 1)`: the binning, the coupling by both masks, and any pixel
+            window of the tracer.
         response: By bin, the simulations' factor that was divided out.
     """
 
@@ -86,9 +88,17 @@ def unfiltered(pipeline: Pipeline, estimate: Array) -> Array:
 class Tracer:
     """It checks the user's arguments."""
 
-    def __init__(self, pipeline: Pipeline, given: Any, mask: Any, grid: RingGrid | None):
-        self._lmax, needed = pipeline.options.lmax_potential, int(pipeline.options.edges[-1]) - 1
-        self._dtype = pipeline.statistic.prior.dtype
+    def __init__(
+        self,
+        given: Any,
+        mask: Any,
+        grid: RingGrid | None,
+        pixel_window: bool,
+        edges: np.ndarray,
+        lmax: int,
+        dtype: Any,
+    ):
+        self._lmax, self._dtype, needed = lmax, dtype, int(edges[-1]) - 1
         values = checks.array(filled(given, np.nan), "alm")
         values = values[0] if values.shape[:-1] == (1,) else values
         if grid is None and (mask is not None or not jnp.iscomplexobj(values)):
@@ -99,9 +109,18 @@ class Tracer:
                 raise ValueError(
                     f"grid resolves L = {resolved}; expected the last of the bins, {needed}."
                 )
-            self._mask = _checked_mask(np.ones(grid.npix) if mask is None else mask, grid).astype(
-                self._dtype
-            )
+            if mask is None:
+                is_map = values.shape == (grid.npix,) and not jnp.iscomplexobj(values)
+                mask = np.isfinite(values) & ~is_unseen(values) if is_map else np.ones(grid.npix)
+            self._mask = _checked_mask(mask, grid).astype(dtype)
+        self.pixel_window = np.ones(lmax + 1)
+        if pixel_window:
+            if grid is None or healpix_nside(grid) is None:
+                raise ValueError(
+                    f"pixel_window is True, and grid is {grid}; expected HEALPix. For any other "
+                    "window, multiply the tracer's theoretical spectrum by it."
+                )
+            self.pixel_window = pixel_window_of(grid, "T", lmax)[0]
         if values.ndim != 1:
             raise ValueError(f"alm has shape {values.shape}; expected one tracer's, (nalm,).")
         self.reach = self._lmax
@@ -167,6 +186,7 @@ def _checked_mask(mask: Any, grid: RingGrid) -> np.ndarray:
         raise ValueError(
             f"mask is {values.dtype} of shape {values.shape}; expected a real map, ({grid.npix},)."
         )
+    values = np.where(is_unseen(values.astype(float)), 0, values)
     if not (np.isfinite(values) & (values >= 0)).all() or not values.any():
         raise ValueError(
             "mask is negative, NaN or all 0; expected weights above 0 where the tracer was "
@@ -210,8 +230,10 @@ class CrossCalibration:
             pipeline.theory, measured @ self._binning.T, predicted @ self._binning.T
         )
         self._power = power.mean(0) / footprint.fraction
-        window = coupled(self._binning, self._masks[0]) * (ell <= tracer.reach) / self._overlap
-        self._described = {"edges": edges, "multipoles": self._binning @ ell, "window": window}
+        self._window = (
+            coupled(self._binning, self._masks[0]) * (ell <= tracer.reach) / self._overlap
+        )
+        self._described = {"edges": edges, "multipoles": self._binning @ ell}
 
     def spectrum(self, estimate: Array, tracer: Tracer) -> CrossSpectrum:
         cross = np.asarray(alms.spectrum(unfiltered(self._pipeline, estimate), tracer.alm), float)
@@ -231,5 +253,9 @@ class CrossCalibration:
         relative += self._pipeline.theory.response_covariance
         covariance = symmetric(covariance + relative * np.outer(values, values))
         return CrossSpectrum(
-            **self._described, values=values, covariance=covariance, response=self._response
+            **self._described,
+            values=values,
+            covariance=covariance,
+            window=self._window * tracer.pixel_window,
+            response=self._response,
         )

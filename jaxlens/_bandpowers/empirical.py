@@ -21,7 +21,11 @@ from jaxlens._bandpowers.quadratic import QuadraticStatistic
 from jaxlens._bandpowers.runs import Job, NotConvergedError, Outcome, Runs
 from jaxlens._bandpowers.statistic import Measurement, Powers, Statistic
 from jaxlens._base import fingerprint
-from jaxlens._consistency.against_simulations import Appearance
+from jaxlens._consistency.against_simulations import (
+    Appearance,
+    OddSimulationsError,
+    check_response,
+)
 
 _PAIRED = 64  # the first so many measure N0 in pairs. Several devices filter one of each twice
 _SAME = 1e-4  # how closely the signatures of the same maps agree
@@ -126,6 +130,11 @@ class EmpiricalSimulations:
                 alms.resize(convergence, int(known)), drawn, self._length - 1
             )
             drawn[: own.size], true = own, alms.resize(convergence, self._length - 1)
+            footprint, gain = self._statistic.footprint, self._statistic.gain[0]
+            within = footprint.windowed(true)
+            check_response(
+                self._labels[index], measured.estimate[0], within, gain, footprint.fraction
+            )
         appearances = map(np.array, zip(*quadratic.appearances(fields), strict=True))
         record = (
             np.array(measured.powers),
@@ -150,26 +159,63 @@ class EmpiricalSimulations:
             return list(map(jnp.asarray, fields))
         return self._quadratic.filtered(self._load(index - 1)[0])
 
-    def run(self, title: str, count: int | None = None) -> None:
-        """The first `count` are enough for `check`."""
+    def run(self, title: str, compares: bool, count: int | None = None) -> None:
+        """It `compares` their power. The first `count` are enough for `check`."""
         sizes = list(map(math.prod, self._shapes))
         rows = self._runs.table(self._name, sum(sizes), dict(enumerate(self._jobs[:count])), title)
         parts = zip(np.split(rows, np.cumsum(sizes)[:-1], axis=1), self._shapes, strict=True)
         self.records = Record(*(part.reshape(len(rows), *shape) for part, shape in parts))
         for index, signature in enumerate(self.records.signature):
             if (first := self._index_of(signature)) != index:
-                self._runs.forget(self._name, index)
+                self._forget([index])
                 raise ValueError(
                     f"{self._labels[first or 0]} and {self._labels[index]} hold the same maps; "
                     "expected independent simulations."
                 )
+        if compares:
+            try:
+                self._quadratic.check_among(self.records.spectra, self._labels)
+            except OddSimulationsError as error:
+                self._forget(error.indices)
+                raise
         if count is None:
             self._average(title)
 
-    def stored_signature(self) -> np.ndarray:
-        """The first one's, or NaN."""
-        row = self._runs.stored(self._name, (1, sum(map(math.prod, self._shapes))))[0]
-        return row[-math.prod(self._shapes[-1]) :].reshape(self._shapes[-1])
+    def _forget(self, indices: Sequence[int]) -> None:
+        """With all that was made from them."""
+        partners = [index + 1 for index in indices if self._has_partner(index + 1)]
+        with self._runs.session():
+            self._runs.forget(f"{self._name}.spectra", [0])
+            self._runs.forget(self._name, [*indices, *partners])
+
+    def stored_signatures(self) -> np.ndarray:
+        """NaN for those that are not done."""
+        rows = self._runs.stored(self._name, (len(self._jobs), sum(map(math.prod, self._shapes))))
+        return rows[:, -math.prod(self._shapes[-1]) :].reshape(-1, *self._shapes[-1])
+
+    def is_replaced(self, index: int, stored: np.ndarray) -> bool:
+        if np.isnan(stored).any():
+            return False
+        try:
+            return not are_same(signature_of(*self._load(index)), stored)
+        except ValueError:  # those that are done need not be at hand any more
+            return False
+
+    def forget_those_that_moved(self) -> None:
+        """If there are fewer than before, one in the middle may have been left out."""
+        runs = self._runs
+        with runs.session():
+            if (before := runs.length(self._name)) <= len(self._jobs):
+                return
+            stored = self.stored_signatures()
+
+            def last_in_place() -> int:
+                places = np.flatnonzero(~np.isnan(stored).any((1, 2))).tolist()
+                return next((i for i in places[::-1] if not self.is_replaced(i, stored[i])), -1)
+
+            last = int(runs.team.leaders_number(runs.team.together(last_in_place)) or 0)
+            if not np.isnan(stored[last + 1 :]).all():
+                self._forget(range(last + 1, before))
 
     def _index_of(self, signature: np.ndarray) -> int | None:
         """Of the first simulation with these maps, whatever their gain."""

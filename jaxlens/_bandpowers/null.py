@@ -87,7 +87,8 @@ class NullTest:
         self._noise = EmpiricalSimulations(
             runs, f"null-{name}", labels, load, self._statistic, self._statistic, None
         )
-        self._noise.run("Noise")
+        self._noise.forget_those_that_moved()
+        self._noise.run("Noise", pipeline.options.checks_data)
         power, bias = (rows.mean(0) @ theory.binning.T for rows in self._noise.powers[:2])
         self._bias, self._scale = bias, power / bias
         powers, binning = self._noise.powers, theory.binning

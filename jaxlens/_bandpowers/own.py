@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxlens._bandpowers.calibration import Calibration
-from jaxlens._bandpowers.empirical import EmpiricalSimulations, are_same, signature_of
+from jaxlens._bandpowers.empirical import EmpiricalSimulations
 from jaxlens._bandpowers.footprint import convergence_factor
 from jaxlens._bandpowers.pipeline import Pipeline
 from jaxlens._bandpowers.quadratic import QuadraticStatistic
@@ -38,23 +38,20 @@ class SurveySimulations(EmpiricalSimulations):
             convergence_factor(pp.size - 1) * pp,
         )
         super().__init__(runs, "own", labels, load, statistic, quadratic, fiducial)
-        if not np.isnan(stored := self.stored_signature()).any():
-            runs.team.together(lambda: self._refuse_others(stored))
+        stored, compares = self.stored_signatures()[0], pipeline.options.checks_data
+        runs.team.together(lambda: self._refuse_others(stored))
+        self.forget_those_that_moved()
         if data is not None:
-            self.run("Simulations", max(ENOUGH_TO_CHECK, runs.team.size))
+            self.run("Simulations", compares, max(ENOUGH_TO_CHECK, runs.team.size))
             self.check(self.filtered(data))
-        self.run("Simulations")
+        self.run("Simulations", compares)
         simulated = Simulated(self.powers, self.records.drawn)
         measured = self.with_input, self.predicted, self.records.paired
         scales = scales_of_inputs(pipeline.theory, statistic.gain[0], simulated, *measured)
         self.calibration = Calibration(pipeline, simulated, scales)
 
     def _refuse_others(self, stored: np.ndarray) -> None:
-        try:
-            first = self._load(0)
-        except ValueError:  # those that are done need not be at hand any more
-            return
-        if not are_same(signature_of(*first), stored):
+        if self.is_replaced(0, stored):
             raise ValueError(
                 "The checkpoint was written with different simulations: the first has other maps, "
                 "or another potential. To resume, give those of that run. To start a new "

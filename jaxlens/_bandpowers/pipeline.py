@@ -41,6 +41,7 @@ class Options(NamedTuple):
     max_iterations: int
     max_steps: int
     trusts_model: bool  # and not the survey's own simulations
+    checks_data: bool = True
 
 
 class Parts(NamedTuple):

@@ -13,7 +13,12 @@ from jax import Array
 from jaxlens._bandpowers.statistic import Measurement, Powers, Statistic
 from jaxlens._base.approximation import approximating
 from jaxlens._base.precision import in_precision
-from jaxlens._consistency.against_simulations import Appearance, appearance_of, check_against
+from jaxlens._consistency.against_simulations import (
+    Appearance,
+    appearance_of,
+    check_against,
+    check_among,
+)
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._estimators import quadratic
 from jaxlens._estimators.search import TOLERANCE
@@ -96,6 +101,11 @@ class QuadraticStatistic(Statistic):
             self._models, self.by_leg(fields), zip(*simulations, strict=True), strict=True
         ):
             check_against(*leg, allow_sources=self.qe.profile is not None)
+
+    def check_among(self, spectra: np.ndarray, labels: Sequence[str]) -> None:
+        """`spectra` are those of the `appearances` of each simulation."""
+        for model, own in zip(self._models, spectra.swapaxes(0, 1), strict=True):
+            check_among(model, own, labels)
 
     def of_fields(self, fields: Sequence[Array]) -> Measurement:
         def estimate(parts: Sequence[int]) -> Array:

@@ -14,6 +14,7 @@ from jaxlens import alm as alms
 from jaxlens._bandpowers.cross import Reconstructed, unfiltered
 from jaxlens._bandpowers.footprint import convergence_factor
 from jaxlens._bandpowers.pipeline import Pipeline
+from jaxlens._data.own_simulations import last_known
 from jaxlens._spectra.smoothing import log_places, smooth_ratio
 
 
@@ -31,15 +32,18 @@ def released(pipeline: Pipeline, simulation: Reconstructed) -> Reconstructed:
 
 def by_multipole(pipeline: Pipeline, simulations: Iterable[Reconstructed]) -> ByMultipole:
     footprint, gain = pipeline.statistic.footprint, pipeline.statistic.gain[0]
+    fiducial = convergence_factor(gain.size - 1) * np.asarray(pipeline.statistic.prior[0], float)
     spectra: list[list[Array]] = []
+    ell, last = np.arange(gain.size), gain.size - 1
     for estimate, signal, true in (released(pipeline, simulation) for simulation in simulations):
         windowed = footprint.windowed(true)
+        last = min(last, last_known(np.asarray(alms.spectrum(true)), fiducial))
         with_true = alms.spectrum(jnp.stack([signal, estimate, windowed]), windowed)
         spectra.append([*with_true, alms.spectrum(estimate)])
     signal, cross, true, power = np.mean(np.array(spectra, float), axis=0)
-    fiducial = convergence_factor(gain.size - 1) * np.asarray(pipeline.statistic.prior[0], float)
-    modes, is_known = 2 * np.arange(gain.size) + 1, (gain > 0) & (gain < 1)
-    places = log_places(gain.size, footprint.fraction * len(spectra))
+    modes, is_known = (2 * ell + 1) * (ell <= last), (gain > 0) & (gain < 1)
+    # Where the simulations' potentials end, the ratios stay as they are.
+    places = log_places(gain.size, footprint.fraction * len(spectra))[np.minimum(ell, last)]
 
     def smooth(measured: np.ndarray, predicted: np.ndarray, unit: np.ndarray) -> np.ndarray:
         weights = np.divide(modes, unit, np.zeros(gain.size), where=is_known)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -100,11 +100,16 @@ class Runs:
             archive.entries |= self.entries
             self.team.together(lambda: checkpoint.write(archive, self.contents))
 
-    def forget(self, name: str, index: int) -> None:
-        """A row that must not be resumed from."""
-        table = np.array(self.contents.arrays[name])
-        table[index] = np.nan
-        self.save({name: table})
+    def forget(self, name: str, indices: Iterable[int]) -> None:
+        """Rows that must not be resumed from."""
+        with self.session():
+            table = np.array(self.contents.arrays.get(name, np.zeros(0)))
+            table[[index for index in indices if index < len(table)]] = np.nan
+            self.save({name: table} if table.size else {})
+
+    def length(self, name: str) -> int:
+        """That of the leader's array."""
+        return int(self.team.leaders_number(len(self.contents.arrays.get(name, ()))) or 0)
 
     def table(self, name: str, width: int, jobs: Mapping[int, Job], title: str) -> np.ndarray:
         """With the row of each of these jobs, which is run unless it is stored."""

@@ -8,10 +8,12 @@ from typing import Any
 import jax
 
 import jaxlens as jl
+from jaxlens._bandpowers.arguments import checked_difference, checked_edges
+from jaxlens._bandpowers.cross import Tracer
 from jaxlens._base.extras import require
 from jaxlens._cli import inputs, simulation_files, tracer_files
 from jaxlens._data.observation import arrays_of
-from jaxlens._data.own_simulations import with_data
+from jaxlens._data.own_simulations import OwnSimulations, with_data
 
 
 def _prepare(options: Namespace) -> None:
@@ -77,6 +79,10 @@ def null(options: Namespace) -> None:
         difference = with_data(like, maps if len(arrays_of(like)) > 1 else maps[0])
     except ValueError as error:
         raise ValueError(f"--difference: {error}") from None
+    # Mistakes show before the survey's simulations take their time.
+    checked_difference(difference, like, like.lmax)
+    if own is not None:
+        OwnSimulations(own, "--simulated-difference", 1).load(0, [difference])
     bands = jl.Analysis(obs, **arguments).null(difference, simulations=own)  # type: ignore[arg-type]
     found = f"The PTE is {bands.pte:.3g}, and the curl's {bands.curl_pte:.3g}. "
     _write(options, found, jl.io.write_bandpowers, bands)
@@ -89,7 +95,11 @@ def cross(options: Namespace) -> None:
     tracer = tracer_files.map_and_mask(options, inputs.frame(options))
     distribution = tracer_files.distribution(options.tracer_dndz)
     obs, arguments = _inputs(options)
-    found = jl.Analysis(obs, **arguments).cross_spectrum(obs, *tracer, second=arguments["second"])
+    window, lmax = tracer_files.has_pixel_window(options, tracer[-1]), arguments["lmax_potential"]
+    Tracer(*tracer, window, checked_edges(options.edges, lmax), lmax, float)  # refuses it early
+    found = jl.Analysis(obs, **arguments).cross_spectrum(
+        obs, *tracer, pixel_window=window, second=arguments["second"]
+    )
     _write(options, "", partial(jl.io.write_sacc, **distribution), found)
 
 

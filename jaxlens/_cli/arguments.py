@@ -22,7 +22,7 @@ FOR_ALL_ARRAYS = {
     *("max-iterations", "max-steps", "tolerance", "mean-field", "edges", "estimator", "pairs"),
     *("harden", "simulations", "simulated-potential", "first-simulation", "potential", "lmax-b"),
     *("tracer", "tracer-mask", "tracer-spectra", "tracer-dndz", "independent", "output-spectra"),
-    *("search-tolerance", "distributed"),
+    *("search-tolerance", "distributed", "tracer-pixel-window"),
 }
 
 
@@ -294,6 +294,11 @@ def parsers() -> Parsers:
     cross = command(analyses.cross, "the cross-spectrum, as a SACC file")
     _add_analysis(cross)
     _add_tracer(cross, True)
+    cross.add_argument(
+        "--tracer-pixel-window",
+        action=argparse.BooleanOptionalAction,
+        help="whether its map holds the window of its HEALPix pixels",
+    )
     cross.add_argument("--tracer-dndz", type=Path, help="text: columns z and dN/dz")
 
     release = command(analyses.release, "a folder for the convergence and all that goes with it")

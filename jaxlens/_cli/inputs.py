@@ -223,21 +223,29 @@ def _mask_of_sources(splits: list[MapObservation], options: Namespace) -> np.nda
     return None
 
 
+def window_question(grid: grids.RingGrid, lmax: int) -> str | None:
+    """What a map leaves open, unless that hardly matters."""
+    if (nside := healpix_nside(grid)) is None:
+        return None
+    if (loss := 1 - pixel_window_of(grid, "T", min(lmax, 4 * nside))[0, -1] ** 2) < _WINDOW_MATTERS:
+        return None
+    return (
+        f"does not say whether it holds the pixel window of nside {nside}, which takes "
+        f"{loss:.0%} of the power at l = {lmax}."
+    )
+
+
 def _ask_about_the_window(obs: MapObservation, path: Path) -> None:
-    """Unless it hardly matters, or the file says. Our own maps have none unless they say so,
-    and the estimators see in the data if that is wrong.
+    """Unless the file says. Our own maps have none unless they say so, and the estimators see in
+    the data if that is wrong.
     """
-    if (nside := healpix_nside(obs.grid)) is None:
-        return
-    loss = 1 - pixel_window_of(obs.grid, "T", obs.lmax)[0, -1] ** 2
-    if loss < _WINDOW_MATTERS:
+    if (question := window_question(obs.grid, obs.lmax)) is None:
         return
     with _fits.opened(path, needs_data=False) as hdus:
         is_known = "JLFORMAT" in hdus[0].header or _pixel_window.stated(list(hdus)) is not None
     if not is_known:
         raise ValueError(
-            f"{path} does not say whether it holds the pixel window of nside {nside}, which takes "
-            f"{loss:.0%} of the power at l = {obs.lmax}. Pass --pixel-window if it does, as "
-            "Planck's and other binned maps do. Pass --no-pixel-window if the sky was only sampled "
-            "at the pixels' centres, or if the beam already includes the window."
+            f"{path} {question} Pass --pixel-window if it does, as Planck's and other binned maps "
+            "do. Pass --no-pixel-window if the sky was only sampled at the pixels' centres, or if "
+            "the beam already includes the window."
         )

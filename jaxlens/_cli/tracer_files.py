@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlens import io
+from jaxlens._cli import inputs
 from jaxlens._cli.mistakes import say
 from jaxlens._consistency.pseudo_spectra import resolved_multipole
 from jaxlens._fields.tracers import Tracers
@@ -44,6 +45,16 @@ def map_and_mask(options: Namespace, frame: str | None) -> tuple[np.ndarray, np.
     return np.where(mask > 0, values, 0), mask, grid
 
 
+def has_pixel_window(options: Namespace, grid: RingGrid) -> bool:
+    last, given = options.edges[-1] - 1, options.tracer_pixel_window
+    if given is None and last > 0 and (question := inputs.window_question(grid, last)):
+        raise ValueError(
+            f"{options.tracer} {question} Pass --tracer-pixel-window if it does, as counts of "
+            "galaxies do. Otherwise, or to put it into your theory, pass --no-tracer-pixel-window."
+        )
+    return bool(given)
+
+
 def tracers(options: Namespace, frame: str | None, lmax: int) -> Tracers | None:
     if options.tracer_spectra is None:  # a file of settings may name it for the cross-spectrum
         if options.tracer is not None:
@@ -54,7 +65,7 @@ def tracers(options: Namespace, frame: str | None, lmax: int) -> Tracers | None:
     values, mask, grid = map_and_mask(options, frame)
     cross, own = spectra_in(options.tracer_spectra)
     last = min(lmax, resolved_multipole(grid), cross.size - 1)
-    where: dict[str, Any] = {} if (mask == 1).all() else {"mask": mask, "grid": grid}
+    where: dict[str, Any] = {} if (mask > 0).all() else {"mask": mask > 0, "grid": grid}
     return Tracers(analysis(values, grid, lmax=last), cross=cross, covariance=own, **where)
 
 

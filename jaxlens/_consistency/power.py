@@ -119,13 +119,10 @@ class Comparison:
             is_throughout = all(half.value < 1 / IN_GAIN for half in halves)
             if is_throughout and whole.evidence(1 / IN_GAIN) < -_UNLIKELY:
                 return f"{self._found(whole)}. Check the calibration and {_UNITS}."
-        least = self._least / IN_A_BAND + noise / IN_GAIN
-        runs = self._runs(self._used & (self._least > 0), least)
-        if failed := [run for run in runs if run.evidence(1) < -_UNLIKELY]:
+        if lack := self._worst_lack(noise):
             return (
-                f"{self._found(min(failed, key=lambda run: run.evidence(1)))}. If the "
-                "data were cut or filtered there, leave those multipoles out with lmin and lmax. "
-                f"Otherwise check the beam, and {_UNITS}."
+                f"{self._found(lack)}. If the data were cut or filtered there, leave those "
+                f"multipoles out with lmin and lmax. Otherwise check the beam, and {_UNITS}."
             )
         rows = enumerate(map(np.flatnonzero, self._tested & self._used))
         wholes = [
@@ -138,6 +135,15 @@ class Comparison:
     def _worst_excess(self, allowed: np.ndarray, limit: float = IN_A_BAND) -> _Ratio | None:
         failed = [run for run in self._runs(allowed, self._most) if run.evidence(limit) > _UNLIKELY]
         return max(failed, key=lambda run: run.evidence(limit), default=None)
+
+    def _worst_lack(self, noise: np.ndarray) -> _Ratio | None:
+        runs = self._runs(self._used & (self._least > 0), self._least / IN_A_BAND + noise / IN_GAIN)
+        failed = [run for run in runs if run.evidence(1) < -_UNLIKELY]
+        return min(failed, key=lambda run: run.evidence(1), default=None)
+
+    def in_the_used_bands(self) -> str | None:
+        worst = self._worst_excess(self._used) or self._worst_lack(0 * self._noise)
+        return worst and self._found(worst)
 
     def too_much(self, beam_ends: int) -> str | None:
         """The beam was given up to `beam_ends`, which may be beyond the sky's end."""

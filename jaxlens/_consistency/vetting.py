@@ -21,7 +21,13 @@ from jaxlens._consistency.sources import Source, bright_sources, covered_by, wei
 from jaxlens._data.cropping import Crop
 from jaxlens._data.joint_observation import JointObservation
 from jaxlens._data.map_observation import MapObservation
-from jaxlens._data.observation import Observation, is_blank, last_modelled, modelled_to
+from jaxlens._data.observation import (
+    Observation,
+    arrays_of,
+    is_blank,
+    last_modelled,
+    modelled_to,
+)
 from jaxlens._fields.chain import NO_DISTORTIONS, Chain
 from jaxlens._spectra.spectra import Spectra, checked_spectra
 from jaxlens.grids import RingGrid
@@ -145,6 +151,27 @@ def warn_of_mismatch(obs: Observation, spectra: Spectra, chain: Chain) -> None:
         vet([obs], spectra, check=True, last=last_modelled(obs), chain=chain)
     except DataMismatchError as error:
         plausibility.warn(error.cause)
+
+
+def mismatch_below_lmin(obs: Observation, spectra: Spectra, chain: Chain) -> str | None:
+    """Of the E modes that `vet` passes over. B may hold a primordial signal there."""
+    if not can_be_read(obs, spectra, chain):
+        return None
+    alone = obs._alone if isinstance(obs, JointObservation) else lambda _: obs
+    for array in map(alone, range(len(arrays_of(obs)))):
+        assert isinstance(array, MapObservation)
+        if (lmin := array.used_multipoles[-2][0]) <= 2 or is_blank(array):
+            continue
+        field = fields_of([Crop([array]).observation(array)], spectra, chain)[-1]
+        last, used = last_modelled(array), np.zeros_like(field.used)
+        used[0, 2:lmin] = field.spin == 2
+        field = field._replace(used=used & (field.beam != 0))
+        with double_precision():
+            measured = PseudoSpectra(field, last, _last_measured(field, last))
+            bands = measured.in_bands(band_edges(measured.top, last + 1, lmin))
+            if cause := Comparison(field, bands, last).in_the_used_bands():
+                return cause
+    return None
 
 
 def _warn_if_lensed(spectra: Spectra) -> None:

@@ -86,10 +86,12 @@ def modelled_to(obs: Observation, last: int) -> Observation:
     return cut
 
 
-def with_every_multipole(obs: Observation, letters: str = "TEB") -> Observation:
+def with_every_multipole(
+    obs: Observation, letters: str = "TEB", keeps_lmin: bool = False
+) -> Observation:
     """With no `lmin` and no `lmax` for these fields."""
     if isinstance(obs, JointObservation):
-        return obs._with_arrays(with_every_multipole(array, letters) for array in obs.arrays)
+        return obs._with_arrays(with_every_multipole(x, letters, keeps_lmin) for x in obs.arrays)
     if isinstance(obs, HarmonicObservation):
         return obs
     whole, bands = (
@@ -97,7 +99,7 @@ def with_every_multipole(obs: Observation, letters: str = "TEB") -> Observation:
         zip(obs.fields.replace("QU", "EB"), obs.used_multipoles, strict=True),
     )
     whole.used_multipoles = tuple(
-        (0, last_modelled(obs)) if x in letters else band for x, band in bands
+        (band[0] * keeps_lmin, last_modelled(obs)) if x in letters else band for x, band in bands
     )
     return whole
 

@@ -23,17 +23,34 @@ class Loaded(NamedTuple):
     potential: Array | None
 
 
-def is_sequence(given: Any) -> bool:
-    """Anything with a length and items, but for arrays and the coefficients of named fields."""
+def _has_items(given: Any) -> bool:
+    return hasattr(given, "__len__") and hasattr(given, "__getitem__")
+
+
+def are_simulations(given: Any) -> bool:
+    """Whether it is meant as those, and not as a number or as coefficients."""
+    if hasattr(given, "dtype"):
+        return False
     is_named = isinstance(given, Mapping) and any(isinstance(name, str) for name in given)
-    is_other = is_named or isinstance(given, str | bytes) or hasattr(given, "dtype")
-    return hasattr(given, "__len__") and hasattr(given, "__getitem__") and not is_other
+    is_lazy = hasattr(given, "__next__") or callable(given)
+    return (_has_items(given) or is_lazy) and not (is_named or isinstance(given, str | bytes))
+
+
+def last_known(spectrum: np.ndarray, fiducial: np.ndarray) -> int:
+    """The last L of the simulations' potentials, from their `spectrum` after padding with zeros."""
+    is_missing = (spectrum == 0) & (fiducial > 0) & (np.arange(fiducial.size) > 1)
+    return int(np.r_[is_missing, True].argmax()) - 1
 
 
 class OwnSimulations:
     """`name` is that of the argument, for errors."""
 
     def __init__(self, sequence: Any, name: str, fewest: int):
+        if not _has_items(sequence):
+            raise TypeError(
+                f"{name} is a {type(sequence).__name__}; expected a list, or anything with a "
+                "length and items."
+            )
         if len(sequence) < fewest:
             raise ValueError(
                 f"{name} holds {len(sequence)} simulations; expected {fewest} or more."
@@ -80,12 +97,13 @@ def _checked(entry: Any, like: Sequence[Observation], pp: Any, reach: int | None
 
 
 def _is_pair(entry: Any, like: Observation, is_expected: bool) -> bool:
-    """A list may also be two maps."""
+    """It may also be two maps."""
     if not (isinstance(entry, tuple | list) and len(entry) == 2):
         return False
     is_potential = getattr(getattr(entry[1], "dtype", None), "kind", "") == "c"
     is_clear = entry[1] is None or (is_potential and not isinstance(like, HarmonicObservation))
-    return isinstance(entry, tuple) or is_expected or is_clear
+    are_alike = not is_potential and len({getattr(part, "shape", None) for part in entry}) == 1
+    return (isinstance(entry, tuple) and not are_alike) or is_expected or is_clear
 
 
 def _checked_potential(given: Any, like: Observation, pp: Any, reach: int | None) -> Array:

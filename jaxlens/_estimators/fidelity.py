@@ -19,10 +19,12 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base import checks, control
 from jaxlens._base.frugal_jit import frugal_jit
+from jaxlens._consistency.against_simulations import check_response
 from jaxlens._data.cropping import Crop
 from jaxlens._data.depth import local_depth
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.map_likelihood import MapLikelihood
+from jaxlens._data.own_simulations import last_known
 from jaxlens._data.simulator import Simulator, Sky
 from jaxlens._estimators.own_mean_field import Source
 from jaxlens._operations.own_maps import quadrature
@@ -130,8 +132,13 @@ def trials(
 
 
 def measured(
-    legs: Sequence[Likelihood], crop: Crop, expected: Expected, found: Sequence[Trial]
+    legs: Sequence[Likelihood],
+    crop: Crop,
+    expected: Expected,
+    found: Sequence[Trial],
+    own: Source | None,
 ) -> Fidelity:
+    labels = list(map(own.simulations.label, range(len(found)))) if own else []
     pp, response, noise = (np.asarray(cl, float) for cl in expected[:3])
     ell, dtype = np.arange(pp.size), expected.pp.dtype
     factor, modes = ell * (ell + 1) / 2, 2 * ell + 1
@@ -143,7 +150,13 @@ def measured(
     ]
     places = _Places([leg for leg in legs if isinstance(leg, MapLikelihood)])
     kk, nn = unit**2 * pp, unit**2 * noise
+    for label, trial in zip(labels, found, strict=False):
+        true, estimate = (places.times(places.inside, x) for x in (trial.potential, trial.estimate))
+        check_response(label, estimate, true, response, places.fraction)
+    # Where the simulations' potentials end, the ratios stay as they are.
+    last = min(last_known(np.asarray(alms.spectrum(x.potential)), kk) for x in found)
     windows = log_places(ell.size, places.fraction * len(found)).astype(dtype)
+    windows, modes = windows[np.minimum(ell, last)], modes * (ell <= last)
 
     def scaled(shape: np.ndarray, measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """`predicted` is what `measured` would be for the shape as it is, without it."""
@@ -151,12 +164,12 @@ def measured(
         return shape * np.asarray(smooth_ratio(*(x.astype(dtype) for x in ratios), windows))
 
     def response_for(weight: Any) -> np.ndarray:
-        cross, own = np.zeros((2, ell.size))
+        cross, weighted = np.zeros((2, ell.size))
         for trial in found:
             true = places.times(places.inside, trial.potential)
             cross += np.asarray(alms.spectrum(places.times(places.inside, trial.signal), true))
-            own += np.asarray(alms.spectrum(places.times(weight, trial.potential), true))
-        return scaled(response, cross, own)
+            weighted += np.asarray(alms.spectrum(places.times(weight, trial.potential), true))
+        return scaled(response, cross, weighted)
 
     weight: Any = jnp.ones((), dtype)
     if places.inside is not None:

@@ -26,7 +26,7 @@ from jaxlens._base.powers import power
 from jaxlens._base.precision import in_precision
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
-from jaxlens._data.own_simulations import is_sequence
+from jaxlens._data.own_simulations import are_simulations
 from jaxlens._data.remapping import Lensing
 from jaxlens._data.spins import point_covariance
 from jaxlens._estimators.shrinkage import Average, empty_average, including
@@ -55,7 +55,7 @@ def mean_field_keys(
 
 def is_coefficients(mean_field: Any) -> bool:
     """And not a number of simulations, or a sequence of them."""
-    is_named = isinstance(mean_field, Mapping) and not is_sequence(mean_field)
+    is_named = isinstance(mean_field, Mapping) and not are_simulations(mean_field)
     return is_named or (hasattr(mean_field, "dtype") and np.ndim(mean_field) > 0)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
@@ -11,10 +12,15 @@ from jaxlens._base import control
 from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
 from jaxlens._base.progress import tqdm
-from jaxlens._consistency.against_simulations import ENOUGH_TO_CHECK, appearance_of, check_against
+from jaxlens._consistency.against_simulations import (
+    ENOUGH_TO_CHECK,
+    appearance_of,
+    check_against,
+    check_among,
+)
 from jaxlens._data.cropping import Crop
 from jaxlens._data.observation import Observation
-from jaxlens._data.own_simulations import OwnSimulations, is_sequence
+from jaxlens._data.own_simulations import OwnSimulations, are_simulations
 from jaxlens._estimators import quadratic
 from jaxlens._estimators.mean_field import control_within_footprint, mean_field_keys
 from jaxlens._estimators.posterior import Posterior, warn_unless_converged
@@ -35,7 +41,7 @@ class Source(NamedTuple):
 
 
 def own_of(mean_field: Any) -> OwnSimulations | None:
-    return OwnSimulations(mean_field, "mean_field", 2) if is_sequence(mean_field) else None
+    return OwnSimulations(mean_field, "mean_field", 2) if are_simulations(mean_field) else None
 
 
 def source_for(
@@ -63,7 +69,7 @@ def mean_scores(
     With an `error`, they are in its units, and less the lensing that their potentials predict.
     """
     count, average, converged = len(source.simulations), None, jnp.array(True)
-    appearances = []
+    appearances, labels = [], list(map(source.simulations.label, range(count)))
     for index in tqdm(range(count), "Mean field", unit="sky", disable=not source.progress):
         legs, potential = source.load(index)
         fields, also = estimator.filtered(source.data_of(legs), stop)
@@ -77,13 +83,13 @@ def mean_scores(
             else error
         )
         average = including(average or empty_average(scores, units), scores, units)
-        if checked is not None and index < ENOUGH_TO_CHECK and control.is_eager(checked):
+        if checked is not None and control.is_eager(checked):
             appearances.append(list(map(appearance_of, estimator.models, fields)))
-            if len(appearances) == min(count, ENOUGH_TO_CHECK):
-                for leg in zip(
-                    estimator.models, checked, zip(*appearances, strict=True), strict=True
-                ):
-                    check_against(*leg, allow_sources=estimator.qe.profile is not None)
+            if len(appearances) in (ENOUGH_TO_CHECK, count):
+                by_leg = zip(estimator.models, checked, zip(*appearances, strict=True), strict=True)
+                for model, data, theirs in by_leg:
+                    check_among(model, np.array([x.spectra for x in theirs]), labels)
+                    check_against(model, data, theirs, estimator.qe.profile is not None)
     assert average is not None
     return average, converged
 

@@ -15,7 +15,7 @@ from jaxlens import alm as alms
 from jaxlens._base import checks, control
 from jaxlens._base.approximation import approximating
 from jaxlens._base.pytree import pytree
-from jaxlens._data.own_simulations import is_sequence
+from jaxlens._data.own_simulations import are_simulations
 from jaxlens._estimators.mean_field import is_coefficients, mean_field_keys
 from jaxlens._estimators.posterior import MAX_ITERATIONS, Posterior, Potential
 from jaxlens._estimators.problem import Problem, problem_of
@@ -57,7 +57,7 @@ class Search:
             checked_tolerance(tolerance),
         )
         self._limit = checks.integer(max_iterations, "max_iterations", 1)
-        if is_sequence(mean_field):
+        if are_simulations(mean_field):
             raise TypeError(
                 "A Search takes mean_field as a number of simulations, or as coefficients. Give a "
                 "survey's own simulations to reconstruct."

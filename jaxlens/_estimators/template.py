@@ -21,9 +21,10 @@ import numpy as np
 from jax import Array
 
 from jaxlens import alm as alms
-from jaxlens._base import control
+from jaxlens._base import control, plausibility
 from jaxlens._base.frugal_jit import frugal_jit
 from jaxlens._base.powers import power
+from jaxlens._consistency.vetting import mismatch_below_lmin
 from jaxlens._data.likelihood import Likelihood
 from jaxlens._data.model import SkyModel
 from jaxlens._data.observation import arrays_of, with_every_multipole
@@ -104,7 +105,12 @@ class BTemplates:
     def __init__(self, setup: Setup, potentials: Array, posterior: Posterior | None = None):
         self._setup, self.potentials = setup, potentials
         self.posterior = posterior or setup.posterior()
-        obs, self.whole = with_every_multipole(setup.obs, "EB"), self.posterior
+        if cause := mismatch_below_lmin(setup.obs, setup.spectra, setup.chain):
+            plausibility.warn(
+                f"{cause}, so delensing leaves out E and B below lmin. To use them, state any "
+                "filter in the beam, and any contamination as correlated_noise."
+            )
+        obs, self.whole = with_every_multipole(setup.obs, "EB", bool(cause)), self.posterior
         bands = ([array.used_multipoles for array in arrays_of(x)] for x in (obs, setup.obs))
         if next(bands) != next(bands):
             reach = sky_reach(setup.obs, setup.spectra, setup.lmax_unlensed)

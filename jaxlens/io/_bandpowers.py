@@ -1,6 +1,7 @@
 """Bandpowers in FITS files. `docs/spectrum.md` gives the format."""
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,10 @@ def write_bandpowers(
         raise TypeError(
             f"bands is a {type(bands).__name__}; expected what lensing_spectrum returns."
         )
+    _fits.write(path, hdus_of(bands), overwrite)
+
+
+def hdus_of(bands: Bandpowers) -> list[Any]:
     fits, edges = require("astropy.io.fits"), np.asarray(bands.edges)
     primary = fits.PrimaryHDU()
     primary.header["METHOD"] = bands.estimator, "the estimator"
@@ -37,7 +42,7 @@ def write_bandpowers(
     images |= {f"fiducial_{name}": getattr(bands.fiducial, name) for name in ("pp", *bands._slopes)}
     images |= {f"slope_{name}": rows for name, rows in bands._slopes.items()}
     hdus = [fits.ImageHDU(np.asarray(x, float), name=name.upper()) for name, x in images.items()]
-    _fits.write(path, [primary, table, *hdus], overwrite)
+    return [primary, table, *hdus]
 
 
 def read_bandpowers(path: str | os.PathLike[str]) -> Bandpowers:

@@ -17,10 +17,10 @@ from jaxlens._base import atomic
 from jaxlens._base.extras import require
 from jaxlens._data.observation import arrays_of
 from jaxlens._operations.transforms import synthesis
-from jaxlens.io import _fits, _frames, _healpix
+from jaxlens.io import _bandpowers, _fits, _frames, _healpix
 from jaxlens.io._alm import hdus_of
-from jaxlens.io._bandpowers import write_bandpowers
 
+_RINGING = 1e-3  # of the window's band limit, outside the footprint
 _SIMULATED = "kappa", "signal", "input"
 _BY_MULTIPOLE = {
     "response": "R_L",
@@ -131,9 +131,8 @@ class ReleaseFolder:
         self._write_alm(self._folder / "kappa_alm.fits", convergence)
         nside = 2 ** math.ceil(math.log2(alms.lmax_of(convergence) / 2))
         grid = grids.healpix(nside)
-        weight = np.maximum(
-            synthesis(alms.resize(window, max(alms.lmax_of(window), 1)), grid), 0
-        ).astype("f4")
+        weight = np.array(synthesis(alms.resize(window, max(alms.lmax_of(window), 1)), grid), "f4")
+        weight[weight < _RINGING * weight.max()] = 0
         self._write(
             self._folder / "mask.fits",
             _healpix.hdus_of(weight[None], nside, np.arange(grid.npix), None),
@@ -144,6 +143,6 @@ class ReleaseFolder:
             )
             table.header["COMMENT"] = f"From L = 0: {comment}."
             self._write(self._folder / f"{name}.fits", [fits.PrimaryHDU(), table])
-        write_bandpowers(self._folder / "bandpowers.fits", bands, overwrite=True)
+        self._write(self._folder / "bandpowers.fits", _bandpowers.hdus_of(bands))
         with atomic.replacing(self._folder / "README.txt", True) as partial:
             partial.write_text(_README)

@@ -91,21 +91,24 @@ def test_from_own_simulations_to_a_release(skies, capsys, rng):
     galaxies = np.where(GRID.angles()[1] < 5, rng.normal(size=GRID.npix), np.nan)
     jl.io.write_map("galaxies.fits", galaxies, GRID, unit=None)
     np.savetxt("dndz.csv", [[0, 0], [1, 2], [2, 0]], delimiter=",", header="z,dN/dz")
-    assert (
-        run(
-            f"cross {OWN} --simulations 6 --tracer galaxies.fits "
-            "--tracer-dndz dndz.csv --output cross.fits"
-        )
-        == 0
-    )
-    expected = analysis.cross_spectrum(obs, galaxies, np.isfinite(galaxies), GRID)
-    np.testing.assert_allclose(sacc.Sacc.load_fits("cross.fits").mean, expected.values, rtol=1e-4)
+    cross = f"cross {OWN} --simulations 6 --tracer galaxies.fits --output cross.fits"
+    assert run(cross) == 1 and "Pass --tracer-pixel-window" in capsys.readouterr().err
+    assert run(f"{cross} --tracer-dndz dndz.csv --tracer-pixel-window") == 0
+    expected = analysis.cross_spectrum(obs, galaxies, grid=GRID, pixel_window=True)
+    file = sacc.Sacc.load_fits("cross.fits")
+    np.testing.assert_allclose(file.mean, expected.values, rtol=1e-4)
+    np.testing.assert_allclose(file.get_bandpower_windows([0, 1]).weight.T, expected.window, 1e-4)
 
     assert run(f"release {OWN} --simulations 6 --output release") == 0
     assert hp.read_alm("release/simulations/input_alm_0005.fits").size == jl.alm.size(10)
     for line, message in [
         (f"release {OWN} --simulations 6 --output release", "exists"),
         (f"spectrum {OWN} --output x.fits", "needs --simulations"),
+        (
+            f"null {OWN} --simulations 7 --difference half.fits --simulated-difference x_{{}}.fits "
+            "--output x.fits",
+            "--simulated-difference[0] could not be loaded",
+        ),
         (
             "spectrum --simulated-maps sim_{}.fits --simulations 4 --output x.fits",
             "needs --simulated-potential",

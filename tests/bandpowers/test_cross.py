@@ -85,6 +85,7 @@ def test_a_release_reproduces_it_with_healpy_alone(tmp_path):
         coupled / np.mean(weight * MASK), cross.window[:, 21], atol=0.06 * cross.window[1, 21]
     )
 
+    assert (weight > 0).mean() < 0.8 and fits.getval(tmp_path / "bandpowers.fits", "LMAX_E") == 64
     header = fits.getheader(tmp_path / "kappa_alm.fits", 1)
     assert [header[x] for x in ("METHOD", "NSIMS", "LMAX_E", "COORDSYS")] == [
         "quadratic",
@@ -119,6 +120,20 @@ def test_a_map_of_the_tracer_gives_the_same_and_sacc_reads_its_file(tmp_path):
     assert file.tracers["galaxies"].nz.tolist() == [0, 1, 0]
     (bars,) = jl.plot.cross_spectrum(cross, theory=CONVERGENCE).containers
     np.testing.assert_allclose(bars[0].get_xydata()[:, 1], 1e7 * cross.values)
+
+
+def test_a_binned_tracer_has_its_pixel_window_and_may_lack_pixels():
+    (obs, tracer), grid, analysis = observed(0), jl.grids.healpix(32), peer.masked_analysis()
+    binned, sampled = hp.ud_grade(hp.alm2map(tracer, 256), 32), hp.alm2map(tracer, 32)
+    inside = grid.angles()[1] < 5
+    plain = analysis.cross_spectrum(obs, sampled, np.where(inside, 1, hp.UNSEEN), grid)
+    given = hp.ma(np.where(inside, binned, hp.UNSEEN))
+    found = analysis.cross_spectrum(obs, given, grid=grid, pixel_window=True)
+    expected = found.expected(CONVERGENCE) / plain.expected(CONVERGENCE)
+    assert expected[-1] < 0.95
+    np.testing.assert_allclose(found.values / plain.values, expected, atol=0.015)
+    with pytest.raises(ValueError, match="expected HEALPix"):
+        analysis.cross_spectrum(obs, tracer, pixel_window=True)
 
 
 def test_bad_input_is_named():

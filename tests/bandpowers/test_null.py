@@ -64,9 +64,14 @@ def test_noise_that_the_model_misses_needs_the_surveys_own_differences():
         return peer.masked_maps(seed, filtered=True, cmb=0.0)[0]
 
     own = [noise(seed) for seed in range(100, 130)]
+    as_array, as_tuples = (
+        calibrated().null(peer.described(noise(0)), simulations=x).pte
+        for x in (np.array(own), list(map(tuple, own)))
+    )
     ptes = [
         calibrated().null(peer.described(noise(seed)), simulations=own).pte for seed in range(30)
     ]
+    assert as_array == as_tuples == ptes[0]
     assert scipy.stats.chi2(4).isf(ptes).mean() / 4 == pytest.approx(1, abs=0.4)
 
 

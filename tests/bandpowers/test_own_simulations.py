@@ -18,6 +18,11 @@ from tests.small_survey import TOP
 MISSTATED = pytest.mark.filterwarnings("ignore:. has .* times the expected power")
 
 
+@functools.cache
+def simulation(seed):
+    return peer.masked_maps(seed, filtered=True)
+
+
 class Simulations:
     def __init__(self, count, first=1000, changed=None):
         self.count, self.first, self.changed, self.loaded = count, first, changed or {}, []
@@ -27,7 +32,7 @@ class Simulations:
 
     def __getitem__(self, index):
         self.loaded.append(index)
-        maps, potential = peer.masked_maps(self.first + index, filtered=True)
+        maps, potential = simulation(self.first + index)
         return self.changed.get(index, lambda *pair: pair)(maps, potential)
 
 
@@ -38,6 +43,11 @@ def filtered(seed, **changes):
 @functools.cache
 def calibrated():
     return peer.analysis_of(filtered(0), simulations=Simulations(60))
+
+
+@functools.cache
+def of_eight():
+    return peer.analysis_of(filtered(0), simulations=Simulations(8)).measure(filtered(0))
 
 
 def missing(*_):
@@ -129,9 +139,71 @@ def test_a_misshapen_one_is_named(tmp_path):
         peer.analysis_of(obs, simulations=twice, checkpoint=tmp_path / "run.npz")
     peer.analysis_of(obs, simulations=(mended := Simulations(5)), checkpoint=tmp_path / "run.npz")
     assert mended.loaded == [0, 4]
-    shuffled = [(Simulations(9)[i][0], Simulations(9)[i + 1][1]) for i in range(8)]
-    with pytest.raises(ValueError, match="respond to their potentials by only"):
-        peer.analysis_of(obs, simulations=shuffled)
+    with pytest.raises(TypeError, match="mean_field is a generator"):
+        jl.quadratic_estimate(obs, survey.spectra(), lmax_potential=TOP, mean_field=(x for x in []))
+
+
+def scaled(gain):
+    return lambda maps, phi: (gain * maps, phi)
+
+
+def mispaired(maps, _):
+    return maps, Simulations(1, first=2000)[0][1]
+
+
+@pytest.mark.parametrize(
+    ("index", "change", "message", "redone"),
+    [
+        (
+            1,
+            scaled(1000),
+            r"simulations\[1\] is unlike the rest: E has .*e",
+            [1, 4, 5, 6, 7],
+        ),
+        (4, scaled(1e-6), r"simulations\[4\] is unlike the rest", [4, 5]),
+        (7, scaled(1.5), r"simulations\[7\] is unlike the rest: E has 2\.", [6, 7]),
+        (6, mispaired, r"simulations\[6\]: its maps respond to its potential by only", [6, 7]),
+    ],
+)
+def test_a_wrong_one_is_named_and_not_kept(tmp_path, index, change, message, redone):
+    def run(simulations):
+        path = tmp_path / "run.npz"
+        return peer.analysis_of(filtered(0), simulations=simulations, checkpoint=path)
+
+    with pytest.raises(ValueError, match=message):
+        run(Simulations(8, changed={index: change}))
+    tiny.assert_same(run(mended := Simulations(8)).measure(filtered(0)), of_eight(), 1e-6)
+    assert sorted(set(mended.loaded) - {0}) == redone
+
+
+def test_one_that_is_left_out_leaves_the_checkpoint(tmp_path):
+    nine, obs = Simulations(9), filtered(0)
+    with_another = [nine[i] for i in (0, 1, 2, 3, 4, 8, 5, 6, 7)]
+    peer.analysis_of(obs, simulations=with_another, checkpoint=tmp_path / "run.npz")
+    fewer = peer.analysis_of(obs, simulations=Simulations(8), checkpoint=tmp_path / "run.npz")
+    tiny.assert_same(fewer.measure(obs), of_eight(), 1e-6)
+
+
+@MISSTATED
+def test_the_estimators_name_a_wrong_one_and_allow_for_short_potentials(tmp_path):
+    def estimate(changed):
+        own = Simulations(6, changed=changed)
+        return jl.quadratic_estimate(
+            filtered(0), survey.spectra(), lmax_potential=TOP, mean_field=own
+        )
+
+    with pytest.raises(jl.DataMismatchError, match=r"mean_field\[5\] is unlike the rest"):
+        estimate({5: scaled(10)})
+    with pytest.raises(ValueError, match=r"mean_field\[2\]: its maps respond"):
+        _ = estimate({2: mispaired}).response
+
+    short = dict.fromkeys(range(6), lambda maps, phi: (maps, jl.alm.resize(phi, 49)))
+    response = np.asarray(estimate(short).response)
+    peer.analysis_of(filtered(0), simulations=Simulations(6, changed=short)).write_release(
+        tmp_path, filtered(0)
+    )
+    for found in (response, hp.read_cl(tmp_path / "response.fits")):
+        np.testing.assert_allclose(found[49:], found[20:50].mean(), atol=0.15)
 
 
 @MISSTATED

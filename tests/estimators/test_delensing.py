@@ -85,6 +85,20 @@ def test_the_template_takes_the_e_modes_below_lmin_and_a_mask_leaks_none_into_b(
     assert band(found.lensed) == pytest.approx(true, rel=0.15) and band(found.residual) < 0.3 * true
 
 
+@pytest.mark.parametrize("gain", [0, 3])
+def test_e_modes_below_lmin_that_contradict_the_model_stay_out(gain):
+    lensed, potential = peer.lensed_and_potential(rng := np.random.default_rng(0))
+    true, low = hp.almxfl(lensed[1], 1 / BEAM), np.where(np.arange(LMAX + 1) < 30, gain, 1)
+    maps = ducc_synthesis(np.array([hp.almxfl(x, low) for x in lensed]), peer.GRID, LMAX, 2)
+    survey = {"beam": BEAM, "inverse_variance": peer.GRID.pixel_weights() / NOISE, "lmin": 30}
+    maps += rng.normal(size=maps.shape) / np.sqrt(survey["inverse_variance"])
+    obs = jl.MapObservation(maps, peer.GRID, "QU", **survey)
+    with pytest.warns(jl.PlausibilityWarning, match="leaves out E and B below lmin"):
+        found = jl.delens_b(obs, SPECTRA, potential, independent=True)
+    assert band(hp.alm2cl(true - np.asarray(found.template))) < 0.7 * band(hp.alm2cl(true))
+    assert not found.lensed[:30].any() and found.lensed[30:].all()
+
+
 @pytest.mark.large
 def test_a_tracer_helps_and_is_found_in_a_potential_that_holds_it():
     left = []
