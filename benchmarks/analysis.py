@@ -2,7 +2,7 @@
 
 import copy
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from jaxlens._bandpowers.pipeline import ESTIMATORS
 _FIRST_SIMULATION = 1000
 _SURVEYS = [(None, "T"), (5, "TQU")]
 _GAINS = (0.02, 0.05, 0.1, 0.2)
-_DEEP = 17
+_DEEP, _PART = 17, 60  # the survey for the MAP, and the skies that share simulations
 
 
 def edges_of(sky: Sky) -> np.ndarray:
@@ -106,7 +106,7 @@ def with_own_simulations(settings: Settings, fields: str) -> list[Row]:
         )
         return analysis.measure(obs)
 
-    results = [measured(seed) for seed in range(120)]
+    results = [measured(seed) for seed in range(100)]
     row = {"fields": fields} | summary(results, sky.spectra)
     for name, change in {"amplitude_1.2": {"amplitude": 1.2}, "more_noise": {"noise": 1.2}}.items():
         shifts = [
@@ -245,12 +245,12 @@ def analysis_cost(settings: Settings) -> Iterator[Row]:
     }
 
 
-def map_amplitudes(settings: Settings, half: int, count: int) -> list[Row]:
+def map_amplitudes(settings: Settings, part: int) -> list[Row]:
     """Both estimators have the same skies, and the same simulations."""
-    first, options = Sky(settings, _DEEP, 0), {"simulations": count, "key": jax.random.key(half)}
+    first, options = Sky(settings, _DEEP, 0), {"simulations": _PART, "key": jax.random.key(part)}
     analyses = {x: _analysis(first, first.maps("QU"), estimator=x, **options) for x in ESTIMATORS}
     rows = []
-    for seed in range(half * count, (half + 1) * count):
+    for seed in range(part * _PART, (part + 1) * _PART):
         sky, row = Sky(settings, _DEEP, seed), {}
         for name, analysis in analyses.items():
             bands = analysis.measure(sky.maps("QU"))
@@ -260,13 +260,13 @@ def map_amplitudes(settings: Settings, half: int, count: int) -> list[Row]:
     return rows
 
 
-def analysis_map(settings: Settings, count: int = 130) -> Iterator[Row]:
+def analysis_map(settings: Settings, parts: Sequence[int] = range(4)) -> Iterator[Row]:
     """The masked MAP's amplitude, less that of each sky's own potential.
 
     What is left scatters partly as the quadratic estimate's does, which a regression takes out. As
     many simulations as skies calibrate both, so they are taken to double the variance.
     """
-    rows = list(side_by_side(partial(map_amplitudes, settings, half, count) for half in (0, 1)))
+    rows = list(side_by_side(partial(map_amplitudes, settings, part) for part in parts))
     found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     slope = np.polyfit(found["quadratic"], found["map"], 1)[0]
     found["map_paired_with_quadratic"] = found["map"] - slope * found["quadratic"]
