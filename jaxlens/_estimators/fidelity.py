@@ -19,7 +19,6 @@ from jax import Array
 from jaxlens import alm as alms
 from jaxlens._base import checks, control
 from jaxlens._base.frugal_jit import frugal_jit
-from jaxlens._consistency.against_simulations import check_response
 from jaxlens._data.cropping import Crop
 from jaxlens._data.depth import local_depth
 from jaxlens._data.likelihood import Likelihood
@@ -132,13 +131,8 @@ def trials(
 
 
 def measured(
-    legs: Sequence[Likelihood],
-    crop: Crop,
-    expected: Expected,
-    found: Sequence[Trial],
-    own: Source | None,
+    legs: Sequence[Likelihood], crop: Crop, expected: Expected, found: Sequence[Trial]
 ) -> Fidelity:
-    labels = list(map(own.simulations.label, range(len(found)))) if own else []
     pp, response, noise = (np.asarray(cl, float) for cl in expected[:3])
     ell, dtype = np.arange(pp.size), expected.pp.dtype
     factor, modes = ell * (ell + 1) / 2, 2 * ell + 1
@@ -150,9 +144,6 @@ def measured(
     ]
     places = _Places([leg for leg in legs if isinstance(leg, MapLikelihood)])
     kk, nn = unit**2 * pp, unit**2 * noise
-    for label, trial in zip(labels, found, strict=False):
-        true, estimate = (places.times(places.inside, x) for x in (trial.potential, trial.estimate))
-        check_response(label, estimate, true, response, places.fraction)
     # Where the simulations' potentials end, the ratios stay as they are.
     last = min(last_known(np.asarray(alms.spectrum(x.potential)), kk) for x in found)
     windows = log_places(ell.size, places.fraction * len(found)).astype(dtype)

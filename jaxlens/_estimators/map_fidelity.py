@@ -46,4 +46,4 @@ def map_fidelity(setup: Setup) -> Fidelity:
     trials = fidelity.trials(estimate, likelihood, simulator, own, setup.key, most=4)
     gain = gain_at(1.0)
     expected = fidelity.Expected(pp, gain, gain * (1 - gain) * pp, gain_at)
-    return fidelity.measured([likelihood], Crop([setup.obs]), expected, trials, own)
+    return fidelity.measured([likelihood], Crop([setup.obs]), expected, trials)

@@ -17,6 +17,7 @@ from jaxlens._consistency.against_simulations import (
     appearance_of,
     check_against,
     check_among,
+    check_response,
 )
 from jaxlens._data.cropping import Crop
 from jaxlens._data.observation import Observation
@@ -70,20 +71,27 @@ def mean_scores(
     """
     count, average, converged = len(source.simulations), None, jnp.array(True)
     appearances, labels = [], list(map(source.simulations.label, range(count)))
+    is_checked = checked is not None and control.is_eager(checked)
     for index in tqdm(range(count), "Mean field", unit="sky", disable=not source.progress):
         legs, potential = source.load(index)
         fields, also = estimator.filtered(source.data_of(legs), stop)
         del legs
         scores, converged = estimator.scores(fields), converged & also
-        if error is not None and potential is not None:
-            scores = scores.at[:1].add(-_lensing_of(estimator, potential))
+        if potential is not None and (is_checked or error is not None):
+            lensing = _lensing_of(estimator, potential)
+            if is_checked:
+                sky = float(estimator.models[0].likelihood.sky_fraction().max())
+                gain = np.ones(estimator.prior.shape[-1])
+                check_response(labels[index], scores[0], lensing[0], gain, sky)
+            if error is not None:
+                scores = scores.at[:1].add(-lensing)
         units = (
             jnp.ones((len(scores), estimator.prior.shape[-1]), estimator.prior.dtype)
             if error is None
             else error
         )
         average = including(average or empty_average(scores, units), scores, units)
-        if checked is not None and control.is_eager(checked):
+        if checked is not None and is_checked:
             appearances.append(list(map(appearance_of, estimator.models, fields)))
             if len(appearances) in (ENOUGH_TO_CHECK, count):
                 by_leg = zip(estimator.models, checked, zip(*appearances, strict=True), strict=True)

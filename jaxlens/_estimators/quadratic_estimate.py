@@ -319,4 +319,4 @@ class _Prepared:
             return true * power(assumed, -1)
 
         expected = fidelity.Expected(pp, (n0[0] != 0).astype(pp.dtype), n0[0], gain_at)
-        return fidelity.measured(legs, self._crop, expected, trials, own)
+        return fidelity.measured(legs, self._crop, expected, trials)

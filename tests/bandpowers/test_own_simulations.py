@@ -195,7 +195,7 @@ def test_the_estimators_name_a_wrong_one_and_allow_for_short_potentials(tmp_path
     with pytest.raises(jl.DataMismatchError, match=r"mean_field\[5\] is unlike the rest"):
         estimate({5: scaled(10)})
     with pytest.raises(ValueError, match=r"mean_field\[2\]: its maps respond"):
-        _ = estimate({2: mispaired}).response
+        estimate({2: mispaired})
 
     short = dict.fromkeys(range(6), lambda maps, phi: (maps, jl.alm.resize(phi, 49)))
     response = np.asarray(estimate(short).response)
