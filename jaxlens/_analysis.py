@@ -117,7 +117,7 @@ class Analysis:
             raise ValueError("tolerance is for the searches of estimator='map'. Leave it out.")
         tolerance = None if tolerance is None else checked_tolerance(tolerance)
         parts, team = parts_of(obs, second), Team(devices)
-        first, self._checks_data = parts.observations[0], check_data
+        first = parts.observations[0]
         self._runs = runs = Runs(checkpoint, team, progress, lmax_potential, first.beam.dtype)
         checks_now = check_data and (self._measures_data or not is_blank(first))
         self._cut_fits: dict[tuple, Any] = {}
@@ -164,9 +164,10 @@ class Analysis:
         data = pipeline.data_of(parts.observations)
         name = fingerprint.digest(*data)
         if self._latest is None or self._latest[0] != name:
+            check = pipeline.options.checks_data
             with sharing_cut_fits(self._cut_fits):
-                _vet(parts, pipeline.given, pipeline.options, self._checks_data, self._last)
-            self._latest = name, self._simulations.measure(data, self._checks_data)
+                _vet(parts, pipeline.given, pipeline.options, check, self._last)
+            self._latest = name, self._simulations.measure(data, check)
         return self._latest[1]
 
     def measure(
@@ -210,7 +211,7 @@ class Analysis:
                 list(map(own.label, range(len(own)))),
             )
         if (known := f"{name}-{len(labels)}") not in self._nulls:
-            if given is None and self._own is not None and self._checks_data:
+            if given is None and self._own is not None and pipeline.options.checks_data:
                 self._runs.team.together(self._check_the_stated_noise)
             is_same = pipeline.options.estimator == "quadratic" and pipeline.parts.legs == 1
             theory = pipeline.theory if is_same else pipeline.theory_of(pipeline.plain_quadratic)
