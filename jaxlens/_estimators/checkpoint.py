@@ -19,7 +19,7 @@ _OWN = "own_mean_field"
 
 
 def new_archive() -> Archive:
-    return Archive("reconstruction", versions=range(1, 5))
+    return Archive("reconstruction", versions=range(1, 6))
 
 
 def stored_own_mean_field(archive: Archive, shape: tuple[int, ...], dtype: Any) -> Array | None:
@@ -42,7 +42,8 @@ def _named_arrays(scale: Array, state: SearchState) -> dict[str, Array]:
 
 
 def _absent_from(version: int, wanted: dict[str, Array]) -> dict[str, Any]:
-    """Before version 4 the search did not measure its progress, and so it starts to.
+    """Before version 4 the search did not measure its progress, and so it starts to. Before
+    version 5 its mean field could lag by any distance.
 
     From version 1 the potentials, the sky and the optimizer carry over. Filters that have no warm
     start of today's kind begin afresh, and the next step solves the mean field.
@@ -51,8 +52,8 @@ def _absent_from(version: int, wanted: dict[str, Array]) -> dict[str, Any]:
     if fills and not jnp.issubdtype(wanted["memory"].dtype, jnp.complexfloating):  # for maps
         fills["memory"] = 0.0
     absent = {name: np.full(wanted[name].shape, fill) for name, fill in fills.items()}
-    fresh = no_progress(wanted["potentials"]) if version < 4 else ()
-    return absent | {f"progress_{i}": leaf for i, leaf in enumerate(fresh)}
+    fresh, stored = no_progress(wanted["potentials"]), {4: 5, 5: 6}.get(version, 0)
+    return absent | {f"progress_{i}": fresh[i] for i in range(stored, len(fresh))}
 
 
 def _is_key(array: Array) -> bool:

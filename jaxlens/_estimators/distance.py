@@ -28,11 +28,12 @@ class Progress(NamedTuple):
     travel: Array  # of the potentials in that time, over their errors
     flatness: Array  # the largest ratio of the two so far, and 0 until the gradient has halved
     mean_field_rate: Array  # the mean field's change over the potentials', or NaN for a draft
+    mean_field_lag: Array  # how far they may leave it behind, or 0 if it follows every step
 
 
 def no_progress(potentials: Array) -> Progress:
-    gradient, zero, rate = jnp.array([jnp.inf, 0, jnp.nan], jnp.finfo(potentials.dtype).dtype)
-    return Progress(gradient, zero, jnp.zeros(potentials.shape, jnp.complex64), zero, rate)
+    far, zero, rate = jnp.array([jnp.inf, 0, jnp.nan], jnp.finfo(potentials.dtype).dtype)
+    return Progress(far, zero, jnp.zeros(potentials.shape, jnp.complex64), zero, rate, far)
 
 
 def after_step(
@@ -54,7 +55,7 @@ def after_step(
     # Both are forgotten alike, as far as they reach back beyond one halving.
     kept = jnp.where(has_fallen, jnp.minimum(size * power(fall, -1), 1), 0)
     fall, travel = jnp.where(has_fallen, kept * fall, 0), (kept * travel).astype(jnp.complex64)
-    return Progress(size, fall, travel, flatness, last.mean_field_rate)
+    return last._replace(gradient=size, fall=fall, travel=travel, flatness=flatness)
 
 
 def flatness_of(progress: Progress, problem: Problem) -> Array:

@@ -1,7 +1,8 @@
 """The search's equations to first order about the maximum, solved as the search solves them.
 
 L-BFGS moves the potential, and after each move the data's filter takes away most of what is left
-of its residual. The mean field costs far more, so it is renewed only after a round of such steps.
+of its residual. The mean field costs far more, so it is renewed only after a round of such steps,
+or after each step once that proves too seldom.
 The true residual decides when to stop, so the constants here change only the cost.
 """
 
@@ -24,7 +25,9 @@ _ROUND_REDUCTION = 0.3
 # The curvature along a move is a difference of large terms, and an unfinished filter lowers it by
 # the square of its error. So that error is held to this share of the curvature's root.
 _FILTER_SHARE = 0.3
-_MOST_STEPS, _MOST_ROUNDS = 50, 30
+# Rounds that together fall short of this for each are misled by the curvature that they lack.
+_LEAST_REDUCTION = 0.7
+_MOST_STEPS, _MOST_ROUNDS, _MOST_SINGLE_STEPS = 50, 30, 400
 
 
 class Unknowns(NamedTuple):
@@ -68,7 +71,15 @@ def _filtered(
     return jnp.where(found.converged, -found.x, jnp.nan), residual - found.image
 
 
-def _step(blocks: Blocks, now: _Iterate) -> _Iterate:
+class _State(NamedTuple):
+    now: _Iterate  # which counts the rounds
+    simulations: Any
+    unit: Array
+    is_followed: Array  # the mean field, at each step
+
+
+def _step(blocks: Blocks, now: _Iterate, is_followed: Array) -> _Iterate:
+    """It goes to the least along its move, unless the mean field would move that far."""
     (x, y, _), (of_x, of_y, _) = now.unknowns, now.residual
     memory = moves.remembered(now.memory, x, -of_x)
     move = moves.default_move(memory, blocks.over_curvature)
@@ -76,7 +87,7 @@ def _step(blocks: Blocks, now: _Iterate) -> _Iterate:
     tolerance = _FILTER_SHARE * jnp.sqrt(jnp.abs(descent))
     follows, left = _filtered(blocks, of_y - blocks.residual(move), tolerance, jnp.inf)
     change = blocks.gradient(move, follows)
-    length = descent / jnp.vdot(move, change)
+    length = jnp.where(is_followed, 1, descent / jnp.vdot(move, change))
     return _Iterate(
         Unknowns(x + length * move, y + length * follows, None),
         Unknowns(of_x - length * change, of_y + length * (left - of_y), None),
@@ -113,13 +124,16 @@ def solve(
     target = jax.tree.map(lambda leaf: leaf / jnp.where(scale == 0, 1, scale), target)
     simulated = () if target.simulations is None else (target.simulations,)
 
-    def advance(state: tuple[_Iterate, Any, Array]) -> tuple[_Iterate, Any, Array]:
-        now, simulations, unit = state
+    def advance(state: _State) -> _State:
+        now, simulations, unit, is_followed = state
         is_first, size = now.count == 0, _size(now.residual.parameters, unit)
         goal = jnp.where(is_first, jnp.inf, jnp.maximum(_ROUND_REDUCTION * size, 0.7 * accuracy))
+        if simulated:
+            is_followed |= (now.count > 1) & (size > _LEAST_REDUCTION ** (now.count - 1))
+        steps = jnp.where(is_followed, 1, _MOST_STEPS)
         moved = jax.lax.while_loop(
-            lambda x: (_size(x.residual.parameters, unit) > goal) & (x.count < _MOST_STEPS),
-            lambda x: _step(blocks, x),
+            lambda x: (_size(x.residual.parameters, unit) > goal) & (x.count < steps),
+            lambda x: _step(blocks, x, is_followed),
             now._replace(count=0 * now.count),
         )
         found = moved.unknowns._replace(simulations=simulations)
@@ -132,20 +146,25 @@ def solve(
         simulations = simulations + changes[1:] if simulated else None
         found = Unknowns(found.parameters, found.data + changes[0], simulations)
         left = jax.tree.map(jnp.subtract, target, operator(found))
-        memory = moves.tilted(moved.memory, moved.residual.parameters - left.parameters)
+        tilt = jnp.where(is_followed, 0, moved.residual.parameters - left.parameters)
+        memory = moves.tilted(moved.memory, tilt)
         unit = jnp.where(is_first, _unit(left.parameters), unit)
-        return _Iterate(_joint(found), _joint(left), memory, now.count + 1), simulations, unit
+        now = _Iterate(_joint(found), _joint(left), memory, now.count + 1)
+        return _State(now, simulations, unit, is_followed)
 
-    def continues(state: tuple[_Iterate, Any, Array]) -> Array:
-        now, _, unit = state
+    def continues(state: _State) -> Array:
+        now, _, unit, is_followed = state
         is_above = _size(now.residual.parameters, unit) > accuracy  # and not for NaN
-        return (now.count == 0) | is_above & (now.count < _MOST_ROUNDS)
+        rounds = jnp.where(is_followed, _MOST_SINGLE_STEPS, _MOST_ROUNDS)
+        return (now.count == 0) | is_above & (now.count < rounds)
 
     zero = jax.tree.map(jnp.zeros_like, target)
     is_pending = jnp.stack([part.any() for part in (target.data, *simulated)]).any()
     memory = moves.empty_memory(target.parameters)
     first = _Iterate(_joint(zero), _joint(target), memory, 1 - is_pending.astype(jnp.int32))
-    state = varying_like((first, zero.simulations, _unit(target.parameters)), *leaves)
-    last, simulations, unit = jax.lax.while_loop(continues, advance, state)
+    state = _State(first, zero.simulations, _unit(target.parameters), jnp.array(False))
+    last, simulations, unit, _ = jax.lax.while_loop(
+        continues, advance, varying_like(state, *leaves)
+    )
     factor = jnp.where(_size(last.residual.parameters, unit) <= accuracy, scale, jnp.nan)
     return jax.tree.map(lambda leaf: factor * leaf, last.unknowns._replace(simulations=simulations))

@@ -37,7 +37,8 @@ _DRAFT_ACCURACY, _FIRST_SOLUTION = 0.3, 0.2
 class _MeanField(NamedTuple):
     value: Array
     at: Array
-    rate: Array  # see `Progress`
+    rate: Array  # see `Progress`, as for the next
+    lag: Array
     moved: Array  # how far the potentials are from `at`
     solves: Solves
     optimizer: moves.Memory | None  # ours, without its rings
@@ -46,6 +47,7 @@ class _MeanField(NamedTuple):
 class _Plan(NamedTuple):
     moved: Array
     is_stale: Array  # the mean field
+    lag: Array
     tolerance: Array  # for the filter, as the next two
     floor: Array
     effort: Array
@@ -64,7 +66,9 @@ def step(
     stop = Stop(plan.tolerance, limit, _FILTER_REDUCTION, plan.floor, plan.effort, True)
     own = state.optimizer._replace(moves=None, changes=None) if optimizer is None else None
     rate, solves = state.progress.mean_field_rate, mean_field.no_solves()
-    tilt = _MeanField(state.mean_field, state.mean_field_at, rate, plan.moved, solves, own)
+    held = state.mean_field, state.mean_field_at, rate, plan.lag
+    tilt = _MeanField(*held, plan.moved, solves, own)
+    del held
     if len(problem.keys):
         their_stop = dataclasses.replace(
             stop, tolerance=plan.of_simulations, floor=np.zeros((), plan.floor.dtype)
@@ -100,11 +104,16 @@ def step(
     )
 
 
+def _way(rate: Array, moved: Array) -> Array:
+    """A draft counts as an error off."""
+    return jnp.where(jnp.isnan(rate), jnp.maximum(moved, 1), moved)
+
+
 def _drift(problem: Problem, rate: Array, moved: Array) -> Array:
-    """How far a stale mean field may have shifted the maximum. A draft counts as an error off."""
+    """How far a stale mean field may have shifted the maximum."""
     if not len(problem.keys):
         return jnp.zeros_like(moved)
-    return problem.leverage * jnp.where(jnp.isnan(rate), jnp.maximum(moved, 1), rate * moved)
+    return problem.leverage * jnp.where(jnp.isnan(rate), 1, rate) * _way(rate, moved)
 
 
 def _is_draft_due(rate: Array, moved: Array) -> Array:
@@ -130,7 +139,9 @@ def _lensing_and_plan(
     rate, gradient = progress.mean_field_rate, progress.gradient
     expected = jnp.where(jnp.isnan(rate), _FIRST_SOLUTION / problem.leverage, rate) * moved
     is_due = (expected > gradient) | (gradient <= goal)
-    is_stale = jnp.isnan(moved) | (_drift(problem, rate, moved) > tolerance) & is_due
+    has_drifted = _drift(problem, rate, moved) > tolerance
+    lag = jnp.where(has_drifted & (moved > progress.mean_field_lag), 0, progress.mean_field_lag)
+    is_stale = jnp.isnan(moved) | has_drifted & is_due | (lag == 0)
     effort = jnp.clip(last.first_iterations // (1 + len(problem.keys)), 1, limit)
     floor = jnp.minimum(_FILTER_TOLERANCE * jnp.minimum(tolerance, 1), _FILTER_REDUCTION * goal)
     loose = jnp.full_like(goal, _FILTER_TOLERANCE)
@@ -139,7 +150,7 @@ def _lensing_and_plan(
         mean_field.filter_tolerance(problem.model.likelihood, _DRAFT_ACCURACY), _FILTER_TOLERANCE
     )
     theirs = jnp.where(_is_draft_due(rate, moved), draft, tight).astype(goal.dtype)
-    plan = _Plan(moved, is_stale, loose, floor.astype(goal.dtype), effort, theirs)
+    plan = _Plan(moved, is_stale, lag, loose, floor.astype(goal.dtype), effort, theirs)
     return problem.model.remapping.lensing(potentials, with_areas=True), plan
 
 
@@ -182,9 +193,11 @@ def _replaced(
         tilt = jnp.where(is_tilt, problem.in_parameters(value - old.value), 0)
         optimizer = moves.tilted(optimizer, tilt)
     at = jnp.where(solves.converged, potentials, jnp.nan)
-    return _MeanField(
-        value, at, rate.astype(old.rate.dtype), jnp.zeros_like(old.moved), solves, optimizer
-    )
+    # Held fixed, it adds nothing to the curvature. That serves while each way between two solutions
+    # is at most half the last. Where it holds the potential as much as the data do, they would grow.
+    lag = jnp.fmin(old.lag, _way(old.rate, old.moved) / 2).astype(old.lag.dtype)
+    rate, moved = rate.astype(old.rate.dtype), jnp.zeros_like(old.moved)
+    return _MeanField(value, at, rate, lag, moved, solves, optimizer)
 
 
 @frugal_jit(outgrows_arguments=True, donate_argnums=3)
@@ -214,7 +227,7 @@ def _look(
     value, gradient = _value_and_gradient(problem, parameters, found, tilt.value)
     progress = distance.after_step(
         progress, problem, last_point, problem.potentials(parameters), gradient
-    )._replace(mean_field_rate=tilt.rate)
+    )._replace(mean_field_rate=tilt.rate, mean_field_lag=tilt.lag)
     left = distance.flatness_of(progress, problem) * progress.gradient
     left = jnp.maximum(left, _drift(problem, tilt.rate, tilt.moved))
     solves = mean_field.counted(tilt.solves, found)

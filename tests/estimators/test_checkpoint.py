@@ -71,7 +71,7 @@ def run_delivered(path, changes=None, **options):
 
 @pytest.mark.parametrize(
     ("name", "runner"),
-    [("v1", run), ("maps-v1", run_on_maps), *((f"maps-v{n}", run_delivered) for n in (2, 3, 4))],
+    [("v1", run), ("maps-v1", run_on_maps), *((f"maps-v{n}", run_delivered) for n in (2, 3, 4, 5))],
 )
 def test_a_released_file_opens_whole_and_resumes(tmp_path, name, runner):
     path = shutil.copy(FIXTURES / f"checkpoint-{name}.npz", tmp_path / "run.npz")
@@ -218,9 +218,9 @@ def test_damaged_foreign_and_later_files_are_refused(stored):
         stored.write_bytes(content)
         with pytest.raises(ValueError, match="is damaged, or is not a jaxlens checkpoint"):
             run(stored)
-    header = json.loads(str(arrays["header"])) | {"version": 5}
+    header = json.loads(str(arrays["header"])) | {"version": 6}
     np.savez(stored, **arrays | {"header": json.dumps(header)})
-    with pytest.raises(ValueError, match="has format version 5"):
+    with pytest.raises(ValueError, match="has format version 6"):
         run(stored)
     with pytest.raises(ValueError, match="a folder that exists"):
         run(stored.parent / "missing" / "run.npz")

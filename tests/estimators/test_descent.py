@@ -1,5 +1,7 @@
 """What keeps a masked search descending, and its filters short."""
 
+import dataclasses
+
 import healpy as hp
 import jax
 import numpy as np
@@ -144,3 +146,41 @@ def test_a_mean_field_that_changes_quickly_is_followed():
     while not state.converged and state.steps < 20:
         state = search.step(state)
     assert state.converged and state.progress.mean_field_rate > 0.3
+
+
+def deep_and_masked():
+    """Its B modes come from E modes beyond the data, so the determinant holds the potential."""
+    grid, limits = jl.grids.healpix(16), {"lmax_unlensed": 28, "lmax_potential": 24}
+    weights = (np.abs(grid.angles()[0] - 2) < 0.7) * grid.weights[0] / NOISE
+    options = {"beam": survey.BEAM[:25], "inverse_variance": weights, "lmax": 20}
+    like, spectra = (
+        jl.MapObservation(np.zeros((2, grid.npix)), grid, "QU", **options),
+        survey.spectra(),
+    )
+    obs = jl.simulate(jax.random.key(0), spectra, like=like, **limits).observation
+    return obs, spectra, limits
+
+
+@pytest.mark.filterwarnings("ignore::jaxlens.PlausibilityWarning")
+def test_a_mean_field_that_holds_the_potential_as_firmly_as_the_data_is_followed():
+    obs, spectra, limits = deep_and_masked()
+    found, tight = (
+        jl.reconstruct(obs, spectra, **limits, tolerance=x, max_steps=50, check_data=False)
+        for x in (0.1, 0.003)
+    )
+    posterior = jl.Posterior(obs, spectra, **limits, check_data=False)
+    assert found.converged and tight.converged
+    assert np.std(posterior.parameters(found.potential - tight.potential)) < 0.1
+
+
+@pytest.mark.large
+@pytest.mark.filterwarnings("ignore::jaxlens.PlausibilityWarning")
+def test_the_derivative_follows_such_a_mean_field_too():
+    obs, spectra, limits = deep_and_masked()
+
+    def power(amplitude):
+        scaled = dataclasses.replace(spectra, pp=amplitude * spectra.pp)
+        found = jl.reconstruct(obs, scaled, **limits, tolerance=0.003, check_data=False)
+        return (jl.alm.spectrum(found.potential)[2:] / spectra.pp[2:25]).sum()
+
+    np.testing.assert_allclose(jax.grad(power)(1.0), (power(1.05) - power(0.95)) / 0.1, rtol=0.02)
