@@ -194,7 +194,7 @@ def _replaced(
         optimizer = moves.tilted(optimizer, tilt)
     at = jnp.where(solves.converged, potentials, jnp.nan)
     # Held fixed, it adds nothing to the curvature. That serves while each way between two solutions
-    # is at most half the last. Where it holds the potential as much as the data do, they would grow.
+    # is at most half the last. Where it holds the potential as the data do, they would grow.
     lag = jnp.fmin(old.lag, _way(old.rate, old.moved) / 2).astype(old.lag.dtype)
     rate, moved = rate.astype(old.rate.dtype), jnp.zeros_like(old.moved)
     return _MeanField(value, at, rate, lag, moved, solves, optimizer)
