@@ -1,4 +1,7 @@
+import functools
+import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -20,6 +23,8 @@ _FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it has dropped
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# Tracing makes millions of objects. At Python's own thresholds, scanning them takes 7% of the time.
+gc.set_threshold(20_000, 10, 100)
 # Real maps of T are too large for the direct solver, so only the tiniest tests get it.
 DIRECT_MODES, temperature._DIRECT_MODES = temperature._DIRECT_MODES, 17**2
 
@@ -34,12 +39,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@functools.lru_cache(maxsize=1)
+def _count_mappings(second):
+    """It takes longer than most tests."""
+    mappings = Path("/proc/self/maps")
+    return mappings.read_bytes().count(b"\n") if mappings.exists() else 0
+
+
 @pytest.fixture(autouse=True)
 def room_for_compiled_programs():
     """Each takes memory mappings. Linux allows a process 65530, and XLA crashes without them."""
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 50_000:
+    if _count_mappings(int(time.monotonic())) > 50_000:
         jax.clear_caches()
+        gc.collect()
+        _count_mappings.cache_clear()
 
 
 @pytest.fixture

@@ -28,10 +28,11 @@ def scaled(pp=1.0, cmb=1.0):
     return jl.Spectra(pp=pp * SPECTRA.pp[: TOP + 1], ee=cmb * SPECTRA.ee)
 
 
-def mean_shift(measure, observe, count, **changes):
-    """Of the amplitude, between skies that share their seeds, and one sky's error."""
+def mean_shift(measure, observe, plain, **changes):
+    """Of the amplitude, from the `plain` results of the same seeds, and one sky's error."""
     pairs = [
-        [measure(observe(seed, **c)).amplitude for c in ({}, changes)] for seed in range(count)
+        [bands.amplitude, measure(observe(seed, **changes)).amplitude]
+        for seed, bands in enumerate(plain)
     ]
     before, after = np.mean(pairs, axis=0)
     return after[0] - before[0], before[1]
@@ -52,14 +53,15 @@ def test_they_follow_the_spectra_and_not_the_noise(observe, estimator, count):
     results = [measure(observe(seed)) for seed in range(count)]
     peer.assert_unbiased(results, scaled())
 
-    shift, error = mean_shift(measure, observe, 8, noise=1.2)
+    shift, error = mean_shift(measure, observe, results[:8], noise=1.2)
     assert abs(shift) < error / 4
     bands, template = results[0], results[0].window @ peer.CONVERGENCE
     fit = np.linalg.solve(bands.covariance, template) * bands.amplitude[1] ** 2
     tilt = np.exp(-0.3 * np.tanh((peer.ELL - 16) / 8))
     for changes in ({"pp": 0.85}, {"pp": 1.2}, {"pp": tilt}, {"cmb": 1.1}):
         expected = float(fit @ (bands.expected(scaled(**changes)) - template))
-        assert mean_shift(measure, observe, 8, **changes)[0] == pytest.approx(expected, abs=0.04)
+        shift, _ = mean_shift(measure, observe, results[:8], **changes)
+        assert shift == pytest.approx(expected, abs=0.04)
 
 
 @pytest.mark.filterwarnings("ignore:T has .* times the expected power")
@@ -73,8 +75,7 @@ def test_hardening_removes_the_bias_of_bright_sources():
     shifts = []
     for harden in (None, "sources"):
         measure = peer.calibrated(with_sources(0, 0.0), 16, harden=harden)
-        shift, error = mean_shift(
-            measure, lambda seed, flux=0.0: with_sources(seed, flux), 20, flux=0.48
-        )
+        plain = [measure(with_sources(seed, 0.0)) for seed in range(20)]
+        shift, error = mean_shift(measure, with_sources, plain, flux=0.48)
         shifts.append(shift / error)
     assert abs(shifts[0]) > 3 and abs(shifts[1]) < 1, shifts

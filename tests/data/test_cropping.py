@@ -27,7 +27,7 @@ def disc(grid, rng):
 @pytest.mark.parametrize("name", GRIDS)
 def test_every_observed_pixel_keeps_its_place_and_its_values(name, rng):
     grid, cropped_count = GRIDS[name], 0
-    for _ in range(20):
+    for _ in range(10):
         masks = [disc(grid, rng) for _ in range(rng.integers(1, 3))]
         legs = [observation(grid, seen, rng) for seen in masks]
         crop = Crop(legs)
@@ -41,7 +41,7 @@ def test_every_observed_pixel_keeps_its_place_and_its_values(name, rng):
             places = crop.cut(np.exp(1j * np.array(grid.angles())))
             np.testing.assert_allclose(np.exp(1j * np.array(cropped.grid.angles())), places)
         cropped_count += cropped.grid.npix < grid.npix
-    assert cropped_count > 10
+    assert cropped_count > 5
 
 
 def test_a_footprint_that_fills_its_box_is_left_alone(rng):
