@@ -38,7 +38,8 @@ STUDIES = {
         "instrument_arrays",
         "instrument_bandpowers",
     ],
-    "analysis": ["analysis_own", "analysis_defaults", "analysis_cost", "analysis_map"],
+    "analysis": ["analysis_own", "analysis_defaults", "analysis_cost"],
+    "map_bias": ["analysis_map", "analysis_map_twins"],
     "delensing": ["delensing", "fidelity"],
     "filtered_patch": ["filtered_patch"],
     "traced": ["derivative"],
@@ -55,6 +56,7 @@ _ON_REFERENCE_SKIES = (
     "instruments",
     "filtered_patch",
     "analysis",
+    "map_bias",
     "delensing",
 )
 NEED_REFERENCE = {study for module in _ON_REFERENCE_SKIES for study in STUDIES[module]} - {

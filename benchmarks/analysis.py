@@ -2,39 +2,35 @@
 
 import copy
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import healpy as hp
-import jax
 import numpy as np
 
 import jaxlens as jl
 from benchmarks.harness import Row, Settings, timed
 from benchmarks.instruments import EFFECTS
 from benchmarks.zoo import Sky, rounded, side_by_side
-from jaxlens._bandpowers.pipeline import ESTIMATORS
 
 _FIRST_SIMULATION = 1000
 _SURVEYS = [(None, "T"), (5, "TQU")]
 _GAINS = (0.02, 0.05, 0.1, 0.2)
-_DEEP, _PART = 17, 60  # the survey for the MAP, and the skies that share simulations
 
 
 def edges_of(sky: Sky) -> np.ndarray:
     return np.round(np.array([0.02, 0.06, 0.1, 0.16, 0.24, 0.36, 0.5]) * sky.truth.lmax).astype(int)
 
 
-def _analysis(sky: Sky, obs: Any, **options: Any) -> jl.Analysis:
+def analysis_of(sky: Sky, obs: Any, **options: Any) -> jl.Analysis:
     return jl.Analysis(
         obs, sky.spectra, edges=edges_of(sky), **sky.limits, progress=False, **options
     )
 
 
-def _mean(values: Any, digits: int = 4) -> Any:
-    """And its error."""
+def mean_and_error(values: Any, digits: int = 4) -> Any:
     return rounded([np.mean(values, 0), np.std(values, 0, ddof=1) / len(values) ** 0.5], digits)
 
 
@@ -47,28 +43,20 @@ def summary(results: list[jl.Bandpowers], spectra: jl.Spectra) -> Row:
     row = {
         "skies": len(results),
         "simulations": results[0].simulations,
-        "amplitude": _mean(amplitudes),
+        "amplitude": mean_and_error(amplitudes),
     }
     row |= {
         "error": rounded(errors.mean(), 4),
         "scatter_over_error": rounded(amplitudes.std(ddof=1) / errors.mean()),
     }
-    row["chi_squared"] = _mean(
+    row["chi_squared"] = mean_and_error(
         [_chi_squared(x.values - np.asarray(x.expected(spectra)), x.covariance) for x in results], 3
     )
     return row | {
-        "curl_chi_squared": _mean([_chi_squared(x.curl, x.curl_covariance) for x in results], 3)
+        "curl_chi_squared": mean_and_error(
+            [_chi_squared(x.curl, x.curl_covariance) for x in results], 3
+        )
     }
-
-
-def _own_amplitude(analysis: jl.Analysis, bands: jl.Bandpowers, sky: Sky) -> float:
-    """That of the sky's true potential, within the footprint."""
-    pipeline, ell = analysis._pipeline, np.arange(sky.top + 1.0)
-    convergence = jl.alm.scale(jl.alm.resize(sky.truth.potential, sky.top), ell * (ell + 1) / 2)
-    fiducial = pipeline.theory.convergence
-    drawn = pipeline.statistic.footprint.drawn(convergence, fiducial, sky.top)
-    fit = np.linalg.solve(bands.covariance, bands.window @ fiducial[: ell.size])
-    return float(fit @ bands.window @ drawn) * bands.amplitude[1] ** 2
 
 
 def _unstated(sky: Sky, fields: str) -> jl.MapObservation:
@@ -92,7 +80,7 @@ class _Simulations:
 
 def with_own_simulations(settings: Settings, fields: str) -> list[Row]:
     sky = Sky(settings, None, 0, **EFFECTS)
-    analysis = _analysis(
+    analysis = analysis_of(
         sky, _unstated(sky, fields), simulations=_Simulations(settings, fields, 48)
     )
 
@@ -112,7 +100,7 @@ def with_own_simulations(settings: Settings, fields: str) -> list[Row]:
         shifts = [
             measured(seed, **change).amplitude[0] - results[seed].amplitude[0] for seed in range(8)
         ]
-        row[f"shift_for_{name}"] = _mean(shifts)
+        row[f"shift_for_{name}"] = mean_and_error(shifts)
     return [{"fields": fields} | summary(results[:40], sky.spectra), row]
 
 
@@ -190,7 +178,7 @@ def _halved(
 
 def with_defaults(settings: Settings, survey: int | None, fields: str) -> list[Row]:
     first = Sky(settings, survey, 0)
-    analysis, case = _analysis(first, first.maps(fields)), {"survey": survey, "fields": fields}
+    analysis, case = analysis_of(first, first.maps(fields)), {"survey": survey, "fields": fields}
     mask, grid, ell = _tracer_mask(256), jl.grids.healpix(256), np.arange(first.top + 1.0)
     true = (
         first.survey.tracer_correlation * (ell * (ell + 1) / 2) ** 2 * first.spectra.pp[: ell.size]
@@ -208,8 +196,8 @@ def with_defaults(settings: Settings, survey: int | None, fields: str) -> list[R
                 [analysis.null(_halved(obs, other, gain)).pte < 1e-3 for gain in _GAINS]
             )
     expected = np.asarray(crosses[0].expected(true))
-    cross = {"ratio": _mean([x.values / expected for x in crosses], 3)}
-    cross["chi_squared"] = _mean(
+    cross = {"ratio": mean_and_error([x.values / expected for x in crosses], 3)}
+    cross["chi_squared"] = mean_and_error(
         [_chi_squared(x.values - expected, x.covariance) for x in crosses], 3
     )
     with tempfile.TemporaryDirectory() as folder:
@@ -217,8 +205,12 @@ def with_defaults(settings: Settings, survey: int | None, fields: str) -> list[R
         again = _from_the_release(Path(folder), sky.truth.tracer, mask, crosses[-1].edges)
         cross["release_over_ours"] = rounded(again / crosses[-1].values, 4)
         cross["window_against_namaster"] = _over_namaster(Path(folder), mask, crosses[-1])
-    null = {"mean_in_errors": _mean([x.values / np.sqrt(np.diag(x.covariance)) for x in nulls], 2)}
-    null["chi_squared"] = _mean([_chi_squared(x.values, x.covariance) for x in nulls], 3)
+    null = {
+        "mean_in_errors": mean_and_error(
+            [x.values / np.sqrt(np.diag(x.covariance)) for x in nulls], 2
+        )
+    }
+    null["chi_squared"] = mean_and_error([_chi_squared(x.values, x.covariance) for x in nulls], 3)
     null["failures_by_gain"] = dict(
         zip(map(str, _GAINS), rounded(np.mean(failures, 0)), strict=True)
     )
@@ -234,46 +226,12 @@ def analysis_defaults(settings: Settings) -> Iterator[Row]:
 def analysis_cost(settings: Settings) -> Iterator[Row]:
     """The first `measure`, with its 16 simulations, and further ones. All is compiled before."""
     first, *others = (Sky(settings, None, seed) for seed in range(4))
-    _analysis(first, first.maps("TQU"), simulations=4).measure(first.maps("TQU"))
+    analysis_of(first, first.maps("TQU"), simulations=4).measure(first.maps("TQU"))
     maps = [sky.maps("TQU") for sky in (first, *others)]
-    setup, analysis = timed(partial(_analysis, first, maps[0]))
+    setup, analysis = timed(partial(analysis_of, first, maps[0]))
     own, *further = (timed(partial(analysis.measure, obs))[0] for obs in maps)
     yield {
         "first": setup + own,
         "further": float(np.median(further)),
         "ratio": float(np.median(further)) / (setup + own),
     }
-
-
-def map_amplitudes(settings: Settings, part: int) -> list[Row]:
-    """Both estimators have the same skies, and the same simulations."""
-    first, options = Sky(settings, _DEEP, 0), {"simulations": _PART, "key": jax.random.key(part)}
-    analyses = {x: _analysis(first, first.maps("QU"), estimator=x, **options) for x in ESTIMATORS}
-    rows = []
-    for seed in range(part * _PART, (part + 1) * _PART):
-        sky, row = Sky(settings, _DEEP, seed), {}
-        for name, analysis in analyses.items():
-            bands = analysis.measure(sky.maps("QU"))
-            row[name] = bands.amplitude[0] - _own_amplitude(analysis, bands, sky)
-            row[f"{name}_amplitude"], row[f"{name}_error"] = bands.amplitude
-        rows.append(row)
-    return rows
-
-
-def analysis_map(settings: Settings, parts: Sequence[int] = range(4)) -> Iterator[Row]:
-    """The masked MAP's amplitude, less that of each sky's own potential.
-
-    What is left scatters partly as the quadratic estimate's does, which a regression takes out. As
-    many simulations as skies calibrate both, so they are taken to double the variance.
-    """
-    rows = list(side_by_side(partial(map_amplitudes, settings, part) for part in parts))
-    found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    slope = np.polyfit(found["quadratic"], found["map"], 1)[0]
-    found["map_paired_with_quadratic"] = found["map"] - slope * found["quadratic"]
-    row: Row = {"survey": _DEEP, "skies": len(rows), "slope": rounded(slope)}
-    for name in (*ESTIMATORS, "map_paired_with_quadratic"):
-        row[name] = rounded([found[name].mean(), found[name].std() * np.sqrt(2 / len(rows))], 4)
-    for name in ESTIMATORS:
-        row[f"{name}_error"] = error = found[f"{name}_error"].mean()
-        row[f"{name}_scatter_over_error"] = found[f"{name}_amplitude"].std(ddof=1) / error
-    yield row
