@@ -74,7 +74,7 @@ def delensing(settings: Settings) -> Iterator[Row]:
 def followed(settings: Settings, estimator: str, count: int) -> list[Row]:
     """What other skies show of the stated response, by band and by depth, and of the noise."""
     array = Sky(settings, None).zoo.Array(depth_ratio=1000)
-    by_band, by_depth, stated = np.zeros((2, 2, 4)), np.zeros((2, 3)), None
+    by_band, by_depth, stated = np.zeros((2, 2, 4)), np.zeros((2, 2, 3)), None
     for seed in range(count):
         obs = (sky := Sky(settings, None, seed, arrays=(array,), half_width_degrees=60)).maps("QU")
         if estimator == "map":
@@ -96,15 +96,16 @@ def followed(settings: Settings, estimator: str, count: int) -> list[Row]:
             [hp.alm2cl(estimate - signal), noise],
         ]
         by_band += sky.in_bands(np.array(spectra))
-        low = (ell < sky.truth.lmax / 2) * 1.0
-        maps = jl.synthesis(jl.alm.scale(np.array([estimate, signal, true]), low), grid)
         depth = np.asarray(obs.inverse_variance[0]) / grid.pixel_weights()
         classes = np.digitize(depth.max() / np.maximum(depth, 1e-300), [10, 100])
-        by_depth += [np.bincount(classes, areas * x * maps[2]) for x in maps[:2]]
+        for sums, top in zip(by_depth, (0.5, 0.06), strict=True):
+            low = (ell < top * sky.truth.lmax) * 1.0
+            maps = jl.synthesis(jl.alm.scale(np.array([estimate, signal, true]), low), grid)
+            sums += [np.bincount(classes, areas * x * maps[2]) for x in maps[:2]]
     row = {"estimator": estimator, "skies": count, "response": rounded(np.divide(*by_band[0]))}
-    return [
-        row | {"noise": rounded(np.divide(*by_band[1])), "by_depth": rounded(np.divide(*by_depth))}
-    ]
+    whole, lowest = (rounded(np.divide(*sums)) for sums in by_depth)
+    row |= {"noise": rounded(np.divide(*by_band[1]))}
+    return [row | {"by_depth": whole, "by_depth_at_low_l": lowest}]
 
 
 def fidelity(settings: Settings) -> Iterator[Row]:

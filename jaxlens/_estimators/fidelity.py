@@ -91,6 +91,7 @@ class Expected(NamedTuple):
     response: Array
     noise: Array
     response_at: Callable[[float], Array]  # a depth, over the mean
+    is_filtered: bool = False
 
 
 def trials(
@@ -166,8 +167,10 @@ def measured(
     if places.inside is not None:
         gain = _over(response**2 * kk, response**2 * kk + nn)
         ratios = [_over(np.asarray(expected.response_at(x), float), response) for x in _DEPTHS]
-        # Each L counts as in the product of the Wiener-filtered map with the true one.
-        shares, root = gain * kk, np.sqrt(gain)
+        # Each L counts as in the product of the estimate with the true map, since the lowest follow
+        # the depth unlike the rest. Without a filter, their correlation damps the noisiest L.
+        damping = gain if expected.is_filtered else np.sqrt(gain)
+        shares, root = damping * kk, np.sqrt(damping)
         weight = places.by_depth(np.array(ratios) @ (modes * shares))
         filters = root, _over(root, response_for(weight))
         count = _over((modes @ shares) ** 2, modes @ shares**2) * len(found)

@@ -45,5 +45,5 @@ def map_fidelity(setup: Setup) -> Fidelity:
     own = source_for(setup.own, setup.obs, posterior) if setup.own else None
     trials = fidelity.trials(estimate, likelihood, simulator, own, setup.key, most=4)
     gain = gain_at(1.0)
-    expected = fidelity.Expected(pp, gain, gain * (1 - gain) * pp, gain_at)
+    expected = fidelity.Expected(pp, gain, gain * (1 - gain) * pp, gain_at, is_filtered=True)
     return fidelity.measured([likelihood], Crop([setup.obs]), expected, trials)

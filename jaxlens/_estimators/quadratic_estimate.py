@@ -53,7 +53,8 @@ class QuadraticEstimate(HasFidelity):
     Attributes:
         potential: The normalized estimate: the true potential plus noise of spectrum `n0`. With a
             mask, that holds within the footprint, away from its edges. The normalization follows
-            the local depth, as long as the noise variance is within a factor of 50 of its mean.
+            the local depth, as long as the noise variance is within a factor of 50 of its mean
+            and changes little over a wavelength of the potential.
             Under a Fourier cut, stripes or a transfer, it holds on average over directions.
         filtered: That times pp / (pp + n0), with the local n0, which is the Wiener filter.
         n0: From L = 0, averaged over the footprint. It is infinite where the data say nothing, and

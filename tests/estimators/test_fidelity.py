@@ -42,7 +42,7 @@ def test_they_describe_the_estimate_at_low_l_and_where_it_is_shallow(estimate, c
     stated, inside, sums = estimate(observed(0)[0]), WEIGHTS > 0, np.zeros((4, TOP + 1))
     assert not stated.weight[~inside].any()
     assert np.average(stated.weight, weights=inside * GRID.pixel_weights()) == pytest.approx(1)
-    in_shallow = []
+    by_depth = []
     for seed in range(count):
         obs, potential = observed(seed)
         found, true = estimate(obs).potential, convergence(potential, inside)
@@ -51,7 +51,8 @@ def test_they_describe_the_estimate_at_low_l_and_where_it_is_shallow(estimate, c
         change = (
             found - estimate(observed(seed, 0.0)[0]).potential if estimate is quadratic else found
         )
-        change, shallow = convergence(change, inside), convergence(potential, inside & SHALLOW)
+        change = convergence(change, inside)
+        parts = [convergence(potential, inside & part) for part in (~SHALLOW, SHALLOW)]
         noise = (
             (ELL * (ELL + 1) / 2) ** 2
             * stated.noise
@@ -64,16 +65,16 @@ def test_they_describe_the_estimate_at_low_l_and_where_it_is_shallow(estimate, c
             hp.alm2cl(convergence(found, inside) - signal),
             noise,
         ]
-        in_shallow.append(
-            [hp.alm2cl(x, shallow)[:30] @ (2 * ELL[:30] + 1) for x in (change, signal)]
+        by_depth.append(
+            [[hp.alm2cl(x, y)[:30] @ (2 * ELL[:30] + 1) for x in (change, signal)] for y in parts]
         )
     cross, expected, left, noise = np.add.reduceat((2 * ELL + 1) * sums, [2, 8, 20, 40], axis=1)[
         :, :-1
     ]
     np.testing.assert_allclose(cross, expected, rtol=0.12)
     np.testing.assert_allclose(left, noise, rtol=0.25)
-    ratios = np.divide(*np.transpose(in_shallow))
-    assert ratios.mean() == pytest.approx(1, abs=0.15 + 2 * ratios.std() / count**0.5)
+    for ratios, limit in zip(np.divide(*np.transpose(by_depth)), (0.02, 0.15), strict=True):
+        assert ratios.mean() == pytest.approx(1, abs=limit + 2 * ratios.std() / count**0.5)
 
 
 def test_on_the_whole_sky_the_quadratic_estimate_has_a_response_of_one():
