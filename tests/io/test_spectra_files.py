@@ -229,8 +229,15 @@ def test_cambs_matrix_of_spectra_and_any_table_of_d_ell(run, tmp_path):
     expected, path = jl.spectra_from_camb(run[1]), tmp_path / "a.dat"
     matrix = run[0] / "run_scalCovCls.dat"
     named = jl.read_spectra(matrix)
-    # CAMB interpolates this table apart from the others, which shows where EP crosses 0.
-    assert_same(named, expected, "tt ee te pp tp ep", rtol=5e-3)
+    table = np.loadtxt(matrix)[: LMAX - 1].T
+    for name, column in {"tt": 1, "te": 2, "tp": 3, "ee": 5, "ep": 6, "pp": 9}.items():
+        cl, in_memory = (np.asarray(getattr(x, name))[2 : LMAX + 1] for x in (named, expected))
+        factor = (table[0] * (table[0] + 1)) ** (1 + name.count("p") / 2) / (2 * np.pi)
+        np.testing.assert_allclose(cl * factor, table[column], rtol=1e-12, err_msg=name)
+        # CAMB interpolates this table apart from the others, so EP crosses 0 a little elsewhere.
+        crosses = in_memory[1:] * in_memory[:-1] < 0
+        away = ~(np.r_[crosses, False] | np.r_[False, crosses])
+        np.testing.assert_allclose(cl[away], in_memory[away], rtol=5e-3, err_msg=name)
     path.write_text(matrix.read_text().partition("\n")[2])
     assert_same(jl.read_spectra(path), named, "tt ee te pp tp ep", rtol=0)
     pairs = ["tt", "te", "tp", "te", "ee", "ep", "tp", "ep", "pp"]
