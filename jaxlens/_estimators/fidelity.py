@@ -167,8 +167,8 @@ def measured(
     if places.inside is not None:
         gain = _over(response**2 * kk, response**2 * kk + nn)
         ratios = [_over(np.asarray(expected.response_at(x), float), response) for x in _DEPTHS]
-        # Each L counts as in the product of the estimate with the true map, since the lowest follow
-        # the depth unlike the rest. Without a filter, their correlation damps the noisiest L.
+        # One map serves all L, so each counts as in the product of the estimate with the true map.
+        # Nothing damps an unfiltered estimate's noisiest L, so its correlation coefficient does.
         damping = gain if expected.is_filtered else np.sqrt(gain)
         shares, root = damping * kk, np.sqrt(damping)
         weight = places.by_depth(np.array(ratios) @ (modes * shares))

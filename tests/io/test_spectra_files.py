@@ -231,13 +231,15 @@ def test_cambs_matrix_of_spectra_and_any_table_of_d_ell(run, tmp_path):
     named = jl.read_spectra(matrix)
     table = np.loadtxt(matrix)[: LMAX - 1].T
     for name, column in {"tt": 1, "te": 2, "tp": 3, "ee": 5, "ep": 6, "pp": 9}.items():
-        cl, in_memory = (np.asarray(getattr(x, name))[2 : LMAX + 1] for x in (named, expected))
-        factor = (table[0] * (table[0] + 1)) ** (1 + name.count("p") / 2) / (2 * np.pi)
-        np.testing.assert_allclose(cl * factor, table[column], rtol=1e-12, err_msg=name)
-        # CAMB interpolates this table apart from the others, so EP crosses 0 a little elsewhere.
-        crosses = in_memory[1:] * in_memory[:-1] < 0
-        away = ~(np.r_[crosses, False] | np.r_[False, crosses])
-        np.testing.assert_allclose(cl[away], in_memory[away], rtol=5e-3, err_msg=name)
+        ell, dl = scaled(named, [name]).T
+        deflection = (ell * (ell + 1)) ** (name.count("p") / 2)
+        np.testing.assert_allclose(dl * deflection, table[column], rtol=1e-12, err_msg=name)
+    assert_same(jl.Spectra(**vars(named) | {"ep": None}), expected, "tt ee te pp tp", rtol=5e-3)
+    # CAMB interpolates this table apart from the others, so EP crosses 0 a little elsewhere.
+    ep, in_memory = (scaled(spectra, ["ep"])[:, 1] for spectra in (named, expected))
+    crosses = in_memory[1:] * in_memory[:-1] < 0
+    away = ~(np.r_[crosses, False] | np.r_[False, crosses])
+    np.testing.assert_allclose(ep[away], in_memory[away], rtol=5e-3)
     path.write_text(matrix.read_text().partition("\n")[2])
     assert_same(jl.read_spectra(path), named, "tt ee te pp tp ep", rtol=0)
     pairs = ["tt", "te", "tp", "te", "ee", "ep", "tp", "ep", "pp"]
